@@ -1,0 +1,106 @@
+/** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
+import { executionAsyncId } from "node:async_hooks";
+import { debugging, noteWaitSite } from "./call-site.ts";
+import { currentScope } from "./current.ts";
+import { Strand, type Suspension } from "./strand.ts";
+
+/*
+ * `await x` reads `x.then` at once and calls it in a microtask of its own. That call needs no promise in return, and
+ * no user code is on the stack, so the paused turn can go on inside it. A call of `x.then(...)` by a user needs the
+ * opposite. The two differ only in that a user's call is in the same microtask as the read. So `then` is a getter that
+ * notes the microtask: by its async id where promise hooks give one, and otherwise by queueing a marker, which runs
+ * just before the engine's call.
+ */
+const settled = Promise.resolve();
+let marker = -1;
+let microtaskOfLastRead = 0;
+/** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
+let callsExpected = 0;
+
+function advanceMarker(): void {
+  marker = marker === -0x3fffffff ? -1 : marker - 1;
+}
+
+function then(this: Awaitable<unknown>, resolve: (value: unknown) => void, reject: (error: unknown) => void): unknown {
+  if (callsExpected > 0) callsExpected--;
+  const scope = currentScope();
+  if ((executionAsyncId() || marker) === microtaskOfLastRead || resolve === undefined || reject === undefined) {
+    return new Promise((fulfil, fail) => this.startOn(new Strand(scope, fulfil, fail))).then(resolve, reject);
+  }
+  const strand = new Strand(scope, resolve, reject);
+  this.startOn(strand);
+  if (strand.parked) handBack(strand);
+  return undefined;
+}
+
+/** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */
+export function handBack(strand: Strand): void {
+  if (callsExpected === 0) strand.scope.loop.scheduler.handBack(strand.scope.owner);
+  else if (!forgetting) forgetExpectedCalls();
+}
+
+let forgetting = false;
+
+/** Code that reads `then` only to see whether it exists never calls it. */
+function forgetExpectedCalls(): void {
+  forgetting = true;
+  process.nextTick(() => {
+    forgetting = false;
+    callsExpected = 0;
+  });
+}
+
+/** Yields its blocker to the strand, then returns what the strand sends. It is its own iterator result. */
+export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
+  done = false;
+  value: unknown;
+  #yielded = false;
+
+  constructor(blocker: object) {
+    this.value = blocker;
+  }
+
+  next(sent?: unknown): IteratorResult<Suspension, T> {
+    if (this.#yielded) {
+      this.done = true;
+      this.value = sent;
+    }
+    this.#yielded = true;
+    return this as IteratorResult<Suspension, T>;
+  }
+
+  throw(error: unknown): never {
+    throw error;
+  }
+}
+
+/** Works with both `await` and `yield*`, and is assignable to `Promise<T>`. */
+export abstract class Awaitable<T> implements Promise<T> {
+  /** @internal */
+  abstract startOn(strand: Strand): void;
+
+  abstract [Symbol.iterator](): Iterator<Suspension, T, unknown>;
+
+  get then(): Promise<T>["then"] {
+    callsExpected++;
+    microtaskOfLastRead = executionAsyncId();
+    if (microtaskOfLastRead === 0) {
+      microtaskOfLastRead = marker;
+      void settled.then(advanceMarker);
+    }
+    if (debugging.loops > 0) noteWaitSite(this);
+    return then as Promise<T>["then"];
+  }
+
+  catch<R = never>(onRejected?: ((reason: unknown) => R | PromiseLike<R>) | null): Promise<T | R> {
+    return this.then(undefined, onRejected);
+  }
+
+  finally(onFinally?: (() => void) | null): Promise<T> {
+    return this.then().finally(onFinally);
+  }
+
+  get [Symbol.toStringTag](): string {
+    return this.constructor.name;
+  }
+}

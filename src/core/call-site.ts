@@ -1,0 +1,55 @@
+/** Where in the user's code something happened. Captured in debug mode only. */
+import { fileURLToPath } from "node:url";
+
+/** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */
+export const debugging = { loops: 0 };
+
+const MOST_FRAMES = 40;
+let libraryFolders: string[] | undefined;
+
+function isUsers(frame: string): boolean {
+  // Frames name the bundle in dist/, or src/ when source maps are on; as URLs or as paths.
+  libraryFolders ??= ["./", "../src/"]
+    .map((folder) => new URL(folder, import.meta.url))
+    .flatMap((url) => [url.href, fileURLToPath(url)]);
+  return (
+    /:\d+:\d+\)?$/.test(frame) &&
+    !/(^| |\()node:/.test(frame) &&
+    !libraryFolders.some((folder) => frame.includes(folder))
+  );
+}
+
+/** The user's frames in a stack trace, innermost first, as `name (file:line:column)`. */
+export function usersFrames(stack: unknown): string[] {
+  return Array.from(String(stack).matchAll(/^ +at (?:async )?(.*)$/gm), (match) => match[1]!).filter(isUsers);
+}
+
+export class CallSite {
+  declare private readonly stack: unknown;
+
+  constructor() {
+    const limit = Error.stackTraceLimit;
+    Reflect.set(Error, "stackTraceLimit", MOST_FRAMES);
+    Error.captureStackTrace(this, CallSite);
+    Reflect.set(Error, "stackTraceLimit", limit);
+  }
+
+  frames(): string[] {
+    return usersFrames(this.stack);
+  }
+
+  format(): string {
+    return this.frames()
+      .map((frame) => `    at ${frame}`)
+      .join("\n");
+  }
+}
+
+/** Where a future, handle, coroutine or resource was made. */
+export const creationSites = new WeakMap<object, CallSite>();
+/** Where an awaitable was last awaited. */
+export const waitSites = new WeakMap<object, CallSite>();
+
+export function noteWaitSite(awaitable: object): void {
+  waitSites.set(awaitable, new CallSite());
+}

@@ -1,0 +1,102 @@
+import { callInScope, currentScope, inheritedScope } from "./current.ts";
+import { RuntimeError, show } from "./errors.ts";
+
+type Values = ReadonlyMap<ContextVar<unknown>, unknown>;
+
+const NO_VALUES: Values = new Map();
+
+/** What `ContextVar.set` gives, and `reset` takes. */
+export interface Token<T> extends Disposable {
+  readonly variable: ContextVar<T>;
+  readonly oldValue: T | undefined;
+}
+
+/** A set of `ContextVar` values. Each task has its own, copied from its creator's. */
+export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
+  /** @internal Replaced, never changed, so that a copy costs nothing. */
+  entriesByVariable = NO_VALUES;
+
+  get size(): number {
+    return this.entriesByVariable.size;
+  }
+
+  has(variable: ContextVar<unknown>): boolean {
+    return this.entriesByVariable.has(variable);
+  }
+
+  get<T>(variable: ContextVar<T>): T | undefined {
+    return this.entriesByVariable.get(variable) as T | undefined;
+  }
+
+  copy(): Context {
+    const copy = new Context();
+    copy.entriesByVariable = this.entriesByVariable;
+    return copy;
+  }
+
+  /** Calls `callback` with this as the current context. An async callback keeps it across its awaits. */
+  run<Args extends unknown[], T>(callback: (...args: Args) => T, ...args: Args): T {
+    return callInScope(currentScope().withContext(this), () => callback(...args));
+  }
+
+  [Symbol.iterator](): Iterator<[ContextVar<unknown>, unknown]> {
+    return this.entriesByVariable.entries();
+  }
+}
+
+/** The context of code outside any task or callback. */
+export const threadContext = new Context();
+
+function currentContext(): Context {
+  return inheritedScope()?.context ?? threadContext;
+}
+
+/** A copy of the current context. */
+export function copyContext(): Context {
+  return currentContext().copy();
+}
+
+const unusedTokens = new WeakMap<Token<unknown>, { context: Context; wasSet: boolean }>();
+
+/** A variable with a separate value in each task. */
+export class ContextVar<T> {
+  readonly name: string;
+  readonly #options: { default?: T };
+
+  constructor(name: string, options?: { default?: T } | null) {
+    this.name = name;
+    this.#options = { ...options };
+  }
+
+  /** The value in the current context; or else `fallback`, the variable's default, or a `RangeError`. */
+  get(): T;
+  get<F>(fallback: F): T | F;
+  get(...fallback: unknown[]): unknown {
+    const context = currentContext();
+    if (context.has(this)) return context.get(this);
+    if (fallback.length > 0) return fallback[0];
+    if ("default" in this.#options) return this.#options.default;
+    throw new RangeError(`ContextVar ${show(this.name)} has no value here: set it, or give it a default`);
+  }
+
+  /** Sets the value in the current context. `reset(token)`, or `using`, undoes that. */
+  set(value: T): Token<T> {
+    const context = currentContext();
+    const token: Token<T> = { variable: this, oldValue: context.get(this), [Symbol.dispose]: () => this.reset(token) };
+    unusedTokens.set(token, { context, wasSet: context.has(this) });
+    context.entriesByVariable = new Map(context.entriesByVariable).set(this, value);
+    return token;
+  }
+
+  reset(token: Token<T>): void {
+    const origin = unusedTokens.get(token);
+    if (origin === undefined) throw new RuntimeError("reset() takes a token from set(), and each token only once");
+    if (token.variable !== this) throw new RangeError("this token belongs to another ContextVar");
+    if (origin.context !== currentContext()) throw new RangeError("this token was made in another context");
+    unusedTokens.delete(token);
+    const values = new Map(origin.context.entriesByVariable);
+    if (origin.wasSet) values.set(this, token.oldValue);
+    else values.delete(this);
+    origin.context.entriesByVariable = values;
+  }
+}

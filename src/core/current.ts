@@ -1,0 +1,64 @@
+/** Where the running code is: its scope, and through that its task, context and loop. */
+import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
+import { RuntimeError } from "./errors.ts";
+import type { EventLoop } from "./event-loop-type.ts";
+import type { Scope } from "./scope.ts";
+
+const storage = new AsyncLocalStorage<Scope | undefined>();
+let makeAmbientScope: () => Scope;
+let ambientScope: Scope | undefined;
+
+/** The ambient loop is built by a higher layer, on first use. */
+export function provideAmbientScope(make: () => Scope): void {
+  makeAmbientScope = make;
+}
+
+/** The scope that the running code inherited, if any. Its loop may have closed since. */
+export function inheritedScope(): Scope | undefined {
+  return storage.getStore();
+}
+
+export function currentScope(): Scope {
+  const scope = storage.getStore();
+  if (scope !== undefined && !scope.loop.closed) return scope;
+  ambientScope ??= makeAmbientScope();
+  return scope === undefined ? ambientScope : ambientScope.withContext(scope.context);
+}
+
+/** Makes `scope` current until the enclosing `Surroundings` are left. */
+export function enterScope(scope: Scope): void {
+  storage.enterWith(scope);
+}
+
+export function callInScope<T>(scope: Scope, callback: () => T): T {
+  return storage.run(scope, callback);
+}
+
+/** For long-lived Node handles, which would otherwise keep the task that happened to create them alive. */
+export function outsideScopes<T>(callback: () => T): T {
+  return storage.getStore() === undefined ? callback() : storage.run(undefined, callback);
+}
+
+/** The value of every `AsyncLocalStorage`, ours and other people's, at one moment. */
+export type Surroundings = AsyncResource;
+
+export function captureSurroundings(): Surroundings {
+  return new AsyncResource("asyncio-ts");
+}
+
+/** The current surroundings, but with `scope`. */
+export function surroundingsWith(scope: Scope): Surroundings {
+  return storage.run(scope, captureSurroundings);
+}
+
+/** The loop of the running task or callback; outside those, the thread's ambient loop. */
+export function getEventLoop(): EventLoop {
+  return currentScope().loop as EventLoop;
+}
+
+/** The loop of the running task or callback. Throws `RuntimeError` outside those. */
+export function getRunningLoop(): EventLoop {
+  const scope = storage.getStore();
+  if (scope !== undefined && scope.loop.isRunning()) return scope.loop as EventLoop;
+  throw new RuntimeError("no running event loop: call this inside run() or a task, or use getEventLoop()");
+}

@@ -1,0 +1,284 @@
+import { inspect } from "node:util";
+import { Awaitable, YieldOnce } from "./awaitable.ts";
+import type { BaseLoop } from "./base-loop.ts";
+import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./call-site.ts";
+import type { Context } from "./context.ts";
+import { currentScope } from "./current.ts";
+import { DeferredReport } from "./deferred-report.ts";
+import { cancelledError, type CancelledError, InvalidStateError, RuntimeError, show } from "./errors.ts";
+import type { EventLoop } from "./event-loop-type.ts";
+import type { ExceptionContext } from "./exception-context.ts";
+import { Handle } from "./handle.ts";
+import { PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
+
+/** Told, synchronously, that a future is done. It queues whatever it has to do. */
+export interface Watcher {
+  wake(): void;
+}
+
+class DoneCallback extends Handle implements Watcher {
+  wake(): void {
+    this.loop.scheduler.enqueue(this);
+  }
+}
+
+/** A done callback of the library's own, which needs no context. */
+export class Listener<F extends Future<unknown>> implements Watcher {
+  readonly future: F;
+  readonly #callback: (future: F) => void;
+
+  constructor(future: F, callback: (future: F) => void) {
+    this.future = future;
+    this.#callback = callback;
+    future.watch(this);
+  }
+
+  stop(): void {
+    this.future.unwatch(this);
+  }
+
+  wake(): void {
+    this.future.loop.scheduler.enqueue(this);
+  }
+
+  run(): void {
+    this.#callback(this.future);
+  }
+}
+
+const PENDING = 0;
+const FULFILLED = 1;
+const FAILED = 2;
+const CANCELLED = 3;
+const STATE_NAMES = ["pending", "finished", "failed", "cancelled"];
+
+/** A result that is not there yet. Cancelling a task that waits for a future cancels the future. */
+export class Future<T = unknown> extends Awaitable<T> {
+  /** @internal */
+  readonly loop: BaseLoop;
+  #state = PENDING;
+  /** The result, the exception or the `CancelledError`. */
+  #value: unknown = undefined;
+  /** In the order added. Most futures only ever have one. */
+  #watchers: Watcher | Set<Watcher> | undefined = undefined;
+  #unretrieved: DeferredReport | undefined = undefined;
+
+  constructor(options?: { loop?: EventLoop | null } | null) {
+    super();
+    this.loop = options?.loop ?? currentScope().loop;
+    if (this.loop.debugger !== undefined) creationSites.set(this, new CallSite());
+  }
+
+  getLoop(): EventLoop {
+    return this.loop as EventLoop;
+  }
+
+  done(): boolean {
+    return this.#state !== PENDING;
+  }
+
+  cancelled(): boolean {
+    return this.#state === CANCELLED;
+  }
+
+  /** Gives the result, or throws the exception or `CancelledError`. Throws `InvalidStateError` if not done. */
+  result(): T {
+    if (this.#state === FULFILLED) return this.#value as T;
+    throw this.exception();
+  }
+
+  /** Gives the exception, or `undefined` after a result. Throws as `result()` does if cancelled or not done. */
+  exception(): unknown {
+    if (this.#state === PENDING) throw new InvalidStateError(`${this.label()} is not done yet: await it first`);
+    if (this.#state === CANCELLED) throw this.#value;
+    this.#unretrieved?.withdraw();
+    this.#unretrieved = undefined;
+    return this.#state === FAILED ? this.#value : undefined;
+  }
+
+  setResult(result: T): void {
+    this.fulfil(result);
+  }
+
+  setException(exception: unknown): void {
+    this.fail(exception);
+  }
+
+  /** Cancels the future and schedules its callbacks. False if it was already done. */
+  cancel(message?: string | null): boolean {
+    if (this.#state !== PENDING) return false;
+    this.markCancelled(cancelledError(message ?? undefined));
+    return true;
+  }
+
+  /** Calls `callback` with the future, in the turn after it is done. */
+  addDoneCallback(callback: (future: this) => unknown, options?: { context?: Context | null } | null): void {
+    this.watch(new DoneCallback(this.loop, callback, [this], options?.context ?? undefined));
+  }
+
+  /** Gives the number of registrations removed. */
+  removeDoneCallback(callback: (future: this) => unknown): number {
+    const matches = this.watchers().filter((each) => each instanceof DoneCallback && each.callback === callback);
+    for (const match of matches) this.unwatch(match);
+    return matches.length;
+  }
+
+  [Symbol.iterator](): Iterator<Suspension, T, unknown> {
+    if (debugging.loops > 0) noteWaitSite(this);
+    return new YieldOnce(this);
+  }
+
+  override toString(): string {
+    return `<${this.label()} ${STATE_NAMES[this.#state]}>`;
+  }
+
+  /** @internal */
+  [inspect.custom](): string {
+    return this.#state === FULFILLED ? `<${this.label()} finished: ${show(this.#value)}>` : this.toString();
+  }
+
+  /** @internal */
+  label(): string {
+    return "Future";
+  }
+
+  /** @internal Whether it ended with an exception. Does not count as retrieving it. */
+  failed(): boolean {
+    return this.#state === FAILED;
+  }
+
+  /** @internal The result, exception or `CancelledError` of a done future, retrieved. */
+  outcome(): unknown {
+    if (this.#state === FAILED) this.exception();
+    return this.#value;
+  }
+
+  /** @internal The user's frames in the exception's stack. Does not count as retrieving it. */
+  failureFrames(): string[] {
+    return this.#state === FAILED && this.#value instanceof Error ? usersFrames(this.#value.stack) : [];
+  }
+
+  /** @internal */
+  fulfil(result: T): void {
+    this.#settle(FULFILLED, result);
+  }
+
+  /** @internal */
+  fail(exception: unknown): void {
+    // Until its stack is read, an error holds the receivers of its frames, and so perhaps this future.
+    if (this.#watchers === undefined && exception instanceof Error) void exception.stack;
+    this.#settle(FAILED, exception);
+    this.#unretrieved = new DeferredReport<Future<unknown>>(this.loop, this, this.describeUnretrieved(exception));
+  }
+
+  /** @internal */
+  markCancelled(error: CancelledError): void {
+    this.#settle(CANCELLED, error);
+  }
+
+  /** @internal Ends the way that `other` ended. */
+  adopt(other: Future<T>): void {
+    if (other.#state === FAILED) this.fail(other.outcome());
+    else this.#settle(other.#state, other.#value);
+  }
+
+  /** @internal Gives a function that makes a look-alike, for a report after this future is collected. */
+  standIn(): () => Future<unknown> {
+    return blankFuture.bind(undefined, this.loop);
+  }
+
+  /** @internal */
+  watch(watcher: Watcher): void {
+    const watchers = this.#watchers;
+    if (this.#state !== PENDING) watcher.wake();
+    else if (watchers === undefined) this.#watchers = watcher;
+    else if (watchers instanceof Set) watchers.add(watcher);
+    else this.#watchers = new Set([watchers, watcher]);
+  }
+
+  /** @internal */
+  unwatch(watcher: Watcher): void {
+    if (this.#watchers === watcher) this.#watchers = undefined;
+    else if (this.#watchers instanceof Set) this.#watchers.delete(watcher);
+  }
+
+  /** @internal */
+  watchers(): Watcher[] {
+    const watchers = this.#watchers;
+    return watchers instanceof Set ? [...watchers] : watchers === undefined ? [] : [watchers];
+  }
+
+  /** @internal */
+  startOn(strand: Strand): void {
+    strand.wait(this);
+  }
+
+  /** @internal */
+  poll(strand: Strand): Polled<T> {
+    if (this.#state !== PENDING) return this.result();
+    const { task, loop } = strand.scope;
+    if (task === (this as Future<unknown>)) throw new RuntimeError(`${this.label()} cannot await itself`);
+    if (loop !== this.loop && task?.done() === false) {
+      throw new RuntimeError(`${task.label()} awaited ${this.label()} of another loop: make it inside the same run()`);
+    }
+    if (this.loop.closed) throw new RuntimeError(`${this.label()} can never finish: its loop is closed`);
+    this.watch(strand);
+    return PARK;
+  }
+
+  /** @internal */
+  interrupt(_strand: Strand, message: string | undefined): boolean {
+    return this.cancel(message);
+  }
+
+  /** @internal */
+  abandon(): void {}
+
+  /** @internal */
+  describe(): string {
+    return this.label();
+  }
+
+  /** @internal */
+  dependencies(): Iterable<Future<unknown>> {
+    return [this];
+  }
+
+  /** @internal Its closure must not hold `this`. */
+  private describeUnretrieved(exception: unknown): (future: Future<unknown> | undefined) => ExceptionContext {
+    const standIn = this.standIn();
+    const site = creationSites.get(this);
+    return (future) => {
+      if (future === undefined) {
+        future = standIn();
+        future.#settle(FAILED, exception);
+        if (site !== undefined) creationSites.set(future, site);
+      }
+      return future.unretrievedContext(exception);
+    };
+  }
+
+  /** @internal */
+  unretrievedContext(exception: unknown): ExceptionContext {
+    return { message: "Future exception was never retrieved", exception, future: this };
+  }
+
+  #settle(state: number, value: unknown): void {
+    if (this.#state !== PENDING) throw new InvalidStateError(`${this.toString()} is already done: check done() first`);
+    this.#state = state;
+    this.#value = value;
+    const watchers = this.#watchers;
+    this.#watchers = undefined;
+    if (watchers instanceof Set) for (const watcher of watchers) watcher.wake();
+    else watchers?.wake();
+  }
+}
+
+export function blankFuture<T>(loop: BaseLoop): Future<T> {
+  return new Future({ loop: loop as EventLoop });
+}
+
+/** Whether `value` is a Future. Tasks are. */
+export function isFuture(value: unknown): value is Future<unknown> {
+  return value instanceof Future;
+}

@@ -1,0 +1,92 @@
+import type { BaseLoop } from "./base-loop.ts";
+import { CallSite, creationSites } from "./call-site.ts";
+import { type Context, copyContext } from "./context.ts";
+import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
+import { escapeControls, requireFunction } from "./errors.ts";
+import { Scope } from "./scope.ts";
+
+export type Callback = (...args: never[]) => unknown;
+
+/** A scheduled callback. */
+export class Handle {
+  /** @internal */
+  readonly loop: BaseLoop;
+  /** @internal */
+  callback: Callback | undefined;
+  #args: readonly unknown[] | undefined;
+  #surroundings: Surroundings | undefined;
+  readonly #context: Context;
+
+  /** @internal */
+  constructor(loop: BaseLoop, callback: Callback, args: readonly unknown[], context?: Context) {
+    requireFunction(callback, "a callback");
+    this.loop = loop;
+    this.callback = callback;
+    this.#args = args;
+    this.#context = context ?? copyContext();
+    this.#surroundings = captureSurroundings();
+    if (loop.debugger !== undefined) creationSites.set(this, new CallSite());
+  }
+
+  /** Keeps the callback from running. Does nothing if it has run. */
+  cancel(): void {
+    this.callback = this.#args = this.#surroundings = undefined;
+  }
+
+  cancelled(): boolean {
+    return this.callback === undefined;
+  }
+
+  getContext(): Context {
+    return this.#context;
+  }
+
+  toString(): string {
+    return `callback ${escapeControls(this.callback?.name || "(anonymous)")}`;
+  }
+
+  /** @internal */
+  run(): void {
+    this.#surroundings?.runInAsyncScope(this.#call, this);
+  }
+
+  #call(): void {
+    enterScope(new Scope(this.loop, undefined, this.#context));
+    try {
+      const result = this.callback!(...(this.#args as never[]));
+      if (result instanceof Promise) result.catch((error: unknown) => this.#report(error));
+    } catch (error) {
+      this.#report(error);
+    }
+  }
+
+  #report(exception: unknown): void {
+    this.loop.callExceptionHandler({ message: `Exception in ${this.toString()}`, exception, handle: this });
+  }
+}
+
+/** A callback scheduled for a time. */
+export class TimerHandle extends Handle {
+  /** @internal */
+  readonly deadline: number;
+  /** @internal */
+  serial = 0;
+  /** @internal */
+  heapIndex = -1;
+
+  /** @internal */
+  constructor(loop: BaseLoop, deadline: number, callback: Callback, args: readonly unknown[]) {
+    super(loop, callback, args);
+    this.deadline = deadline;
+  }
+
+  /** The deadline, on the clock of `loop.time()`. */
+  when(): number {
+    return this.deadline;
+  }
+
+  override cancel(): void {
+    super.cancel();
+    this.loop.scheduler.removeTimer(this);
+  }
+}

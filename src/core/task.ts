@@ -1,0 +1,246 @@
+import { Awaitable } from "./awaitable.ts";
+import type { BaseLoop } from "./base-loop.ts";
+import { creationSites } from "./call-site.ts";
+import { type Context, copyContext } from "./context.ts";
+import { Coroutine, isGenerator } from "./coroutine.ts";
+import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import { escapeControls, RuntimeError } from "./errors.ts";
+import type { EventLoop } from "./event-loop-type.ts";
+import type { ExceptionContext } from "./exception-context.ts";
+import { cancellationLanded } from "./floating-cancellations.ts";
+import { Future } from "./future.ts";
+import { cancelOnAbort } from "./outside-signal.ts";
+import { Scope } from "./scope.ts";
+import { Strand } from "./strand.ts";
+import { begin, isThenable, requireWork, type Work } from "./work.ts";
+
+export interface TaskOptions {
+  name?: string | null;
+  /** The context to run in. By default, a copy of the current one. */
+  context?: Context | null;
+  /** Run the work at once, up to its first wait, instead of in the next turn. */
+  eagerStart?: boolean | null;
+  /** Cancels the task when it aborts. */
+  signal?: AbortSignal | null;
+}
+
+/** In place of work, makes a task that never runs. */
+const STAND_IN = (): void => {};
+let tasksCreated = 0;
+
+/** Work that runs concurrently with its creator, and the future of its result. */
+export class Task<T = unknown> extends Future<T> {
+  /** @internal */
+  readonly scope: Scope;
+  /** @internal Runs the work, unless that is an async function. */
+  strand: Strand | undefined = undefined;
+  /** @internal On the loop's clock; undefined until the first step. */
+  startedAt: number | undefined = undefined;
+  /** A number until it is asked for. */
+  #name: string | number;
+  #work: Work<unknown> | undefined;
+  #surroundings: Surroundings | undefined = undefined;
+
+  /** Prefer `createTask`, which respects the loop's task factory. */
+  constructor(work: Work<T>, options?: (TaskOptions & { loop?: EventLoop | null }) | null) {
+    requireWork(work, "createTask()");
+    super(options);
+    const { loop } = this;
+    this.#name = options?.name == null ? ++tasksCreated : String(options.name);
+    this.#work = work;
+    this.scope = new Scope(loop, this, options?.context ?? copyContext());
+    if (work === STAND_IN) return;
+
+    loop.requireOpen();
+    this.scope.open = true;
+    if (options?.signal != null) cancelOnAbort(options.signal, this);
+    loop.tasks.add(this);
+    loop.debugger?.coroutineUsed(work);
+    this.#surroundings = captureSurroundings();
+    if (options?.eagerStart === true && loop.isRunning()) this.run();
+    else loop.scheduler.enqueue(this);
+  }
+
+  getName(): string {
+    return typeof this.#name === "number" ? `Task-${this.#name}` : this.#name;
+  }
+
+  setName(name: string): void {
+    this.#name = String(name);
+  }
+
+  getContext(): Context {
+    return this.scope.context;
+  }
+
+  /** The work that the task was given; `undefined` once it is done. */
+  getCoro(): Work<unknown> | undefined {
+    return this.#work;
+  }
+
+  /**
+   * Asks the task to stop: `CancelledError` is thrown at every library wait where it stands, or else at its next one.
+   * The task may clean up, or even refuse. False if it was already done.
+   */
+  override cancel(message?: string | null): boolean {
+    if (this.done()) return false;
+    this.scope.cancel(message ?? undefined);
+    return true;
+  }
+
+  /** The cancellations asked for and not taken back, including those by the task's open timeouts and groups. */
+  cancelling(): number {
+    return this.#scopes().reduce((sum, scope) => sum + scope.requests, 0);
+  }
+
+  /** Takes back one cancellation, and gives the number left. Call it when you catch `CancelledError` and go on. */
+  uncancel(): number {
+    const cancelled = this.#scopes().find((scope) => scope.requests > 0);
+    if (cancelled !== undefined) cancelled.requests--;
+    return this.cancelling();
+  }
+
+  /**
+   * Where the task waits, innermost frame first, as `name (file:line:column)`; or where a failed task threw.
+   * JavaScript cannot look into a suspended function, so a waiting task has frames only in debug mode.
+   */
+  getStack(options?: { limit?: number | null } | null): string[] {
+    const frames = this.done() ? this.failureFrames() : this.loop.debugger?.whereIs(this)?.frames();
+    return (frames ?? []).slice(0, options?.limit ?? undefined);
+  }
+
+  /** Writes what the task waits for, and `getStack()`, to `file` or to standard error. */
+  printStack(options?: { limit?: number | null; file?: { write(text: string): unknown } | null } | null): void {
+    const waits = this.waits().map((strand) => `  waits for ${strand.blocker!.describe()}\n`);
+    const frames = this.getStack(options).map((frame) => `    at ${frame}\n`);
+    const hint = frames.length === 0 && !this.done() && !creationSites.has(this) ? "  (frames need debug mode)\n" : "";
+    (options?.file ?? process.stderr).write(`${this.toString()}\n${waits.join("")}${frames.join("")}${hint}`);
+  }
+
+  override setResult(_result: T): never {
+    throw new RuntimeError("a task gets its result from its work: return the value there");
+  }
+
+  override setException(_exception: unknown): never {
+    throw new RuntimeError("a task gets its exception from its work: throw it there, or use cancel()");
+  }
+
+  /** @internal */
+  override label(): string {
+    return `Task "${escapeControls(this.getName())}"`;
+  }
+
+  /** @internal The library waits where the task stands. */
+  waits(): Strand[] {
+    return this.#scopes().flatMap((scope) => scope.members().filter((member) => member instanceof Strand));
+  }
+
+  /** @internal */
+  override standIn(): () => Future<unknown> {
+    return makeStandIn.bind(undefined, this.loop, this.getName());
+  }
+
+  /** @internal */
+  override unretrievedContext(exception: unknown): ExceptionContext {
+    return { message: "Task exception was never retrieved", exception, future: this, task: this };
+  }
+
+  /** @internal The first step. */
+  run(): void {
+    const surroundings = this.#surroundings!;
+    this.#surroundings = undefined;
+    this.startedAt = this.loop.scheduler.turnTime;
+    surroundings.runInAsyncScope(this.#begin, this);
+  }
+
+  #begin(): void {
+    const { scope } = this;
+    const cancellation = scope.takePending();
+    if (cancellation !== undefined) {
+      if (this.#work instanceof Coroutine) this.#work.close();
+      return this.#end(true, cancellation);
+    }
+    enterScope(scope);
+    let result: unknown;
+    try {
+      result = begin(this.#work);
+    } catch (error) {
+      return this.#end(true, error);
+    }
+    if (!(result instanceof Promise) && (result instanceof Awaitable || isGenerator(result))) {
+      const strand = (this.strand = new Strand(scope, this.#end.bind(this, false), this.#end.bind(this, true)));
+      if (result instanceof Awaitable) result.startOn(strand);
+      else strand.drive(result);
+    } else if (isThenable(result)) {
+      Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew);
+      this.loop.scheduler.pauseFor(this);
+    } else {
+      this.#end(false, result);
+    }
+  }
+
+  // These find their task through the scope that the promise reaction inherits, which saves two closures a task.
+  static #asyncWorkReturned(this: void, value: unknown): void {
+    inheritedScope()!.task!.#asyncWorkEnded(false, value);
+  }
+
+  static #asyncWorkThrew(this: void, error: unknown): void {
+    inheritedScope()!.task!.#asyncWorkEnded(true, error);
+  }
+
+  #asyncWorkEnded(failed: boolean, value: unknown): void {
+    this.#end(failed, value);
+    this.loop.scheduler.handBack(this);
+  }
+
+  #end(failed: boolean, value: unknown): void {
+    const { scope, loop } = this;
+    const cancellation = failed ? scope.asCancellation(value) : scope.takePending();
+    if (!failed && cancellation === undefined && scope.requests > 0)
+      loop.debugger?.cancellationSwallowed(scope, this.label());
+    scope.close();
+    loop.tasks.delete(this);
+    this.#work = this.strand = undefined;
+    if (cancellation !== undefined) {
+      cancellationLanded(cancellation);
+      this.markCancelled(cancellation);
+    } else if (failed) {
+      this.fail(value);
+    } else {
+      this.fulfil(value as T);
+    }
+  }
+
+  /** The task's scope and those open inside it, outermost first. */
+  #scopes(): Scope[] {
+    const scopes = [this.scope];
+    for (const scope of scopes) for (const member of scope.members()) if (member instanceof Scope) scopes.push(member);
+    return scopes;
+  }
+}
+
+function makeStandIn(loop: BaseLoop, name: string): Task<unknown> {
+  return new Task(STAND_IN, { loop: loop as EventLoop, name });
+}
+
+/** Runs `work` as a new task on the current loop, from the next turn. */
+export function createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
+  return currentScope().loop.createTask(work, options);
+}
+
+/** The running task; `undefined` in a callback or outside any task. */
+export function currentTask(): Task<unknown> | undefined {
+  const task = inheritedScope()?.task;
+  return task?.done() === false ? task : undefined;
+}
+
+/** The tasks of a loop, by default the current one, that are not done. */
+export function allTasks(loop?: EventLoop | null): Set<Task<unknown>> {
+  return new Set((loop ?? currentScope().loop).tasks);
+}
+
+export type TaskFactory = <T>(loop: EventLoop, work: Work<T>, options: TaskOptions) => Task<T>;
+
+/** For `loop.setTaskFactory`: starts each task at once, unless it was given `eagerStart: false`. */
+export const eagerTaskFactory: TaskFactory = (loop, work, options) =>
+  new Task(work, { ...options, loop, eagerStart: options.eagerStart ?? true });

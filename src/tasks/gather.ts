@@ -1,0 +1,88 @@
+import { cancelledError } from "../core/errors.ts";
+import { Future, Listener } from "../core/future.ts";
+import type { ResultOf } from "../core/work.ts";
+import { ensureFutures, type Waitable } from "./ensure-future.ts";
+
+class Gathering extends Future<unknown[]> {
+  readonly #children: Future<unknown>[];
+  readonly #returnExceptions: boolean;
+  #listeners: Listener<Future<unknown>>[] = [];
+  #remaining: number;
+  #cancelRequest: { message: string | undefined } | undefined;
+
+  constructor(children: Future<unknown>[], returnExceptions: boolean) {
+    super({ loop: children[0]?.getLoop() });
+    this.#children = children;
+    this.#returnExceptions = returnExceptions;
+    this.#remaining = children.length;
+    if (children.length === 0) this.fulfil([]);
+    const childEnded = this.#childEnded.bind(this);
+    for (const child of children) if (!child.done()) this.#listeners.push(new Listener(child, childEnded));
+    if (this.#listeners.length < children.length) for (const child of children) if (child.done()) childEnded(child);
+  }
+
+  override cancel(message?: string | null): boolean {
+    if (this.done()) return false;
+    let accepted = false;
+    for (const child of new Set(this.#children)) accepted = child.cancel(message) || accepted;
+    if (accepted) this.#cancelRequest = { message: message ?? undefined };
+    return accepted;
+  }
+
+  override describe(): string {
+    return `gather, ${this.#remaining} of ${this.#children.length} running`;
+  }
+
+  override dependencies(): Iterable<Future<unknown>> {
+    return this.#children;
+  }
+
+  #childEnded(child: Future<unknown>): void {
+    if (this.done()) return;
+    const endsEarly = !this.#returnExceptions && (child.failed() || child.cancelled());
+    if (--this.#remaining > 0 && !endsEarly) return;
+    if (endsEarly) for (const listener of this.#listeners) listener.stop();
+    this.#listeners = [];
+    if (this.#cancelRequest !== undefined && !(endsEarly && child.failed())) {
+      this.markCancelled(cancelledError(this.#cancelRequest.message));
+    } else if (endsEarly) {
+      this.fail(child.outcome());
+    } else {
+      this.fulfil(this.#children.map((each) => each.outcome()));
+    }
+  }
+}
+
+type Results<List, Extra> = { -readonly [Index in keyof List]: ResultOf<List[Index]> | Extra };
+
+/**
+ * Runs the items concurrently and gives their results in order. The first error is thrown at once, and the other
+ * items run on; with `returnExceptions`, errors take the place of results.
+ *
+ * If cancelled: cancels every item that is not done.
+ */
+export function gather<const List extends readonly Waitable[]>(
+  list: List,
+  options?: { returnExceptions?: false | null } | null,
+): Future<Results<List, never>>;
+export function gather<const List extends readonly Waitable[]>(
+  list: List,
+  options: { returnExceptions: boolean },
+): Future<Results<List, Error>>;
+export function gather<W extends Waitable>(
+  list: Iterable<W>,
+  options?: { returnExceptions?: false | null } | null,
+): Future<ResultOf<W>[]>;
+export function gather<W extends Waitable>(
+  list: Iterable<W>,
+  options: { returnExceptions: boolean },
+): Future<(ResultOf<W> | Error)[]>;
+export function gather(
+  list: Iterable<Waitable>,
+  options?: { returnExceptions?: boolean | null } | null,
+): Future<unknown[]> {
+  if (options != null && (typeof options !== "object" || Symbol.iterator in options || options instanceof Promise)) {
+    throw new TypeError("gather() takes one list, as in gather([a, b])");
+  }
+  return new Gathering(ensureFutures(list, "gather()"), options?.returnExceptions ?? false);
+}

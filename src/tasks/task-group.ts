@@ -1,0 +1,171 @@
+import { Coroutine, fromSteps } from "../core/coroutine.ts";
+import { type CancelledError, ExceptionGroup, RuntimeError } from "../core/errors.ts";
+import { blankFuture, type Future, Listener } from "../core/future.ts";
+import { Latch } from "../core/latch.ts";
+import type { Scope } from "../core/scope.ts";
+import type { Steps } from "../core/strand.ts";
+import type { Task, TaskOptions } from "../core/task.ts";
+import { begin, perform, requireWork, type Work } from "../core/work.ts";
+import { BlockScope } from "./block-scope.ts";
+
+/** What the body of a `taskGroup` is given. */
+export class TaskGroup {
+  /** @internal */
+  readonly children = new Set<Task<unknown>>();
+  /** @internal */
+  readonly errors: unknown[] = [];
+  /** @internal Called as each child ends. */
+  onChildEnded: ((child: Task<unknown>) => void) | undefined;
+  readonly #scope = new BlockScope();
+  /** Children that have not said they are ready, with the futures that their `start` calls wait for. */
+  #starting: Map<Task<unknown>, Future<never>> | undefined;
+  #allEnded: Latch | undefined;
+  #bodyEnded = false;
+  #childrenCancelled = false;
+  #cancelCalled = false;
+
+  /** @internal */
+  constructor() {}
+
+  /** Runs `work` as a child of the group. */
+  createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
+    const ended = this.#bodyEnded && this.children.size === 0;
+    if (ended || (this.#childrenCancelled && !this.#cancelCalled)) {
+      if (work instanceof Coroutine) work.close();
+      throw new RuntimeError(`this task group ${ended ? "has ended" : "is shutting down"}, so it takes no new tasks`);
+    }
+    const child = this.#scope.loop.createTask(work, this.#cancelCalled ? { ...options, eagerStart: false } : options);
+    this.children.add(child);
+    new Listener(child, this.#childEnded);
+    if (this.#childrenCancelled) child.cancel();
+    return child;
+  }
+
+  /**
+   * Runs `work` as a child, and waits until it calls the function that it is given. Gives that call's argument.
+   * An error from before that call is thrown here, and does not fail the group.
+   *
+   * If cancelled: the child is cancelled, and the group waits for it.
+   */
+  start<T = void>(
+    work: (ready: (value: T) => void) => Steps<unknown> | PromiseLike<unknown>,
+    options?: TaskOptions | null,
+  ): Coroutine<T> {
+    return fromSteps(this.#start(work, options));
+  }
+
+  /** Cancels the children and the body, and lets the group end without an error. An interrupted body gives `undefined`. */
+  cancel(): void {
+    if (!this.#scope.open || this.#childrenCancelled) return;
+    this.#cancelCalled = true;
+    this.#cancelEverything();
+  }
+
+  /** @internal Gives the body's result, unless `errors` has any. */
+  *run<T>(body: Work<T, [TaskGroup]>): Steps<T> {
+    const scope = this.#scope;
+    let result: T | undefined;
+    let cancellation: CancelledError | undefined;
+    let bodyFailure: [unknown] | undefined;
+    scope.enter();
+    try {
+      result = yield* perform(body, this);
+    } catch (error) {
+      cancellation = scope.caught(error);
+      if (cancellation === undefined) bodyFailure = [error];
+      this.#cancelChildren();
+    }
+    this.#bodyEnded = true;
+    while (this.children.size > 0) {
+      try {
+        yield* (this.#allEnded = new Latch(this.#describe, this.children));
+      } catch (error) {
+        cancellation ??= error as CancelledError;
+        this.#cancelChildren();
+      }
+    }
+    const endsQuietly = this.#cancelCalled && !scope.cancelledFromOutside();
+    scope.leave();
+
+    if (bodyFailure !== undefined) this.errors.push(...bodyFailure);
+    if (this.errors.length > 0) repeatCancellation(scope.holder?.nearestOpen());
+    else if (cancellation !== undefined && !endsQuietly) throw cancellation;
+    return result as T;
+  }
+
+  *#start<T>(work: (ready: (value: T) => void) => unknown, options: TaskOptions | null | undefined): Steps<T> {
+    requireWork(work, "start()");
+    const started = blankFuture<T>(this.#scope.loop);
+    let announced = false;
+    const ready = (value: T): void => {
+      if (announced) throw new RuntimeError("a task can say that it is ready only once");
+      announced = true;
+      if (!started.done()) started.fulfil(value);
+    };
+    const child = this.createTask(() => begin(work, ready), options);
+    (this.#starting ??= new Map()).set(child, started);
+    try {
+      return yield* started;
+    } catch (error) {
+      child.cancel();
+      throw error;
+    } finally {
+      this.#starting.delete(child);
+    }
+  }
+
+  readonly #describe = (): string => `its task group, ${this.children.size} running`;
+
+  readonly #childEnded = (child: Task<unknown>): void => {
+    this.children.delete(child);
+    if (this.children.size === 0) this.#allEnded?.open();
+    this.onChildEnded?.(child);
+    const started = this.#starting?.get(child);
+    if (started?.done() === false) {
+      if (child.failed()) started.fail(child.exception());
+      else if (child.cancelled() && this.#childrenCancelled) started.cancel();
+      else started.fail(new RuntimeError(`${child.label()} ended before it said that it was ready`));
+    } else if (child.failed()) {
+      this.errors.push(child.exception());
+      if (!this.#childrenCancelled) this.#cancelEverything();
+    }
+  };
+
+  #cancelEverything(): void {
+    this.#cancelChildren();
+    this.#scope.cancel();
+  }
+
+  #cancelChildren(): void {
+    if (this.#childrenCancelled) return;
+    this.#childrenCancelled = true;
+    for (const child of this.children) child.cancel();
+  }
+}
+
+/** The group's errors take the place of an outer cancellation, so that is thrown again at the next wait. */
+function repeatCancellation(holder: Scope | undefined): void {
+  if (holder === undefined || holder.cancelling() === 0) return;
+  let origin = holder;
+  while (origin.cancelling() > origin.requests) origin = origin.holder!;
+  holder.keep({ origin, message: undefined, delivered: false, repeat: true });
+}
+
+function* runGroup<T>(body: Work<T, [TaskGroup]>): Steps<T> {
+  requireWork(body, "taskGroup()");
+  const group = new TaskGroup();
+  const result = yield* group.run(body);
+  const { errors } = group;
+  if (errors.length === 0) return result;
+  throw new ExceptionGroup(errors, `${errors.length} unhandled error${errors.length > 1 ? "s" : ""} in a task group`);
+}
+
+/**
+ * Runs `body`, then waits for every task that it added to the group. If the body or a child fails, the rest are
+ * cancelled, and all the errors are thrown as one `ExceptionGroup`.
+ *
+ * If cancelled: cancels the body and the children, and waits for them.
+ */
+export function taskGroup<T>(body: Work<T, [group: TaskGroup]>): Coroutine<T> {
+  return fromSteps(runGroup(body));
+}

@@ -1,0 +1,129 @@
+import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { type Duration, formatSeconds, requireTime, toSeconds } from "../core/duration.ts";
+import { RuntimeError, TimeoutError } from "../core/errors.ts";
+import type { Scope } from "../core/scope.ts";
+import type { Steps } from "../core/strand.ts";
+import type { Timer } from "../core/timer-heap.ts";
+import { perform, requireWork, type Work } from "../core/work.ts";
+import { BlockScope } from "./block-scope.ts";
+
+class Alarm implements Timer {
+  readonly deadline: number;
+  serial = 0;
+  heapIndex = -1;
+  rang = false;
+  #scope: Scope | undefined;
+
+  constructor(scope: Scope, deadline: number, now: number) {
+    this.#scope = scope;
+    this.deadline = deadline;
+    if (deadline <= now) scope.loop.scheduler.enqueue(this);
+    else scope.loop.scheduler.addTimer(this);
+  }
+
+  run(): void {
+    if (this.#scope === undefined) return;
+    this.rang = true;
+    this.#scope.cancel();
+  }
+
+  disarm(): void {
+    this.#scope?.loop.scheduler.removeTimer(this);
+    this.#scope = undefined;
+  }
+}
+
+/** What the body of a `timeout` is given. */
+export class Timeout {
+  readonly #scope: Scope;
+  #alarm: Alarm | undefined;
+  #signal: AbortSignal | undefined = undefined;
+
+  /** @internal */
+  constructor(scope: Scope, when: number | undefined, now: number) {
+    this.#scope = scope;
+    this.#alarm = when === undefined ? undefined : new Alarm(scope, when, now);
+  }
+
+  /** The deadline on the loop's clock, if there is one. */
+  when(): number | undefined {
+    return this.#alarm?.deadline;
+  }
+
+  /** Moves the deadline to `when` on the loop's clock, or removes it. */
+  reschedule(when: number | null | undefined): void {
+    if (this.expired() || !this.#scope.open) {
+      throw new RuntimeError(`cannot reschedule a timeout that has ${this.expired() ? "expired" : "ended"}`);
+    }
+    if (when != null) requireTime(when);
+    this.disarm();
+    this.#alarm = when == null ? undefined : new Alarm(this.#scope, when, this.#scope.loop.time());
+  }
+
+  expired(): boolean {
+    return this.#alarm?.rang === true;
+  }
+
+  /** Aborts when the timeout expires, or the code around it is cancelled. */
+  get signal(): AbortSignal {
+    if (!this.expired()) return (this.#signal = this.#scope.signal());
+    if (this.#signal?.aborted !== true) this.#signal = this.#scope.signal();
+    if (!this.#signal.aborted) this.#signal = AbortSignal.abort(new TimeoutError("the timeout has expired"));
+    return this.#signal;
+  }
+
+  /** @internal */
+  disarm(): void {
+    this.#alarm?.disarm();
+  }
+}
+
+export function timedOut(seconds: number, cause: unknown): TimeoutError {
+  return new TimeoutError(`timed out after ${formatSeconds(seconds)}`, cause === undefined ? undefined : { cause });
+}
+
+function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean, body: Work<T, [Timeout]>): Steps<T> {
+  requireWork(body, relative ? "timeout()" : "timeoutAt()");
+  const scope = new BlockScope();
+  const began = scope.loop.time();
+  const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
+  const timeout = new Timeout(scope, when, began);
+  scope.enter();
+  try {
+    const result = yield* perform(body, timeout);
+    if (timeout.expired()) {
+      // A body that overran on a foreign promise never got its cancellation.
+      const pending = scope.livePending();
+      if (pending?.origin === scope && pending.repeat !== true) throw scope.takePending();
+      if (pending === undefined && scope.requests > 0) scope.loop.debugger?.cancellationSwallowed(scope, "A timeout");
+    }
+    return result;
+  } catch (error) {
+    const cancellation = scope.caught(error);
+    if (cancellation === undefined) throw error;
+    if (!timeout.expired() || scope.cancelledFromOutside()) throw cancellation;
+    throw timedOut(timeout.when()! - began, cancellation);
+  } finally {
+    timeout.disarm();
+    scope.leave();
+  }
+}
+
+/**
+ * Runs `body` in the current task. If `delay` passes first, cancels the waits begun in `body` and throws
+ * `TimeoutError`. With no delay there is no deadline until the body sets one.
+ *
+ * If cancelled: the body is cancelled, and `CancelledError` passes through even if the deadline came too.
+ */
+export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
+  return fromSteps(withDeadline(delay, true, body));
+}
+
+/**
+ * As `timeout`, with a deadline on the clock of `loop.time()`.
+ *
+ * If cancelled: as `timeout`.
+ */
+export function timeoutAt<T>(when: number | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
+  return fromSteps(withDeadline(when, false, body));
+}

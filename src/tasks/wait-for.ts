@@ -1,0 +1,31 @@
+import { type Coroutine, fromSteps, isCoroutine } from "../core/coroutine.ts";
+import { type Duration, toSeconds } from "../core/duration.ts";
+import type { Steps } from "../core/strand.ts";
+import { begin, type ResultOf } from "../core/work.ts";
+import { ensureFuture, type Waitable } from "./ensure-future.ts";
+import { timedOut, timeout } from "./timeout.ts";
+import { watchFutures } from "./wait.ts";
+
+function* waitWithin(waitable: Waitable, delay: Duration | null | undefined): Steps<unknown> {
+  if (delay == null || toSeconds(delay) > 0) {
+    const work = typeof waitable === "function" || isCoroutine(waitable) ? waitable : ensureFuture(waitable);
+    return yield* timeout(delay, () => begin(work));
+  }
+  // With no time at all, work is cancelled before its first step.
+  const future = ensureFuture(waitable);
+  if (future.done()) return future.result();
+  future.cancel();
+  yield* watchFutures([future]);
+  if (future.cancelled()) throw timedOut(0, future.outcome());
+  return future.result();
+}
+
+/**
+ * Waits for work, a future or a promise. After `delay` it cancels that, waits for its cleanup and throws
+ * `TimeoutError`. A promise cannot be cancelled, so it is left to run.
+ *
+ * If cancelled: cancels what it waits for.
+ */
+export function waitFor<W extends Waitable>(waitable: W, delay: Duration | null | undefined): Coroutine<ResultOf<W>> {
+  return fromSteps(waitWithin(waitable, delay) as Steps<ResultOf<W>>);
+}
