@@ -1,0 +1,184 @@
+/** A connected socket. Its unsent bytes are in the outbox or, once the kernel has refused some, in its backlog; never both. */
+import type { Duplex } from "node:stream";
+import { ByteQueue, toBytes } from "../bytes.ts";
+import type { Channel, ChannelOwner, Endpoint } from "../driver.ts";
+import { socketFromDescriptor } from "../node/socket-channel.ts";
+import { systemError } from "../system-error.ts";
+import type { Inbox, Recipient } from "./inbox.ts";
+import { disown } from "./ledger.ts";
+import { LARGEST_STAGED_WRITE, type Outbox, type Sender } from "./outbox.ts";
+import { type Pollable, type Poller, READABLE, WRITABLE } from "./poller.ts";
+import { nameOf, setOption } from "./sockets.ts";
+import { EAGAIN, EINTR, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+
+const SHUT_WR = 1;
+
+/** What all the sockets of a loop share, which keeps each of them small. */
+export interface Machinery {
+  readonly syscalls: Syscalls;
+  readonly poller: Poller;
+  readonly inbox: Inbox;
+  readonly outbox: Outbox;
+}
+
+function isFailure(result: number): boolean {
+  return result < 0 && result !== -EAGAIN && result !== -EINTR;
+}
+
+export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
+  /** -1 once it is closed or given up, so that nothing can reach the next socket with its number. */
+  fd: number;
+  interest = 0;
+  wantsInput = false;
+  staged = 0;
+  stagedFrom = 0;
+  stagedTo = 0;
+  earlierPieces: number[] | undefined = undefined;
+  readonly #machinery: Machinery;
+  readonly #peername: Endpoint | undefined;
+  #sockname: Endpoint | undefined = undefined;
+  #owner: ChannelOwner | undefined = undefined;
+  #backlog: ByteQueue | undefined = undefined;
+
+  constructor(machinery: Machinery, fd: number, peername: Endpoint | undefined) {
+    this.#machinery = machinery;
+    this.fd = fd;
+    this.#peername = peername;
+  }
+
+  get readable(): boolean {
+    return true;
+  }
+
+  get writable(): boolean {
+    return true;
+  }
+
+  get canEndOutput(): boolean {
+    return true;
+  }
+
+  get unsent(): number {
+    return this.#backlog === undefined ? this.staged : this.#backlog.size;
+  }
+
+  open(owner: ChannelOwner): void {
+    this.#owner = owner;
+  }
+
+  setReading(reading: boolean): void {
+    this.wantsInput = reading && this.fd >= 0;
+    this.#updateInterest();
+  }
+
+  write(data: Uint8Array | string): void {
+    const { outbox } = this.#machinery;
+    const small = data.length <= LARGEST_STAGED_WRITE;
+    if (small ? !outbox.hasRoom : this.staged > 0) outbox.flush();
+    if (this.fd < 0) return;
+    if (this.#backlog !== undefined) return this.#backlog.append(toBytes(data));
+    if (small) return outbox.stage(this, data);
+    const bytes = toBytes(data);
+    const result = this.#send(bytes);
+    this.flushed(result, result === bytes.length ? undefined : bytes.subarray(Math.max(result, 0)));
+  }
+
+  flush(): void {
+    if (this.staged > 0) this.#machinery.outbox.flush();
+  }
+
+  flushed(result: number, leftover: Uint8Array | undefined): void {
+    if (isFailure(result)) return this.#finish(systemError(-result, "write"));
+    if (leftover !== undefined) {
+      (this.#backlog = new ByteQueue()).append(leftover);
+      this.#updateInterest();
+    }
+    this.#owner?.sent();
+  }
+
+  ready(events: number): void {
+    if (events & READABLE) this.#machinery.inbox.add(this);
+    if (events & WRITABLE) this.#sendBacklog(this.#backlog!);
+  }
+
+  deliver(outcome: Buffer | number): void {
+    if (typeof outcome !== "number") return this.#owner?.received(outcome);
+    if (outcome === 0) this.#owner?.inputEnded();
+    else if (isFailure(outcome)) this.#finish(systemError(-outcome, "read"));
+  }
+
+  endOutput(): void {
+    // It fails only on a connection that is already broken, which the next read reports with the real reason.
+    this.#machinery.syscalls.shutdown(this.fd, SHUT_WR);
+  }
+
+  close(): void {
+    this.#finish(undefined);
+  }
+
+  destroy(): void {
+    if (this.fd >= 0) this.#machinery.syscalls.close(this.detachDescriptor());
+  }
+
+  detach(): Duplex {
+    return socketFromDescriptor(this.detachDescriptor());
+  }
+
+  detachDescriptor(): number {
+    const { fd } = this;
+    this.info("sockname");
+    this.#machinery.poller.watch(this, 0);
+    this.fd = -1;
+    this.staged = 0;
+    this.wantsInput = false;
+    this.#owner = this.#backlog = undefined;
+    return disown(fd);
+  }
+
+  info(name: string): unknown {
+    if (name === "peername") return this.#peername;
+    if (name === "sockname") return (this.#sockname ??= nameOf(this.#machinery.syscalls, this.fd, "getsockname"));
+    return name === "fd" && this.fd >= 0 ? this.fd : undefined;
+  }
+
+  setNoDelay(on: boolean): void {
+    setOption(this.#machinery.syscalls, this.fd, "noDelay", Number(on));
+  }
+
+  setKeepAlive(idleSeconds: number | undefined): void {
+    setOption(this.#machinery.syscalls, this.fd, "keepAlive", Number(idleSeconds !== undefined));
+    if (idleSeconds !== undefined) setOption(this.#machinery.syscalls, this.fd, "keepAliveIdle", idleSeconds);
+  }
+
+  #send(bytes: Uint8Array): number {
+    const { syscalls } = this.#machinery;
+    return syscalls.orError(syscalls.sendto(this.fd, bytes, bytes.length, MESSAGE_FLAGS, null, 0));
+  }
+
+  #sendBacklog(backlog: ByteQueue): void {
+    while (backlog.size > 0) {
+      const chunk = backlog.peek();
+      const result = this.#send(chunk);
+      if (isFailure(result)) return this.#finish(systemError(-result, "write"));
+      if (result > 0) backlog.consume(result);
+      if (result < chunk.length) break;
+    }
+    if (backlog.size === 0) this.#backlog = undefined;
+    this.#updateInterest();
+    this.#owner?.sent();
+  }
+
+  #updateInterest(): void {
+    try {
+      this.#machinery.poller.watch(this, (this.wantsInput ? READABLE : 0) | (this.#backlog ? WRITABLE : 0));
+    } catch (error) {
+      this.#finish(error as Error);
+    }
+  }
+
+  #finish(error: Error | undefined): void {
+    const owner = this.#owner;
+    this.destroy();
+    owner?.closed(error);
+  }
+}

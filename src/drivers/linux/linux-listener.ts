@@ -1,0 +1,69 @@
+import type { BaseLoop } from "../../core/base-loop.ts";
+import type { TimerHandle } from "../../core/handle.ts";
+import type { Acceptor, Endpoint, Listener, ListenOptions } from "../driver.ts";
+import { systemError } from "../system-error.ts";
+import { LinuxChannel, type Machinery } from "./linux-channel.ts";
+import { type Pollable, READABLE } from "./poller.ts";
+import { boundSocket, decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "./sockets.ts";
+import { EAGAIN } from "./syscalls.ts";
+
+const MOST_ACCEPTS_A_WAKE_UP = 128;
+const RETRY_DELAY = 0.1;
+/** Seconds without a failure after which a new one is news again. */
+const QUIET_PERIOD = 5;
+/** ENOMEM, ENFILE, EMFILE and ENOBUFS. Any other error concerns one client, who has already gone. */
+const EXHAUSTED = [12, 23, 24, 105];
+
+export class LinuxListener implements Listener, Pollable {
+  readonly fd: number;
+  readonly endpoint: Endpoint;
+  interest = 0;
+  readonly #loop: BaseLoop;
+  readonly #machinery: Machinery;
+  readonly #backlog: number;
+  readonly #acceptor: Acceptor;
+  #retry: TimerHandle | undefined;
+  #lastFailure = -Infinity;
+
+  constructor(loop: BaseLoop, machinery: Machinery, endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor) {
+    this.#loop = loop;
+    this.#machinery = machinery;
+    this.#backlog = options.backlog;
+    this.#acceptor = acceptor;
+    this.fd = boundSocket(machinery.syscalls, endpoint, "stream", options.reusePort);
+    this.endpoint = nameOf(machinery.syscalls, this.fd, "getsockname")!;
+  }
+
+  start(): void {
+    const { syscalls, poller } = this.#machinery;
+    syscalls.check(syscalls.listen(this.fd, this.#backlog), "listen", this.endpoint);
+    poller.watch(this, READABLE);
+  }
+
+  close(): void {
+    this.#retry?.cancel();
+    this.#machinery.poller.watch(this, 0);
+    this.#machinery.syscalls.close(this.fd);
+  }
+
+  ready(): void {
+    const { syscalls } = this.#machinery;
+    for (let i = 0; i < MOST_ACCEPTS_A_WAKE_UP && this.interest !== 0; i++) {
+      const fd = syscalls.orError(syscalls.accept4(this.fd, emptySockaddr(), sockaddrLength, SOCKET_FLAGS));
+      if (fd >= 0) this.#acceptor.accepted(new LinuxChannel(this.#machinery, fd, decodeEndpoint(syscalls)));
+      else if (fd === -EAGAIN) return;
+      else if (EXHAUSTED.includes(-fd)) return this.#backOff(-fd);
+    }
+  }
+
+  /** Clients wait in the kernel's backlog meanwhile. */
+  #backOff(errno: number): void {
+    const { poller } = this.#machinery;
+    const now = this.#loop.time();
+    const isNews = now - this.#lastFailure > QUIET_PERIOD;
+    this.#lastFailure = now;
+    poller.watch(this, 0);
+    this.#retry = this.#loop.callLater(RETRY_DELAY, () => poller.watch(this, READABLE));
+    if (isNews) this.#acceptor.acceptFailed(systemError(errno, "accept"));
+  }
+}

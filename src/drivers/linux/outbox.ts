@@ -1,0 +1,101 @@
+import type { Flushable, Scheduler } from "../../core/scheduler.ts";
+import { type Batch, BATCH_CAPACITY } from "./batch.ts";
+import type { Syscalls } from "./syscalls.ts";
+
+export interface Sender {
+  readonly fd: number;
+  /** How many of its bytes are in the outbox. Setting it to 0 withdraws them, and it must then stage no more. */
+  staged: number;
+  /** Where they begin and end, if they are in one piece. */
+  stagedFrom: number;
+  stagedTo: number;
+  /** The earlier pieces, as from and to, if other senders' writes came in between. */
+  earlierPieces: number[] | undefined;
+  /** `leftover` is valid only during the call. This must not write to the outbox. */
+  flushed(result: number, leftover: Uint8Array | undefined): void;
+}
+
+const CAPACITY = 1024 * 1024;
+/** Larger writes are not worth copying: they go straight to the kernel. */
+export const LARGEST_STAGED_WRITE = 16 * 1024;
+
+/** Holds the small writes of one burst, and sends them together at its end: one send a socket. */
+export class Outbox implements Flushable {
+  /** The second half is where a sender's scattered pieces are joined. */
+  readonly #bytes: Buffer;
+  readonly #address: number;
+  readonly #scheduler: Scheduler;
+  readonly #batch: Batch;
+  readonly #senders = new Array<Sender | undefined>(BATCH_CAPACITY);
+  #count = 0;
+  #used = 0;
+
+  constructor(syscalls: Syscalls, scheduler: Scheduler, batch: Batch) {
+    ({ bytes: this.#bytes, address: this.#address } = syscalls.pinned(2 * CAPACITY));
+    this.#scheduler = scheduler;
+    this.#batch = batch;
+  }
+
+  /** If not, flush first. A string takes at most three bytes for each of its units. */
+  get hasRoom(): boolean {
+    return this.#used + 3 * LARGEST_STAGED_WRITE <= CAPACITY && this.#count < BATCH_CAPACITY;
+  }
+
+  stage(sender: Sender, data: Uint8Array | string): void {
+    const from = this.#used;
+    let { length } = data;
+    if (typeof data === "string") length = this.#bytes.write(data, from);
+    else this.#bytes.set(data, from);
+    if (sender.staged === 0) {
+      if (this.#count === 0) this.#scheduler.defer(this);
+      this.#senders[this.#count++] = sender;
+      sender.stagedFrom = from;
+    } else if (sender.stagedTo !== from) {
+      (sender.earlierPieces ??= []).push(sender.stagedFrom, sender.stagedTo);
+      sender.stagedFrom = from;
+    }
+    sender.staged += length;
+    sender.stagedTo = this.#used = from + length;
+  }
+
+  flush(): void {
+    const senders = this.#senders;
+    const batch = this.#batch;
+    const count = this.#count;
+    let joinAt = CAPACITY;
+    for (let i = 0; i < count; i++) {
+      const sender = senders[i]!;
+      if (sender.staged === 0) {
+        senders[i] = undefined;
+        continue;
+      }
+      if (sender.earlierPieces !== undefined) joinAt = this.#join(sender, joinAt);
+      batch.add(sender.fd, this.#address + sender.stagedFrom, sender.staged);
+    }
+    batch.run(true);
+    this.#count = this.#used = 0;
+    for (let i = 0, slot = 0; i < count; i++) {
+      const sender = senders[i];
+      if (sender === undefined) continue;
+      senders[i] = undefined;
+      const result = batch.results[slot++]!;
+      const { staged, stagedFrom } = sender;
+      sender.staged = 0;
+      const leftover =
+        result === staged ? undefined : this.#bytes.subarray(stagedFrom + Math.max(result, 0), stagedFrom + staged);
+      sender.flushed(result, leftover);
+    }
+  }
+
+  #join(sender: Sender, at: number): number {
+    const pieces = sender.earlierPieces!;
+    pieces.push(sender.stagedFrom, sender.stagedTo);
+    sender.earlierPieces = undefined;
+    sender.stagedFrom = at;
+    for (let i = 0; i < pieces.length; i += 2) {
+      this.#bytes.copyWithin(at, pieces[i]!, pieces[i + 1]);
+      at += pieces[i + 1]! - pieces[i]!;
+    }
+    return at;
+  }
+}

@@ -1,0 +1,125 @@
+/** One level-triggered epoll set a loop. Node's own loop watches its descriptor, so an idle loop costs nothing. */
+import type { node } from "koffi";
+import type { BaseLoop } from "../../core/base-loop.ts";
+import type { Job, Scheduler } from "../../core/scheduler.ts";
+import { systemError } from "../system-error.ts";
+import { ENOENT, O_CLOEXEC, type Syscalls } from "./syscalls.ts";
+
+export const READABLE = 0x1;
+export const WRITABLE = 0x4;
+/** EPOLLERR and EPOLLHUP, which come unasked. */
+const BROKEN = 0x8 | 0x10;
+
+const [ADD, DELETE, MODIFY] = [1, 2, 3];
+/** Caps the work of one wake-up. The kernel rotates its ready list, so nobody starves. */
+export const MOST_EVENTS = 256;
+/** `struct epoll_event` in 32-bit words: it is packed on x86-64 only. */
+const [EVENT_WORDS, DATA_WORD] = process.arch === "x64" ? [3, 1] : [4, 2];
+
+export interface Pollable {
+  readonly fd: number;
+  /** What the poller watches for. The poller sets it. */
+  interest: number;
+  /** `events` has only what is in `interest`. */
+  ready(events: number): void;
+}
+
+const pollers = new WeakMap<BaseLoop, Poller>();
+
+export class Poller implements Job {
+  /** Called after each round of `ready` calls. */
+  afterEvents: (() => void) | undefined;
+  readonly #syscalls: Syscalls;
+  readonly #scheduler: Scheduler;
+  readonly #fd: number;
+  /** Closes if it is collected. */
+  readonly #handle: node.PollHandle;
+  readonly #events: Int32Array;
+  readonly #eventsAddress: number;
+  readonly #change = new Int32Array(new ArrayBuffer(16));
+  readonly #byFd: (Pollable | undefined)[] = [];
+  readonly #round = new Array<Pollable | undefined>(MOST_EVENTS);
+  #watched = 0;
+  #queued = false;
+  #suspended = false;
+  #closed = false;
+
+  static of(loop: BaseLoop, syscalls: Syscalls): Poller {
+    if (!pollers.has(loop)) pollers.set(loop, new Poller(loop, syscalls));
+    return pollers.get(loop)!;
+  }
+
+  private constructor(loop: BaseLoop, syscalls: Syscalls) {
+    this.#syscalls = syscalls;
+    this.#scheduler = loop.scheduler;
+    this.#fd = syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
+    const { bytes, address } = syscalls.pinned(MOST_EVENTS * EVENT_WORDS * 4);
+    this.#events = new Int32Array(bytes.buffer);
+    this.#eventsAddress = address;
+    this.#handle = syscalls.koffi.node.poll(this.#fd, this.#onReady);
+    this.#handle.unref();
+    loop.onClose(() => {
+      this.#closed = true;
+      this.#handle.close();
+      syscalls.close(this.#fd);
+    });
+  }
+
+  /** With no interest the descriptor leaves the set, or else a hang-up would wake the loop for ever. */
+  watch(pollable: Pollable, interest: number): void {
+    const { fd, interest: before } = pollable;
+    if (interest === before || this.#closed) return;
+    if (interest === 0) {
+      this.#syscalls.epollCtl(this.#fd, DELETE, fd, null);
+      if (this.#byFd[fd] === pollable) this.#byFd[fd] = undefined;
+      if (--this.#watched === 0) this.#handle.unref();
+    } else {
+      this.#register(pollable, interest, before === 0 ? ADD : MODIFY);
+      if (before === 0 && this.#watched++ === 0) this.#handle.ref();
+    }
+    pollable.interest = interest;
+  }
+
+  run(): void {
+    this.#queued = false;
+    if (this.#suspended) this.#handle.start(this.#onReady);
+    this.#suspended = false;
+    const events = this.#events;
+    const round = this.#round;
+    const count = this.#syscalls.epollWait(this.#fd, this.#eventsAddress, MOST_EVENTS, 0);
+    // Looked up before anything runs: a callback may close a descriptor, and a new socket may take its number.
+    for (let i = 0; i < count; i++) round[i] = this.#byFd[events[i * EVENT_WORDS + DATA_WORD]!];
+    for (let i = 0; i < count; i++) {
+      const pollable = round[i];
+      round[i] = undefined;
+      if (pollable === undefined) continue;
+      const flags = events[i * EVENT_WORDS]!;
+      const wanted = flags & BROKEN ? pollable.interest : flags & pollable.interest;
+      if (wanted !== 0) pollable.ready(wanted);
+    }
+    this.afterEvents?.();
+  }
+
+  #register(pollable: Pollable, interest: number, operation: number): void {
+    const { fd } = pollable;
+    this.#change[0] = interest;
+    this.#change[DATA_WORD] = fd;
+    const result = this.#syscalls.orError(this.#syscalls.epollCtl(this.#fd, operation, fd, this.#change));
+    // A user closed a descriptor that was being watched, and this is its successor.
+    if (result === -ENOENT && operation === MODIFY) return this.#register(pollable, interest, ADD);
+    if (result < 0) throw systemError(-result, "epoll_ctl");
+    while (this.#byFd.length < fd) this.#byFd.push(undefined);
+    this.#byFd[fd] = pollable;
+  }
+
+  /** Koffi calls this outside any callback scope, where microtasks would not run, so the work is left to a turn. */
+  readonly #onReady = (): void => {
+    if (!this.#scheduler.running) {
+      this.#suspended = true;
+      this.#handle.stop();
+    }
+    if (this.#queued) return;
+    this.#queued = true;
+    this.#scheduler.enqueue(this);
+  };
+}

@@ -1,0 +1,85 @@
+import type { Socket, SocketOptions } from "node:dgram";
+import { outsideScopes } from "../../core/current.ts";
+import type { Steps } from "../../core/strand.ts";
+import { anyAddress, familyOf } from "../address.ts";
+import { copyOf } from "../bytes.ts";
+import type { Address, DatagramChannel, DatagramOptions, DatagramOwner } from "../driver.ts";
+import { reusePortOptions, until } from "./set-up.ts";
+import { descriptorOf } from "./socket-channel.ts";
+
+/** Answers at once for an IP address, so that its datagram leaves inside `send`. */
+const lookup: SocketOptions["lookup"] = (host, options, callback) => {
+  const family = familyOf(host);
+  if (family === undefined) process.getBuiltinModule("node:dns").lookup(host, options, callback);
+  else callback(null, host, family);
+};
+
+class NodeDatagramChannel implements DatagramChannel {
+  unsent = 0;
+  readonly #socket: Socket;
+  readonly #sockname: Address;
+  readonly #peername: Address | undefined;
+  #sendsInFlight = 0;
+  #owner: DatagramOwner | undefined;
+
+  constructor(socket: Socket, remote: Address | undefined) {
+    const { address, port } = socket.address();
+    this.#socket = socket;
+    this.#sockname = { host: address, port };
+    this.#peername = remote;
+    socket.on("message", (data, from) => this.#owner?.received(data, { host: from.address, port: from.port }));
+    socket.on("error", (error) => this.#owner?.failed(error));
+  }
+
+  get sending(): boolean {
+    return this.#sendsInFlight > 0;
+  }
+
+  open(owner: DatagramOwner): void {
+    this.#owner = owner;
+  }
+
+  send(data: Uint8Array, to: Address | undefined): void {
+    const { length } = data;
+    const sent = (error: Error | null): void => {
+      this.unsent -= length;
+      this.#sendsInFlight--;
+      if (error) this.#owner?.failed(error);
+      this.#owner?.sent();
+    };
+    if (to === undefined) this.#socket.send(copyOf(data), sent);
+    else this.#socket.send(copyOf(data), to.port, to.host, sent);
+    this.unsent += length;
+    this.#sendsInFlight++;
+  }
+
+  destroy(): void {
+    this.#owner = undefined;
+    this.#socket.close();
+  }
+
+  info(name: string): unknown {
+    if (name !== "fd") return name === "sockname" ? this.#sockname : name === "peername" ? this.#peername : undefined;
+    const state = Object.getOwnPropertySymbols(this.#socket).find((symbol) => symbol.description === "state symbol");
+    return state && descriptorOf({ _handle: (Reflect.get(this.#socket, state) as { handle?: unknown }).handle });
+  }
+}
+
+/** UDP goes through `node:dgram` on every real driver. */
+export function* openDatagram(options: DatagramOptions): Steps<DatagramChannel> {
+  const { family, remote } = options;
+  const local = options.local ?? { host: anyAddress(family), port: 0 };
+  const reuse = options.reusePort ? reusePortOptions(local, "datagram") : {};
+  const { createSocket } = process.getBuiltinModule("node:dgram");
+  const socket = outsideScopes(() => createSocket({ type: `udp${family}`, lookup, ...reuse }));
+  try {
+    const binding = reuse.fd !== undefined ? { fd: reuse.fd } : { address: local.host, port: local.port };
+    yield* until(socket, "listening", () => socket.bind({ ...binding, exclusive: true }));
+    if (options.allowBroadcast) socket.setBroadcast(true);
+    if (remote !== undefined) yield* until(socket, "connect", () => socket.connect(remote.port, remote.host));
+    return new NodeDatagramChannel(socket, remote);
+  } catch (error) {
+    socket.close();
+    throw error;
+  }
+}

@@ -1,0 +1,37 @@
+import type { Readable, Writable } from "node:stream";
+import type { Scheduler } from "../../core/scheduler.ts";
+import { descriptorOf } from "./socket-channel.ts";
+import { StreamChannel } from "./stream-channel.ts";
+
+function isStandardOutput(stream: Readable | Writable): boolean {
+  const { fd } = stream as { fd?: unknown };
+  return (fd === 1 && stream === process.stdout) || (fd === 2 && stream === process.stderr);
+}
+
+/** One direction of any Node stream. */
+export class PipeChannel extends StreamChannel {
+  readonly canEndOutput = true;
+  /** Whether someone else may be using the stream's other direction, as with a zlib stream. */
+  readonly #shared: boolean;
+
+  constructor(scheduler: Scheduler, input: Readable | undefined, output: Writable | undefined, shared: boolean) {
+    super(scheduler, input, output);
+    this.#shared = shared;
+  }
+
+  override close(): void {
+    const { output } = this;
+    if (output === undefined || isStandardOutput(output)) this.finish();
+    else output.end(() => this.finish(output.errored));
+  }
+
+  info(name: string): unknown {
+    const stream = (this.input ?? this.output)!;
+    return name === "pipe" ? stream : name === "fd" ? descriptorOf(stream) : undefined;
+  }
+
+  protected override release(stream: Readable | Writable): void {
+    const endedWell = this.input === undefined ? this.output!.writableFinished : this.inputEnded;
+    if (!isStandardOutput(stream) && !(this.#shared && endedWell)) super.release(stream);
+  }
+}
