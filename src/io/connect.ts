@@ -1,0 +1,110 @@
+import type { Socket as NodeSocket } from "node:net";
+import { type Duration, toSeconds } from "../core/duration.ts";
+import { requireFunction, show } from "../core/errors.ts";
+import type { Steps } from "../core/strand.ts";
+import type { Address, Channel, Family } from "../drivers/driver.ts";
+import { SocketChannel } from "../drivers/node/socket-channel.ts";
+import { protocolFor } from "./base-transport.ts";
+import { dial, dialUnix, interleave } from "./dial.ts";
+import { type Network, requireAddress, requirePath, resolve } from "./network.ts";
+import type { Protocol } from "./protocol.ts";
+import { Socket } from "./socket.ts";
+import { clientTls, type ClientTlsOptions, serverTls, type ServerTlsOptions, type Tls } from "./tls.ts";
+import { keepAliveSeconds, Transport } from "./transport.ts";
+
+export interface ConnectionOptions extends ClientTlsOptions {
+  host: string;
+  port: number;
+  family?: Family | null;
+  localAddress?: Address | null;
+  /** How long one address has before the next is tried beside it. 250 ms by default; `Infinity` tries one at a time. */
+  happyEyeballsDelay?: Duration | null;
+  /** Probes the peer once the connection has been idle this long; `true` is 60 s. */
+  keepAlive?: Duration | boolean | null;
+}
+
+export interface UnixConnectionOptions extends ClientTlsOptions {
+  path: string;
+}
+
+export interface Connection<P> {
+  transport: Transport;
+  protocol: P;
+}
+
+export function* establish<P extends Protocol>(
+  loop: Network,
+  channel: Channel,
+  factory: () => P,
+  tls: Tls | undefined,
+): Steps<Connection<P>> {
+  if (tls !== undefined) channel = yield* tls.secure(loop, channel);
+  return attach(loop, channel, factory, tls);
+}
+
+export function attach<P extends Protocol>(
+  loop: Network,
+  channel: Channel,
+  factory: () => P,
+  tls?: Tls,
+): Connection<P> {
+  const protocol = protocolFor(channel, factory);
+  const transport = new Transport(loop, channel, protocol);
+  if (tls !== undefined) transport.closeTimeout = tls.shutdownTimeout;
+  return { transport: transport.start(), protocol };
+}
+
+export function* createConnection<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  options: ConnectionOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  const address = requireAddress(options, "the options", 1);
+  const tls = clientTls(options, address.host);
+  const keepAlive = keepAliveSeconds(options.keepAlive);
+  const delay = toSeconds(options.happyEyeballsDelay ?? 0.25);
+  const family = options.family ?? undefined;
+  const locals =
+    options.localAddress && (yield* resolve(loop, requireAddress(options.localAddress, "localAddress", 0), family));
+  const remotes = yield* resolve(loop, address, family);
+  const routes = (remotes.length > 1 ? interleave(remotes) : remotes).map(({ host, port, family }) => ({
+    remote: { host, port },
+    local: locals ? (locals.find((each) => each.family === family) ?? null) : undefined,
+  }));
+  const channel = yield* dial(loop, routes, delay, address);
+  if (keepAlive !== undefined) channel.setKeepAlive(keepAlive);
+  const connection = yield* establish(loop, channel, factory, tls);
+  connection.transport.dialled = address.host;
+  return connection;
+}
+
+export function* createUnixConnection<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  options: UnixConnectionOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  const path = requirePath(options?.path);
+  const tls = clientTls(options, undefined);
+  return yield* establish(loop, yield* dialUnix(loop, path), factory, tls);
+}
+
+export function* connectAcceptedSocket<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  socket: Socket | NodeSocket,
+  options: ServerTlsOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  const tls = serverTls(options);
+  let channel: Channel;
+  if (socket instanceof Socket && socket.type === "stream") {
+    channel = loop.driver.adopt(socket.detach());
+  } else if (socket instanceof process.getBuiltinModule("node:net").Socket) {
+    channel = new SocketChannel(loop.scheduler, socket.setNoDelay(true));
+  } else {
+    throw new TypeError(`connectAcceptedSocket() takes a stream Socket or a net.Socket, not ${show(socket)}`);
+  }
+  return yield* establish(loop, channel, factory, tls);
+}

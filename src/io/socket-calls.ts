@@ -1,0 +1,134 @@
+/** The `sock*` calls. Each tries its system call, and waits only for readiness, so a cancelled one has moved nothing. */
+import { requireInteger, RuntimeError, show } from "../core/errors.ts";
+import { Latch } from "../core/latch.ts";
+import type { Steps } from "../core/strand.ts";
+import { copyOf, toBytes } from "../drivers/bytes.ts";
+import type { Endpoint } from "../drivers/driver.ts";
+import { READABLE, WRITABLE } from "../drivers/linux/poller.ts";
+import {
+  decodeEndpoint,
+  emptySockaddr,
+  encodeEndpoint,
+  getOption,
+  SOCKET_FLAGS,
+  sockaddr,
+  sockaddrLength,
+} from "../drivers/linux/sockets.ts";
+import { EAGAIN, EINPROGRESS, EINTR, MESSAGE_FLAGS } from "../drivers/linux/syscalls.ts";
+import { systemError } from "../drivers/system-error.ts";
+import { Descriptors, type Direction } from "./descriptors.ts";
+import { type Network, resolve } from "./network.ts";
+import { Socket, type SocketFamily } from "./socket.ts";
+import { requireData } from "./writing-transport.ts";
+
+/** No single receive gives more than this; it is above the largest datagram. */
+const LARGEST_RECEIVE = 256 * 1024;
+let scratch: Buffer | undefined;
+
+function requireSocket(socket: Socket): Socket {
+  if (socket instanceof Socket) return socket;
+  throw new TypeError(`expected a Socket of asyncio-ts, not ${show(socket)}`);
+}
+
+function* untilReady(loop: Network, socket: Socket, direction: Direction): Steps<void> {
+  const descriptors = Descriptors.of(loop);
+  const fd = socket.fileno();
+  const verb = direction === READABLE ? "read from" : "write to";
+  if (descriptors.reaction(fd, direction) !== undefined) {
+    throw new RuntimeError(`something else is already waiting to ${verb} this socket: only one may at a time`);
+  }
+  const ready = new Latch(() => `${verb} descriptor ${fd}`);
+  const wake = (): void => ready.open();
+  socket.watchers.add(descriptors);
+  descriptors.add(fd, direction, wake);
+  try {
+    yield* ready;
+  } finally {
+    if (descriptors.reaction(fd, direction) === wake) descriptors.remove(fd, direction);
+  }
+}
+
+function* retry(
+  loop: Network,
+  socket: Socket,
+  direction: Direction,
+  name: string,
+  call: (fd: number) => number,
+): Steps<number> {
+  for (const { syscalls } = requireSocket(socket); ;) {
+    const result = syscalls.orError(call(socket.fileno()));
+    if (result >= 0) return result;
+    if (result === -EAGAIN) yield* untilReady(loop, socket, direction);
+    else if (result !== -EINTR) throw systemError(-result, name);
+  }
+}
+
+function* resolveFor(loop: Network, socket: Socket, address: Endpoint): Steps<Endpoint> {
+  const endpoint = requireSocket(socket).endpoint(address, 1);
+  if (typeof endpoint === "string" || socket.family === "unix") return endpoint;
+  const { host, port } = (yield* resolve(loop, endpoint, socket.family))[0]!;
+  return { host, port };
+}
+
+export function* sockRecvInto(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
+  if (!(target instanceof Uint8Array))
+    throw new TypeError(`expected a Uint8Array to receive into, not ${show(target)}`);
+  return yield* retry(loop, socket, READABLE, "recv", (fd) =>
+    socket.syscalls.recvfrom(fd, target, target.length, MESSAGE_FLAGS, emptySockaddr(), sockaddrLength),
+  );
+}
+
+export function* sockRecv(loop: Network, socket: Socket, most: number): Steps<Buffer> {
+  const target = (scratch ??= Buffer.allocUnsafeSlow(LARGEST_RECEIVE)).subarray(0, requireInteger(most, "the size", 0));
+  return copyOf(target.subarray(0, yield* sockRecvInto(loop, socket, target)));
+}
+
+export function* sockRecvFrom(loop: Network, socket: Socket, most: number): Steps<{ data: Buffer; address: Endpoint }> {
+  const data = yield* sockRecv(loop, socket, most);
+  return { data, address: decodeEndpoint(socket.syscalls) };
+}
+
+export function* sockSendAll(loop: Network, socket: Socket, data: Uint8Array | string): Steps<void> {
+  requireData(data);
+  let rest = toBytes(data);
+  const send = (fd: number): number => socket.syscalls.sendto(fd, rest, rest.length, MESSAGE_FLAGS, null, 0);
+  do rest = rest.subarray(yield* retry(loop, socket, WRITABLE, "send", send));
+  while (rest.length > 0);
+}
+
+export function* sockSendTo(
+  loop: Network,
+  socket: Socket,
+  data: Uint8Array | string,
+  address: Endpoint,
+): Steps<number> {
+  requireData(data);
+  const bytes = toBytes(data);
+  const endpoint = yield* resolveFor(loop, socket, address);
+  const { syscalls } = socket;
+  return yield* retry(loop, socket, WRITABLE, "sendto", (fd) =>
+    syscalls.sendto(fd, bytes, bytes.length, MESSAGE_FLAGS, sockaddr, encodeEndpoint(syscalls, endpoint)),
+  );
+}
+
+export function* sockConnect(loop: Network, socket: Socket, address: Endpoint): Steps<void> {
+  const endpoint = yield* resolveFor(loop, socket, address);
+  const { syscalls } = socket;
+  let errno = -syscalls.orError(syscalls.connect(socket.fileno(), sockaddr, encodeEndpoint(syscalls, endpoint)));
+  if (errno === EINPROGRESS) {
+    yield* untilReady(loop, socket, WRITABLE);
+    errno = getOption(syscalls, socket.fileno(), "error");
+  }
+  if (errno !== 0) throw systemError(errno, "connect", endpoint);
+}
+
+export function* sockAccept<F extends SocketFamily>(
+  loop: Network,
+  listener: Socket<F>,
+): Steps<{ socket: Socket<F>; address: Endpoint }> {
+  const fd = yield* retry(loop, listener, READABLE, "accept", (listening) =>
+    listener.syscalls.accept4(listening, emptySockaddr(), sockaddrLength, SOCKET_FLAGS),
+  );
+  const address = decodeEndpoint(listener.syscalls);
+  return { socket: new Socket({ family: listener.family, fd }), address };
+}
