@@ -1,0 +1,89 @@
+import { requireFunction, show } from "../core/errors.ts";
+
+export type AnyFunction = (...args: never[]) => unknown;
+
+declare const signature: unique symbol;
+
+/** Names a module's export, so that another thread or process can run it. It is plain data. */
+export interface ThreadFunction<F extends AnyFunction = AnyFunction> {
+  readonly moduleUrl: string;
+  readonly exportName: string;
+  readonly [signature]?: F;
+}
+
+const RIGHT_FORM = 'threadFunction<typeof fn>(new URL("./jobs.js", import.meta.url), "fn")';
+
+/** Names a job: `threadFunction<typeof hash>(new URL("./jobs.js", import.meta.url), "hash")`. */
+export function threadFunction<F extends AnyFunction = (...args: unknown[]) => unknown>(
+  moduleUrl: URL | string,
+  exportName?: string | null,
+): ThreadFunction<F> {
+  let url = moduleUrl instanceof URL ? moduleUrl.href : moduleUrl;
+  if (typeof url === "string" && process.getBuiltinModule("node:path").isAbsolute(url)) {
+    url = process.getBuiltinModule("node:url").pathToFileURL(url).href;
+  }
+  if (typeof url !== "string" || !URL.canParse(url) || typeof (exportName ?? "") !== "string") {
+    throw new TypeError(
+      `a job needs its module's URL or absolute path, and an export's name, as in ${RIGHT_FORM}; got ${show(moduleUrl)}`,
+    );
+  }
+  return Object.freeze({ moduleUrl: url, exportName: exportName ?? "default" });
+}
+
+export function requireJob(job: ThreadFunction): void {
+  if (typeof job?.moduleUrl === "string" && typeof job.exportName === "string") return;
+  const problem = typeof job === "function" ? "a function cannot cross threads" : `${show(job)} is not a job`;
+  throw new TypeError(`${problem}: export the function from a module, and pass ${RIGHT_FORM}`);
+}
+
+type Module = Record<string, unknown>;
+
+const modules = new Map<string, Module>();
+
+async function importModule(url: string): Promise<Module> {
+  await enableTsx(url);
+  try {
+    return (await import(url)) as Module;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "ERR_UNKNOWN_FILE_EXTENSION") throw error;
+    throw new TypeError(`cannot load ${url}: run under tsx or Node 22.18 and later, or compile it first`, {
+      cause: error,
+    });
+  }
+}
+
+let tsxEnabled: Promise<void> | undefined;
+
+/** On some versions of Node, tsx hooks into the main thread only. A worker of a program run under it joins in. */
+async function enableTsx(url: string): Promise<void> {
+  const flags = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(" ") ?? [])];
+  const flag = flags.map((each) => each.replace(/^--\w+=/, "")).find((each) => /(^|[\\/])tsx([\\/]|$)/.test(each));
+  if (flag === undefined || process.getBuiltinModule("node:worker_threads").isMainThread) return;
+  await (tsxEnabled ??= (async () => {
+    const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : import.meta.url) : flag;
+    const require = process.getBuiltinModule("node:module").createRequire(base);
+    (require("tsx/esm/api") as { register(): void }).register();
+    await Promise.resolve();
+  })());
+}
+
+function exportOf(module: Module, job: ThreadFunction): AnyFunction {
+  const found = module[job.exportName] ?? (module.default as Module | undefined)?.[job.exportName];
+  if (found === undefined) {
+    throw new TypeError(
+      `${job.moduleUrl} has no export ${show(job.exportName)}; it has ${Object.keys(module).join(", ") || "none"}`,
+    );
+  }
+  requireFunction(found, `the export ${show(job.exportName)} of ${job.moduleUrl}`);
+  return found as AnyFunction;
+}
+
+/** Gives the function at once if its module is loaded. */
+export function loadJob(job: ThreadFunction): AnyFunction | Promise<AnyFunction> {
+  const loaded = modules.get(job.moduleUrl);
+  if (loaded !== undefined) return exportOf(loaded, job);
+  return importModule(job.moduleUrl).then((module) => {
+    modules.set(job.moduleUrl, module);
+    return exportOf(module, job);
+  });
+}

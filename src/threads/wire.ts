@@ -1,0 +1,125 @@
+/** Values and errors, as they cross between threads and processes. */
+import type { TransferListItem } from "node:worker_threads";
+import {
+  CancelledError,
+  ExceptionGroup,
+  InvalidStateError,
+  NotImplementedError,
+  RuntimeError,
+  show,
+  TimeoutError,
+} from "../core/errors.ts";
+
+const transfers = new WeakMap<object, readonly TransferListItem[]>();
+
+function coversItsBuffer(view: ArrayBufferView): boolean {
+  return view.byteLength === view.buffer.byteLength;
+}
+
+/**
+ * Marks an argument or a result to be moved to the other thread instead of copied, and gives it back. `parts` are the
+ * buffers and ports inside it to move; by default it is one itself. A view of part of a buffer is copied.
+ */
+export function transfer<T extends object>(
+  value: T,
+  parts?: readonly (TransferListItem | ArrayBufferView)[] | null,
+): T {
+  const movable = (parts ?? [value]).flatMap((part) => {
+    if (!ArrayBuffer.isView(part)) return [part as TransferListItem];
+    return coversItsBuffer(part) && part.buffer instanceof ArrayBuffer ? [part.buffer] : [];
+  });
+  transfers.set(value, movable);
+  return value;
+}
+
+/** A list of values. Cloning would turn the Buffers among them into plain Uint8Arrays, so their places are noted. */
+export interface Packed {
+  values: unknown[];
+  buffers?: number[];
+}
+
+/** Adds what is to be moved to `transferList`. */
+export function pack(values: unknown[], transferList: TransferListItem[]): Packed {
+  let packed: Packed = { values };
+  for (let i = 0; i < values.length; i++) {
+    const value = values[i];
+    if (typeof value !== "object" || value === null) continue;
+    for (const part of transfers.get(value) ?? []) if (!transferList.includes(part)) transferList.push(part);
+    transfers.delete(value);
+    if (!Buffer.isBuffer(value)) continue;
+    if (packed.buffers === undefined) packed = { values: [...values], buffers: [] };
+    packed.buffers!.push(i);
+    // Cloning a view clones all the memory under it, which may hold other connections' bytes.
+    if (!coversItsBuffer(value) && value.buffer instanceof ArrayBuffer) packed.values[i] = new Uint8Array(value);
+  }
+  return packed;
+}
+
+export function unpack({ values, buffers }: Packed): unknown[] {
+  for (const i of buffers ?? []) {
+    const view = values[i] as Uint8Array;
+    values[i] = Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+  }
+  return values;
+}
+
+/** Cloning an error drops its fields and its own name, so errors are taken apart. */
+export type Thrown =
+  | { value: unknown }
+  | { type: string; name: string; message: string; stack: string | undefined; fields: [string, Thrown, boolean][] }
+  | { list: Thrown[] };
+
+/** Subclasses come before their bases. */
+const ERROR_TYPES: Record<string, { prototype: Error }> = {
+  CancelledError,
+  TimeoutError,
+  InvalidStateError,
+  NotImplementedError,
+  RuntimeError,
+  ExceptionGroup,
+  AggregateError,
+  TypeError,
+  RangeError,
+  SyntaxError,
+  ReferenceError,
+  URIError,
+  EvalError,
+  Error,
+};
+
+export function packThrown(thrown: unknown, ancestors: unknown[] = []): Thrown {
+  if (ancestors.includes(thrown)) return { value: "[circular]" };
+  const inner = (value: unknown): Thrown => packThrown(value, [...ancestors, thrown]);
+  if (Array.isArray(thrown) && thrown.some((each) => each instanceof Error)) return { list: thrown.map(inner) };
+  if (!(thrown instanceof Error)) {
+    try {
+      return { value: structuredClone(thrown) };
+    } catch {
+      return { value: show(thrown) };
+    }
+  }
+  const fields = Object.entries(Object.getOwnPropertyDescriptors(thrown))
+    .filter(([key, field]) => "value" in field && !["name", "message", "stack"].includes(key))
+    .map(([key, field]): [string, Thrown, boolean] => [key, inner(field.value), field.enumerable!]);
+  const type = Object.keys(ERROR_TYPES).find((key) =>
+    Object.prototype.isPrototypeOf.call(ERROR_TYPES[key]!.prototype, thrown),
+  )!;
+  return { type, name: String(thrown.name), message: String(thrown.message), stack: thrown.stack, fields };
+}
+
+export function unpackThrown(thrown: Thrown): unknown {
+  if ("value" in thrown) return thrown.value;
+  if ("list" in thrown) return thrown.list.map(unpackThrown);
+  const error = Object.setPrototypeOf(new Error(thrown.message), ERROR_TYPES[thrown.type]!.prototype) as Error;
+  const define = (key: string, value: unknown, enumerable: boolean): unknown =>
+    Object.defineProperty(error, key, { value, enumerable, writable: true, configurable: true });
+  if (error.name !== thrown.name) define("name", thrown.name, false);
+  error.stack = thrown.stack;
+  for (const [key, value, enumerable] of thrown.fields) define(key, unpackThrown(value), enumerable);
+  return error;
+}
+
+export function cloneFailure(what: string, cause: unknown): TypeError {
+  const advice = "send plain data, buffers or ports";
+  return new TypeError(`${what} could not be cloned (${(cause as Error)?.message}): ${advice}`, { cause });
+}
