@@ -1,4 +1,4 @@
-import { CallSite, creationSites } from "./call-site.ts";
+import { creationSites } from "./call-site.ts";
 import { type Clock, keepProcessAlive } from "./clock.ts";
 import { copyContext } from "./context.ts";
 import { callInScope } from "./current.ts";
@@ -27,20 +27,31 @@ export interface Resource {
   destroy(): void;
   /** Whether debug mode should report it when the loop has to close it. */
   leftOpen(): boolean;
+  /** Keeps `addReader` away from descriptors that the library is using. */
+  ownsDescriptor?(fd: number): boolean;
   toString(): string;
 }
 
 /** Every loop of this thread that is open, or has something left to report. */
 export const liveLoops = new Set<BaseLoop>();
 
+/** Unlike listeners of `exit`, these also run when `run()` lets the process die of a signal. */
+export const exitHooks = new Set<() => void>();
+
 export function tidyUpLoops(): void {
   for (const loop of liveLoops) {
     loop.scheduler.flush();
     for (const report of loop.deferredReports) report.deliver();
   }
+  for (const hook of exitHooks) hook();
 }
 
 let tidiesUpAtExit = false;
+
+export function armTidyUp(): void {
+  if (!tidiesUpAtExit) process.on("exit", tidyUpLoops);
+  tidiesUpAtExit = true;
+}
 
 /** The part of the event loop that needs no I/O: callbacks, timers, tasks and error reports. */
 export abstract class BaseLoop {
@@ -61,6 +72,8 @@ export abstract class BaseLoop {
   debugger: Debugger | undefined = undefined;
   /** @internal */
   closed = false;
+  /** @internal */
+  shuttingDown = false;
   /** @internal Jobs out on threads, which a virtual clock must wait for. */
   outsideJobs = 0;
   /** @internal Called when the last resource has closed. */
@@ -122,7 +135,7 @@ export abstract class BaseLoop {
     if (this.isRunning()) throw new RuntimeError("cannot close a running event loop: stop() it, and await its run");
     if (this.closed) return;
     this.scheduler.flush();
-    this.reportResourcesLeftOpen();
+    for (const resource of this.resources) this.reportIfLeftOpen(resource);
     for (const resource of this.resources) resource.destroy();
     this.resources.clear();
     for (const closer of this.#closers.splice(0).reverse()) closer();
@@ -139,7 +152,7 @@ export abstract class BaseLoop {
   /** Calls `callback` in the next turn. Callbacks run in the order in which they were scheduled. */
   callSoon<Args extends unknown[]>(callback: (...args: Args) => unknown, ...args: Args): Handle {
     this.requireOpen();
-    const handle = new Handle(this, callback as () => unknown, args);
+    const handle = new Handle(this, callback, args);
     this.scheduler.enqueue(handle);
     return handle;
   }
@@ -152,7 +165,7 @@ export abstract class BaseLoop {
   /** Calls `callback` once `time()` has reached `when`. */
   callAt<Args extends unknown[]>(when: number, callback: (...args: Args) => unknown, ...args: Args): TimerHandle {
     this.requireOpen();
-    const handle = new TimerHandle(this, requireTime(when), callback as () => unknown, args);
+    const handle = new TimerHandle(this, requireTime(when), callback, args);
     this.scheduler.addTimer(handle);
     return handle;
   }
@@ -248,15 +261,14 @@ export abstract class BaseLoop {
 
   /** @internal */
   tidyUpAtExit(): void {
-    if (!tidiesUpAtExit) process.on("exit", tidyUpLoops);
-    tidiesUpAtExit = true;
+    armTidyUp();
     liveLoops.add(this);
   }
 
-  /** @internal `site` is where the user asked for it, in debug mode. */
-  track(resource: Resource, site?: CallSite): void {
+  /** @internal */
+  track(resource: Resource): void {
     this.resources.add(resource);
-    if (this.debugger !== undefined) creationSites.set(resource, site ?? new CallSite());
+    if (this.debugger !== undefined) creationSites.set(resource, this.debugger.usersSite());
   }
 
   /** @internal */
@@ -265,13 +277,10 @@ export abstract class BaseLoop {
   }
 
   /** @internal */
-  reportResourcesLeftOpen(): void {
-    if (this.debugger === undefined) return;
-    for (const resource of this.resources) {
-      if (!resource.leftOpen()) continue;
-      const message = `${resource.toString()} was left open: close it, or declare it with await using`;
-      this.callExceptionHandler({ message, transport: resource });
-    }
+  reportIfLeftOpen(resource: Resource): void {
+    if (this.debugger === undefined || !resource.leftOpen()) return;
+    const message = `${resource.toString()} was left open: close it, or declare it with await using`;
+    this.callExceptionHandler({ message, transport: resource });
   }
 
   #reportByDefault(context: ExceptionContext): void {

@@ -11,7 +11,7 @@ import type { ExceptionContext } from "./exception-context.ts";
 import { Handle } from "./handle.ts";
 import type { Job, StepObserver } from "./scheduler.ts";
 import type { PendingCancellation, Scope } from "./scope.ts";
-import { type Blocker, Strand } from "./strand.ts";
+import { type Blocker, runningStrand, Strand } from "./strand.ts";
 import { Task } from "./task.ts";
 
 const { setTimeout } = process.getBuiltinModule("node:timers");
@@ -101,6 +101,13 @@ export class Debugger implements StepObserver {
   strandStarted(strand: Strand, coroutine: object): void {
     const site = waitSites.get(coroutine);
     if (site !== undefined) waitSites.set(strand, site);
+  }
+
+  /** The user's frames on the stack; or, deep in a library call that has waited, where that call was awaited. */
+  usersSite(): CallSite {
+    const here = new CallSite();
+    const strand = runningStrand();
+    return here.frames().length > 0 ? here : ((strand && waitSites.get(strand)) ?? here);
   }
 
   whereIs(task: Task<unknown>): CallSite | undefined {

@@ -46,7 +46,7 @@ export function formatContext(context: ExceptionContext): string {
 }
 
 function describe(value: unknown): string {
-  const method = (value as Partial<object> | null)?.toString;
+  const method = (value as { toString?: (this: unknown) => string } | null)?.toString;
   const describesItself = typeof value === "object" && method !== undefined && method !== Object.prototype.toString;
   return describesItself ? method.call(value) : inspect(value, { depth: 0, breakLength: Infinity });
 }

@@ -47,6 +47,10 @@ const CANCELLED = 2;
 
 let running: Strand | undefined;
 
+export function runningStrand(): Strand | undefined {
+  return running;
+}
+
 /** The strand that is running the calling generator. */
 export function currentStrand(): Strand {
   return running!;

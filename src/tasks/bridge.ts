@@ -24,7 +24,7 @@ export function isCancellation(error: unknown): boolean {
 
 function* follow<T>(promise: PromiseLike<T>): Steps<T> {
   if (!isThenable(promise)) throw new TypeError(`cancellable() takes a promise, not ${show(promise)}`);
-  return (yield* ensureFuture(promise)) as T;
+  return yield* ensureFuture(promise);
 }
 
 /**

@@ -1,0 +1,72 @@
+export { Context, ContextVar, copyContext, type Token } from "./core/context.ts";
+export { type Coroutine, coroutine, isCoroutine, isCoroutineFunction } from "./core/coroutine.ts";
+export { getEventLoop, getRunningLoop } from "./core/current.ts";
+export type { Duration } from "./core/duration.ts";
+export {
+  CancelledError,
+  ExceptionGroup,
+  InvalidStateError,
+  NotImplementedError,
+  RuntimeError,
+  TimeoutError,
+} from "./core/errors.ts";
+export type { ExceptionContext } from "./core/exception-context.ts";
+export { Future, isFuture } from "./core/future.ts";
+export { Handle, TimerHandle } from "./core/handle.ts";
+export type { Steps } from "./core/strand.ts";
+export { allTasks, createTask, currentTask, eagerTaskFactory, Task, type TaskOptions } from "./core/task.ts";
+export type { Work } from "./core/work.ts";
+
+export { asCompleted } from "./tasks/as-completed.ts";
+export { cancellable, currentSignal, isCancellation, uncancellable } from "./tasks/bridge.ts";
+export { ensureFuture } from "./tasks/ensure-future.ts";
+export { gather } from "./tasks/gather.ts";
+export { mapConcurrent } from "./tasks/map-concurrent.ts";
+export { race } from "./tasks/race.ts";
+export { shield } from "./tasks/shield.ts";
+export { sleep } from "./tasks/sleep.ts";
+export { type TaskGroup, taskGroup } from "./tasks/task-group.ts";
+export { type Timeout, timeout, timeoutAt } from "./tasks/timeout.ts";
+export { waitFor } from "./tasks/wait-for.ts";
+export { ALL_COMPLETED, FIRST_COMPLETED, FIRST_EXCEPTION, wait } from "./tasks/wait.ts";
+
+export { Barrier, BrokenBarrierError } from "./sync/barrier.ts";
+export { Condition } from "./sync/condition.ts";
+export { Event } from "./sync/event.ts";
+export { Lock } from "./sync/lock.ts";
+export { LifoQueue, PriorityQueue } from "./sync/ordered-queues.ts";
+export { Queue, QueueEmpty, QueueFull, QueueShutDown } from "./sync/queue.ts";
+export { BoundedSemaphore, Semaphore } from "./sync/semaphore.ts";
+
+export type { Address } from "./drivers/driver.ts";
+export type { DatagramTransport } from "./io/datagram-transport.ts";
+export { createSubprocessExec, createSubprocessShell, Process } from "./io/process.ts";
+export type { DatagramProtocol, Protocol, SubprocessProtocol } from "./io/protocol.ts";
+export { serveHttp } from "./io/serve-http.ts";
+export { Server } from "./io/server.ts";
+export { Socket } from "./io/socket.ts";
+export { DEVNULL, PIPE, STDOUT } from "./io/spawn.ts";
+export { StreamReader } from "./io/stream-reader.ts";
+export { IncompleteReadError, LimitOverrunError } from "./io/stream-reads.ts";
+export { StreamWriter } from "./io/stream-writer.ts";
+export { openConnection, openUnixConnection, startServer, startUnixServer } from "./io/streams.ts";
+export type { SubprocessTransport } from "./io/subprocess-transport.ts";
+export type { Transport } from "./io/transport.ts";
+
+export { ConcurrentFuture, wrapFuture } from "./threads/concurrent-future.ts";
+export { BrokenExecutorError, Executor } from "./threads/executor.ts";
+export { type ThreadFunction, threadFunction } from "./threads/job.ts";
+export type { LoopHandle } from "./threads/loop-handle.ts";
+export { callSoonThreadsafe, runCoroutineThreadsafe } from "./threads/loop-caller.ts";
+export { LoopPool } from "./threads/loop-pool.ts";
+export { ProcessPoolExecutor, ThreadPoolExecutor } from "./threads/pool-executor.ts";
+export { transfer } from "./threads/wire.ts";
+
+export { toThread } from "./runtime/thread-loop.ts";
+export { EventLoop, newEventLoop } from "./runtime/event-loop.ts";
+export { runForever } from "./runtime/run-forever.ts";
+export { run, Runner, type RunOptions } from "./runtime/runner.ts";
+
+if (/^(?!0$|false$)./i.test(process.env.ASYNCIO_INSPECT ?? "")) {
+  void import("./inspect/endpoint.ts").then((endpoint) => endpoint.allowFromEnvironment());
+}

@@ -1,0 +1,94 @@
+#!/usr/bin/env node
+import { connect } from "node:net";
+import { text } from "node:stream/consumers";
+import { setTimeout } from "node:timers/promises";
+import { escapeControls } from "../core/errors.ts";
+import { renderTable, renderTree } from "./render.ts";
+import type { TaskRow } from "./snapshot.ts";
+import { requirePrivate, socketFolder } from "./socket-path.ts";
+
+const USAGE = `Shows the tasks of a running process.
+
+  asyncio-ts pstree PID   who waits for whom
+  asyncio-ts ps PID       one row for each task
+  asyncio-ts top PID      the tree, live, until Ctrl-C
+
+The process must be yours, and must call allowInspection() or run with ASYNCIO_INSPECT=1.`;
+
+const PATIENCE_MS = 5000;
+const REFRESH_MS = 1000;
+
+function exists(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === "EPERM";
+  }
+}
+
+class Unreachable extends Error {}
+
+async function fetchRows(pid: number): Promise<TaskRow[]> {
+  try {
+    requirePrivate(socketFolder());
+    const socket = connect({ path: `${socketFolder()}/${pid}.sock`, signal: AbortSignal.timeout(PATIENCE_MS) });
+    return JSON.parse(await text(socket)) as TaskRow[];
+  } catch (cause) {
+    const { code } = cause as NodeJS.ErrnoException;
+    if (code === "ABORT_ERR")
+      throw new Error(`process ${pid} did not answer in 5 s: is its main thread blocked?`, { cause });
+    if (!exists(pid)) throw new Unreachable(`there is no process ${pid}`);
+    if (code !== "ENOENT" && code !== "ECONNREFUSED" && code !== "ECONNRESET") throw cause;
+    throw new Unreachable(
+      `process ${pid} does not allow inspection by this user: run it with ASYNCIO_INSPECT=1, or call allowInspection()`,
+    );
+  }
+}
+
+/** On a terminal, redraws the screen; into a pipe, prints one frame after another. */
+function showFrame(pid: number, rows: TaskRow[]): void {
+  const lines = [
+    `process ${pid}: ${rows.length} tasks at ${new Date().toTimeString().slice(0, 8)}`,
+    ...renderTree(rows).split("\n"),
+  ];
+  const { isTTY, columns, rows: height } = process.stdout;
+  if (!isTTY || !columns || !height) return console.log("%s\n", lines.join("\n"));
+  const fitting =
+    lines.length < height ? lines : [...lines.slice(0, height - 2), `… and ${lines.length - height + 2} more`];
+  process.stdout.write(`\x1b[H${fitting.map((line) => `${line.slice(0, columns - 1)}\x1b[K\n`).join("")}\x1b[J`);
+}
+
+async function top(pid: number): Promise<void> {
+  for (let rows = await fetchRows(pid); ;) {
+    showFrame(pid, rows);
+    await setTimeout(REFRESH_MS);
+    try {
+      rows = await fetchRows(pid);
+    } catch (error) {
+      if (!(error instanceof Unreachable)) throw error;
+      return console.log(`process ${pid} has ended`);
+    }
+  }
+}
+
+async function main([command, target, ...rest]: string[]): Promise<number> {
+  if (command === "--help" || command === "-h" || command === "help") {
+    console.log(USAGE);
+    return 0;
+  }
+  if (!["ps", "pstree", "top"].includes(command ?? "") || !/^[1-9]\d{0,8}$/.test(target ?? "") || rest.length > 0) {
+    console.error(`asyncio-ts: expected a command and a process id\n\n${USAGE}`);
+    return 2;
+  }
+  try {
+    if (command === "top") await top(Number(target));
+    else console.log("%s", (command === "ps" ? renderTable : renderTree)(await fetchRows(Number(target))));
+    return 0;
+  } catch (error) {
+    console.error("asyncio-ts: %s", escapeControls((error as Error).message));
+    return 1;
+  }
+}
+
+process.stdout.on("error", () => process.exit()); // As when piped into head.
+process.exitCode = await main(process.argv.slice(2));

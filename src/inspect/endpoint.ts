@@ -1,0 +1,63 @@
+import { chmodSync, mkdirSync, rmSync } from "node:fs";
+import { createServer, type Socket } from "node:net";
+import { armTidyUp, exitHooks, liveLoops } from "../core/base-loop.ts";
+import { getEventLoop, outsideScopes } from "../core/current.ts";
+import { RuntimeError } from "../core/errors.ts";
+import { isMainThread } from "../io/signals.ts";
+import { snapshot } from "./snapshot.ts";
+import { requirePrivate, socketFolder } from "./socket-path.ts";
+
+export interface Inspection extends Disposable {
+  /** The Unix socket. */
+  readonly path: string;
+  close(): void;
+}
+
+const CLIENT_PATIENCE_MS = 10_000;
+let current: Inspection | undefined;
+
+function report(exception: unknown): void {
+  getEventLoop().callExceptionHandler({ message: "This process cannot be inspected", exception });
+}
+
+/** Each client is sent one snapshot. Nothing that it sends is read. */
+function answer(client: Socket): void {
+  const drop = (): void => void client.destroy();
+  client.on("error", drop).setTimeout(CLIENT_PATIENCE_MS, drop).unref();
+  client.end(JSON.stringify(snapshot(liveLoops)), drop);
+}
+
+/**
+ * Lets `npx asyncio-ts ps`, `pstree` and `top` see the main thread's tasks, over a Unix socket that only this user
+ * can open. It is read-only, and does not keep the process alive.
+ */
+export function allowInspection(): Inspection {
+  if (!isMainThread()) throw new RuntimeError("only the main thread can allow inspection");
+  if (current !== undefined) return current;
+  const folder = socketFolder();
+  const path = `${folder}/${process.pid}.sock`;
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  requirePrivate(folder);
+  rmSync(path, { force: true });
+  const server = outsideScopes(() => createServer({ pauseOnConnect: true }, answer).listen({ path, exclusive: true }));
+  server.on("error", report).unref();
+  if (server.listening) chmodSync(path, 0o600);
+  const close = (): void => {
+    if (!exitHooks.delete(close)) return;
+    current = undefined;
+    server.close();
+    rmSync(path, { force: true });
+  };
+  armTidyUp();
+  exitHooks.add(close);
+  return (current = { path, close, [Symbol.dispose]: close });
+}
+
+/** For `ASYNCIO_INSPECT`, which workers inherit, and which must not stop a program from running. */
+export function allowFromEnvironment(): void {
+  try {
+    if (isMainThread()) allowInspection();
+  } catch (error) {
+    report(error);
+  }
+}

@@ -1,0 +1,38 @@
+import type { BaseLoop } from "../core/base-loop.ts";
+import { NotImplementedError, show } from "../core/errors.ts";
+import type { Driver } from "../drivers/driver.ts";
+import { LinuxDriver } from "../drivers/linux/linux-driver.ts";
+import { Ring } from "../drivers/linux/ring.ts";
+import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/linux/syscalls.ts";
+import { NodeDriver } from "../drivers/node/node-driver.ts";
+
+/** `node` is portable. `epoll` and `uring` need Linux and koffi; `linux` is the better of those two that works. */
+export type DriverChoice = "node" | "epoll" | "uring" | "linux";
+
+const CHOICES = ["node", "epoll", "uring", "linux"];
+
+/** The driver that the option or the environment forces, if either does. */
+export function forcedDriver(option: DriverChoice | undefined): DriverChoice | undefined {
+  const choice = option ?? (process.env.ASYNCIO_DRIVER?.trim().toLowerCase() || undefined);
+  if (choice === undefined || CHOICES.includes(choice)) return choice as DriverChoice | undefined;
+  const source = option === undefined ? "ASYNCIO_DRIVER" : "driver";
+  throw new RangeError(`${source} must be "node", "epoll", "uring" or "linux", not ${show(choice)}`);
+}
+
+export function createDriver(loop: BaseLoop, choice: DriverChoice | undefined): Driver {
+  if (choice === "node" || (choice === undefined && loadSyscalls() === undefined))
+    return new NodeDriver(loop.scheduler);
+  const syscalls = requireSyscalls(`the ${choice} driver`);
+  return new LinuxDriver(loop, syscalls, choice === "epoll" ? undefined : openRing(syscalls, choice === "uring"));
+}
+
+function openRing(syscalls: Syscalls, required: boolean): Ring | undefined {
+  try {
+    return new Ring(syscalls);
+  } catch (cause) {
+    if (!required) return undefined;
+    throw new NotImplementedError(`io_uring is refused here (${(cause as Error).message}): use the epoll driver`, {
+      cause,
+    });
+  }
+}

@@ -1,0 +1,52 @@
+import { getRunningLoop } from "../core/current.ts";
+import { requireFunction, RuntimeError, show } from "../core/errors.ts";
+import { Latch } from "../core/latch.ts";
+import { currentTask } from "../core/task.ts";
+import { Runner, type RunOptions } from "./runner.ts";
+
+/**
+ * Runs an async generator function up to its one `yield`, waits for SIGINT, SIGTERM, the `signal` option or
+ * `loop.stop()`, and then runs the rest. It then shuts down as `run()` does, and resolves.
+ */
+export async function runForever(
+  service: () => AsyncGenerator<void, unknown, void>,
+  options?: RunOptions | null,
+): Promise<void> {
+  requireFunction(service, "the argument of runForever()");
+  const runner = new Runner(options);
+  const stopped = new Latch(() => "a signal or loop.stop()");
+  runner.onStopped = () => {
+    stopped.open();
+    return true;
+  };
+
+  async function main(): Promise<void> {
+    const generator = service();
+    if (typeof generator?.[Symbol.asyncIterator] !== "function") {
+      throw new TypeError(`runForever() takes an async function* with one yield, but it gave ${show(generator)}`);
+    }
+    // If it breaks the rules below, shutdown runs its finally blocks.
+    const { asyncGenerators } = getRunningLoop();
+    asyncGenerators.add(generator);
+    const setUp = await generator.next();
+    if (setUp.done === true) throw new RuntimeError("the generator of runForever() must yield once, or use run()");
+    if (setUp.value !== undefined) {
+      throw new RuntimeError(
+        `the generator of runForever() must use a bare yield, but it yielded ${show(setUp.value)}`,
+      );
+    }
+    try {
+      await stopped;
+    } catch {
+      currentTask()!.uncancel();
+    }
+    if ((await generator.next()).done !== true) throw new RuntimeError("the generator of runForever() yielded twice");
+    asyncGenerators.delete(generator);
+  }
+
+  try {
+    await runner.runMain(main, undefined, true);
+  } finally {
+    stopped.close();
+  }
+}

@@ -1,0 +1,111 @@
+import { type Context, copyContext } from "../core/context.ts";
+import { type Duration, toSeconds } from "../core/duration.ts";
+import { RuntimeError, show } from "../core/errors.ts";
+import { Task } from "../core/task.ts";
+import { requireWork, type Work } from "../core/work.ts";
+import { isMainThread } from "../io/signals.ts";
+import type { DriverChoice } from "./choose-driver.ts";
+import { EventLoop, refuseInsideTask } from "./event-loop.ts";
+import { InterruptWatch } from "./interrupts.ts";
+import { shutDown } from "./shutdown.ts";
+
+export interface RunOptions {
+  /** Turns debug mode on or off. By default it is on if `ASYNCIO_DEBUG` is not empty. */
+  debug?: boolean | null;
+  /** Forces a driver. */
+  driver?: DriverChoice | null;
+  /** Makes the loop, in place of `newEventLoop`. */
+  loopFactory?: (() => EventLoop) | null;
+  /** Cancels the main task when it aborts. */
+  signal?: AbortSignal | null;
+  /** Whether SIGINT and SIGTERM cancel the main task. They do by default, on the main thread. */
+  handleSignals?: boolean | null;
+  /** How long each stage of shutdown may take before what is left is reported and abandoned. 10 s by default. */
+  shutdownTimeout?: Duration | null;
+}
+
+/** Runs several pieces of work, one after another, on one loop and in one context. */
+export class Runner implements AsyncDisposable {
+  /** @internal Called when the loop is stopped under the main task. True to run on. */
+  onStopped: (() => boolean) | undefined;
+  readonly #options: RunOptions;
+  readonly #shutdownTimeout: number;
+  readonly #context = copyContext();
+  #loop: EventLoop | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(options?: RunOptions | null) {
+    this.#options = options ?? {};
+    this.#shutdownTimeout = toSeconds(options?.shutdownTimeout ?? 10);
+    if (options?.driver != null && options.loopFactory != null) {
+      throw new TypeError("give driver or loopFactory, not both: the factory can call newEventLoop({ driver })");
+    }
+  }
+
+  getLoop(): EventLoop {
+    if (this.#closing !== undefined) throw new RuntimeError("this Runner is closed: make a new one");
+    if (this.#loop !== undefined) return this.#loop;
+    const { loopFactory, driver, debug } = this.#options;
+    const loop: unknown = loopFactory == null ? new EventLoop({ driver }) : loopFactory();
+    if (!(loop instanceof EventLoop)) throw new TypeError(`loopFactory must give an EventLoop, not ${show(loop)}`);
+    if (debug != null) loop.setDebug(debug);
+    return (this.#loop = loop);
+  }
+
+  /** Runs `work` as the main task, and gives its result. Other tasks pause until the next call, or `close()`. */
+  run<T>(work: Work<T>, options?: { context?: Context | null } | null): Promise<T> {
+    return this.runMain(work, options?.context ?? this.#context, false);
+  }
+
+  /** Shuts the loop down as leaving `run()` does. */
+  async close(): Promise<void> {
+    if (this.#closing === undefined && this.#loop?.isRunning()) {
+      throw new RuntimeError("cannot close a Runner while it runs: await its run() first");
+    }
+    await (this.#closing ??= this.#shutDown());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal */
+  async runMain<T>(work: Work<T>, context: Context | undefined, thenClose: boolean): Promise<T> {
+    requireWork(work, "run()");
+    refuseInsideTask("run()");
+    const loop = this.getLoop();
+    loop.requireStartable();
+    const { signal, handleSignals } = this.#options;
+    let main: Task<T> | undefined;
+    const watch = handleSignals !== false && isMainThread() ? new InterruptWatch(() => main?.cancel()) : undefined;
+    try {
+      main = loop.createTask(work, { name: "main", context, signal });
+      while (!(await loop.runUntilDone(main)) && this.onStopped?.() === true);
+      if (!main.done()) throw new RuntimeError("the event loop was stopped before the main task was done");
+      return main.result();
+    } finally {
+      const killed = watch?.signal !== undefined && main?.cancelled() === true;
+      if (thenClose || (killed && watch.fatal)) await this.close();
+      await watch?.end(killed);
+    }
+  }
+
+  async #shutDown(): Promise<void> {
+    const loop = this.#loop;
+    if (loop === undefined || loop.isClosed()) return;
+    try {
+      const task = new Task(shutDown(loop, this.#shutdownTimeout), { loop, name: "shutdown" });
+      while (!(await loop.runUntilDone(task)));
+    } finally {
+      loop.close();
+    }
+  }
+}
+
+/**
+ * Runs `work` as the main task of a new loop, and gives its result. Before it returns, it cancels the tasks that are
+ * left and waits for them, then closes the servers, transports, children and executors that are still open.
+ */
+export async function run<T>(work: Work<T>, options?: RunOptions | null): Promise<T> {
+  return new Runner(options).runMain(work, undefined, true);
+}

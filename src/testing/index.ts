@@ -1,0 +1,4 @@
+export type { NetworkOptions } from "./network/fabric.ts";
+export type { SimulatedHost, SimulatedNetwork } from "./network/simulated-network.ts";
+export { DeadlockError, explore, simulate, type Simulation } from "./simulate.ts";
+export { waitUntilIdle } from "./wait-until-idle.ts";

@@ -1,0 +1,58 @@
+import type { Duplex } from "node:stream";
+import type { BaseLoop } from "../../core/base-loop.ts";
+import type { Channel } from "../../drivers/driver.ts";
+
+const { setImmediate } = process.getBuiltinModule("node:timers");
+
+/** Node's TLS answers within this many turns of Node's own loop, through callbacks that no hook shows. */
+const SETTLING_TURNS = 4;
+
+/** A simulated channel as a Node stream, for `node:tls` to run over. */
+export function channelStream(loop: BaseLoop, channel: Channel): Duplex {
+  let onSent: (() => void) | undefined;
+  const holdClock = (turns = SETTLING_TURNS): void => {
+    loop.outsideJobs++;
+    setImmediate(() => {
+      loop.outsideJobs--;
+      if (turns > 1) holdClock(turns - 1);
+    });
+  };
+  const stream = new (process.getBuiltinModule("node:stream").Duplex)({
+    read: () => channel.setReading(true),
+    write(chunk: Buffer, _encoding, done) {
+      onSent = done;
+      channel.write(chunk);
+      channel.flush();
+    },
+    final(done) {
+      holdClock();
+      channel.endOutput();
+      done();
+    },
+    destroy(error, done) {
+      holdClock();
+      channel.destroy();
+      done(error);
+    },
+  });
+  channel.open({
+    received(chunk) {
+      holdClock();
+      if (!stream.push(chunk)) channel.setReading(false);
+    },
+    inputEnded() {
+      holdClock();
+      stream.push(null);
+    },
+    sent() {
+      if (channel.unsent > 0) return;
+      const done = onSent;
+      onSent = undefined;
+      holdClock();
+      done?.();
+    },
+    closed: (error) => void stream.destroy(error),
+  });
+  holdClock();
+  return stream;
+}

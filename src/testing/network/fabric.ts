@@ -1,0 +1,167 @@
+/** The state that a simulated network's hosts share: who is where, who can reach whom, and how long it takes. */
+import type { BaseLoop } from "../../core/base-loop.ts";
+import { ContextVar } from "../../core/context.ts";
+import { type Duration, toSeconds } from "../../core/duration.ts";
+import { show } from "../../core/errors.ts";
+import { anyAddress, familyOf } from "../../drivers/address.ts";
+import type { Address, Endpoint } from "../../drivers/driver.ts";
+import { systemError } from "../../drivers/system-error.ts";
+
+export interface NetworkOptions {
+  /** One way. With a range, each packet gets its own, so datagrams can overtake each other. 1 ms by default. */
+  latency?: Duration | { min: Duration; max: Duration } | null;
+  /** The share of datagrams that are lost, from 0 to 1. */
+  datagramLoss?: number | null;
+  /** Whether reads are cut at random places. They are by default when there is a seed. */
+  splitReads?: boolean | null;
+}
+
+/** A socket, as far as a crash or a reset is concerned. */
+export interface Severable {
+  readonly peerMachine?: Machine;
+  sever(): void;
+}
+
+const FIRST_EPHEMERAL_PORT = 49_152;
+
+export function isLoopback(host: string): boolean {
+  return host === "::1" || host.startsWith("127.");
+}
+
+/** One life of a host, from its start to its crash. */
+export class Machine {
+  readonly name: string;
+  readonly address: string;
+  readonly sockets = new Set<Severable>();
+  up = true;
+  /** By kind and port, or path. */
+  readonly #bindings = new Map<string, { host: string; socket: unknown; shared: boolean }[]>();
+  #portsGiven = 0;
+
+  constructor(name: string, address: string) {
+    this.name = name;
+    this.address = address;
+  }
+
+  freePort(kind: string): number {
+    for (let tries = 0; tries < 65_536 - FIRST_EPHEMERAL_PORT; tries++) {
+      const port = FIRST_EPHEMERAL_PORT + (this.#portsGiven++ % (65_536 - FIRST_EPHEMERAL_PORT));
+      if (!this.#bindings.has(`${kind} ${port}`)) return port;
+    }
+    throw systemError("EADDRINUSE", "bind");
+  }
+
+  /** The address that this machine's packets to `host` come from. */
+  sourceFor(host: string): string {
+    return host === "::1" ? host : isLoopback(host) ? "127.0.0.1" : this.address;
+  }
+
+  requireOwn(address: Address): void {
+    if (!this.up) throw systemError("ENETDOWN", "bind", address);
+    const { host } = address;
+    if (host !== this.address && !isLoopback(host) && host !== anyAddress(familyOf(host)!)) {
+      throw systemError("EADDRNOTAVAIL", "bind", address);
+    }
+  }
+
+  /** Gives the endpoint with its port filled in, and the function that frees it. */
+  bind(kind: string, wanted: Endpoint, socket: unknown, shared: boolean): [Endpoint, () => void] {
+    if (typeof wanted !== "string") this.requireOwn(wanted);
+    const endpoint =
+      typeof wanted === "string" ? wanted : { host: wanted.host, port: wanted.port || this.freePort(kind) };
+    const [key, host] = keyOf(kind, endpoint);
+    const others = this.#bindings.get(key) ?? [];
+    if (others.some((other) => (covers(other.host, host) || covers(host, other.host)) && !(shared && other.shared))) {
+      throw systemError("EADDRINUSE", "bind", endpoint);
+    }
+    this.#bindings.set(key, [...others, { host, socket, shared }]);
+    const free = (): void => {
+      const left = this.#bindings.get(key)?.filter((each) => each.socket !== socket) ?? [];
+      if (left.length > 0) this.#bindings.set(key, left);
+      else this.#bindings.delete(key);
+    };
+    return [endpoint, free];
+  }
+
+  boundTo<T>(kind: string, endpoint: Endpoint): T[] {
+    const [key, host] = keyOf(kind, endpoint);
+    return (this.#bindings.get(key) ?? []).filter((each) => covers(each.host, host)).map((each) => each.socket as T);
+  }
+}
+
+function keyOf(kind: string, endpoint: Endpoint): [key: string, host: string] {
+  return typeof endpoint === "string" ? [`path ${endpoint}`, ""] : [`${kind} ${endpoint.port}`, endpoint.host];
+}
+
+function covers(bound: string, host: string): boolean {
+  return bound === host || bound === anyAddress(familyOf(host) ?? 4);
+}
+
+export class Fabric {
+  readonly loop: BaseLoop;
+  readonly random: () => number;
+  /** The latest life of each host. */
+  readonly machines = new Map<string, Machine>();
+  readonly currentMachine: ContextVar<Machine>;
+  /** Deliveries that wait for a partition to heal. */
+  readonly blocked = new Set<() => void>();
+  readonly partitions = new Set<string>();
+  datagramLoss = 0;
+  splitReads: boolean;
+  #latency = { min: 0.001, max: 0.001 };
+
+  constructor(loop: BaseLoop, random: () => number, seeded: boolean) {
+    this.loop = loop;
+    this.random = random;
+    this.splitReads = seeded;
+    this.currentMachine = new ContextVar("simulated host", { default: this.machine("main") });
+  }
+
+  configure({ latency, datagramLoss, splitReads }: NetworkOptions): void {
+    if (latency != null) {
+      const [min, max] = (typeof latency === "object" ? [latency.min, latency.max] : [latency, latency]).map(
+        toSeconds,
+      ) as [number, number];
+      if (!(min >= 0 && min <= max && max < Infinity))
+        throw new RangeError(`latency needs 0 <= min <= max, not ${show(latency)}`);
+      this.#latency = { min, max };
+    }
+    if (datagramLoss != null && !(datagramLoss >= 0 && datagramLoss <= 1)) {
+      throw new RangeError(`datagramLoss must be from 0 to 1, not ${show(datagramLoss)}`);
+    }
+    this.datagramLoss = datagramLoss ?? this.datagramLoss;
+    this.splitReads = splitReads ?? this.splitReads;
+  }
+
+  latency(): number {
+    const { min, max } = this.#latency;
+    return min === max ? min : min + this.random() * (max - min);
+  }
+
+  pick<T>(choices: T[]): T | undefined {
+    return choices[choices.length > 1 ? Math.floor(this.random() * choices.length) : 0];
+  }
+
+  machine(name: string): Machine {
+    const number = this.machines.size + 1;
+    if (!this.machines.has(name)) this.machines.set(name, new Machine(name, `10.0.${number >> 8}.${number & 255}`));
+    return this.machines.get(name)!;
+  }
+
+  lookUp(host: string): string | undefined {
+    return familyOf(host) ? host : host === "localhost" ? "127.0.0.1" : this.machines.get(host)?.address;
+  }
+
+  route(from: Machine, to: Endpoint): Machine | undefined {
+    if (typeof to === "string" || isLoopback(to.host)) return from;
+    return [...this.machines.values()].find((machine) => machine.address === to.host);
+  }
+
+  connected(a: Machine, b: Machine): boolean {
+    return !this.partitions.has(pairOf(a.name, b.name));
+  }
+}
+
+export function pairOf(a: string, b: string): string {
+  return JSON.stringify([a, b].sort());
+}

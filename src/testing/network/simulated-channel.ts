@@ -1,0 +1,192 @@
+import type { Duplex } from "node:stream";
+import { Deque } from "../../core/deque.ts";
+import { ByteQueue, toBytes } from "../../drivers/bytes.ts";
+import type { Channel, ChannelOwner, Endpoint } from "../../drivers/driver.ts";
+import { systemError } from "../../drivers/system-error.ts";
+import { channelStream } from "./channel-stream.ts";
+import type { Fabric, Machine, Severable } from "./fabric.ts";
+
+/** The most bytes that may be on their way or unread at the peer: the two kernels' buffers. */
+const WINDOW = 256 * 1024;
+
+type Packet = Buffer | "end" | "reset";
+
+/** One end of a simulated stream connection. As in TCP, packets arrive in order, and a partition only delays them. */
+export class SimulatedChannel implements Channel, Severable {
+  readonly readable = true;
+  readonly writable = true;
+  readonly canEndOutput = true;
+  readonly #fabric: Fabric;
+  readonly #machine: Machine;
+  readonly #name: Endpoint;
+  #peer!: SimulatedChannel;
+  #owner: ChannelOwner | undefined;
+  #outgoing = new ByteQueue();
+  readonly #inFlight = new Deque<{ packet: Packet; due: number }>();
+  #windowUsed = 0;
+  #arrived: Buffer[] = [];
+  #ending: "end" | "reset" | undefined;
+  #endDelivered = false;
+  #reading = false;
+  #closed = false;
+  #flushQueued = false;
+  #deliveryQueued = false;
+
+  static pair(
+    fabric: Fabric,
+    ...ends: [[Machine, Endpoint], [Machine, Endpoint]]
+  ): [SimulatedChannel, SimulatedChannel] {
+    const [a, b] = [new SimulatedChannel(fabric, ...ends[0]), new SimulatedChannel(fabric, ...ends[1])];
+    a.#peer = b;
+    b.#peer = a;
+    return [a, b];
+  }
+
+  private constructor(fabric: Fabric, machine: Machine, name: Endpoint) {
+    this.#fabric = fabric;
+    this.#machine = machine;
+    this.#name = name;
+    machine.sockets.add(this);
+  }
+
+  get peerMachine(): Machine {
+    return this.#peer.#machine;
+  }
+
+  get unsent(): number {
+    return this.#outgoing.size;
+  }
+
+  open(owner: ChannelOwner): void {
+    this.#owner = owner;
+    if (this.#closed) owner.closed(systemError("ECONNRESET", "read"));
+  }
+
+  setReading(reading: boolean): void {
+    this.#reading = reading;
+    this.#deliverSoon();
+  }
+
+  write(data: Uint8Array | string): void {
+    if (this.#closed) return;
+    this.#outgoing.append(toBytes(data));
+    this.#flushSoon();
+  }
+
+  flush(): void {
+    if (this.#closed || this.#outgoing.size === 0) return;
+    if (this.#ending === "reset") return this.#fail(systemError("EPIPE", "write"));
+    while (this.#outgoing.size > 0 && this.#windowUsed < WINDOW) {
+      const packet = this.#outgoing.peek().subarray(0, WINDOW - this.#windowUsed);
+      this.#outgoing.consume(packet.length);
+      this.#windowUsed += packet.length;
+      this.#transmit(packet);
+    }
+    this.#owner?.sent();
+  }
+
+  endOutput(): void {
+    this.#transmit("end");
+  }
+
+  close(): void {
+    this.#fail(undefined);
+  }
+
+  destroy(): void {
+    this.#shut(this.#arrived.length > 0 ? "reset" : "end");
+  }
+
+  sever(): void {
+    const owner = this.#owner;
+    this.#shut("reset");
+    owner?.closed(systemError("ECONNRESET", "read"));
+  }
+
+  detach(): Duplex {
+    return channelStream(this.#fabric.loop, this);
+  }
+
+  info(name: string): unknown {
+    return name === "sockname" ? this.#name : name === "peername" ? this.#peer.#name : undefined;
+  }
+
+  setNoDelay(): void {}
+
+  setKeepAlive(): void {}
+
+  #shut(lastPacket: Packet): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#owner = undefined;
+    this.#outgoing = new ByteQueue();
+    this.#arrived = [];
+    this.#machine.sockets.delete(this);
+    this.#transmit(lastPacket);
+  }
+
+  #fail(error: Error | undefined): void {
+    const owner = this.#owner;
+    this.destroy();
+    owner?.closed(error);
+  }
+
+  #flushSoon(): void {
+    if (this.#flushQueued) return;
+    this.#flushQueued = true;
+    this.#fabric.loop.callSoon(() => {
+      this.#flushQueued = false;
+      this.flush();
+    });
+  }
+
+  #transmit(packet: Packet): void {
+    const { loop } = this.#fabric;
+    if (this.#closed && this.#peer.#closed) return;
+    const due = loop.time() + this.#fabric.latency();
+    this.#inFlight.push({ packet, due });
+    loop.callAt(due, this.#land);
+  }
+
+  /** A packet that is due waits for a slower one ahead of it, so the two are read together. */
+  readonly #land = (): void => {
+    const fabric = this.#fabric;
+    if (!fabric.connected(this.#machine, this.peerMachine)) return void fabric.blocked.add(this.#land);
+    while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.time())
+      this.#peer.#receive(this.#inFlight.shift().packet);
+  };
+
+  #receive(packet: Packet): void {
+    if (this.#closed) return typeof packet === "string" ? undefined : this.#transmit("reset");
+    if (typeof packet !== "string") this.#arrived.push(packet);
+    else if (this.#ending !== "reset") this.#ending = packet;
+    this.#deliverSoon();
+    if (packet === "reset") this.#flushSoon();
+  }
+
+  #deliverSoon(): void {
+    if (this.#deliveryQueued || !this.#reading || this.#closed) return;
+    if (this.#arrived.length === 0 && (this.#ending === undefined || this.#endDelivered)) return;
+    this.#deliveryQueued = true;
+    this.#fabric.loop.callSoon(() => {
+      this.#deliveryQueued = false;
+      if (this.#reading && !this.#closed) this.#deliver();
+      this.#deliverSoon();
+    });
+  }
+
+  #deliver(): void {
+    if (this.#arrived.length === 0) {
+      if (this.#ending === "reset") return this.#fail(systemError("ECONNRESET", "read"));
+      this.#endDelivered = true;
+      return this.#owner?.inputEnded();
+    }
+    const { splitReads, random } = this.#fabric;
+    const all = this.#arrived.length === 1 ? this.#arrived[0]! : Buffer.concat(this.#arrived);
+    const size = splitReads && random() < 0.5 ? 1 + Math.floor(random() * all.length) : all.length;
+    this.#arrived = size < all.length ? [all.subarray(size)] : [];
+    this.#peer.#windowUsed -= size;
+    if (this.#peer.unsent > 0) this.#peer.#flushSoon();
+    this.#owner?.received(all.subarray(0, size));
+  }
+}

@@ -1,0 +1,119 @@
+import { copyContext } from "../../core/context.ts";
+import { requireFunction, RuntimeError, show } from "../../core/errors.ts";
+import type { Task, TaskOptions } from "../../core/task.ts";
+import type { Work } from "../../core/work.ts";
+import { requireHost } from "../../io/network.ts";
+import { type Fabric, Machine, type NetworkOptions, pairOf } from "./fabric.ts";
+
+/** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */
+export class SimulatedHost {
+  readonly name: string;
+  readonly address: string;
+  readonly #fabric: Fabric;
+  readonly #services: (() => unknown)[] = [];
+
+  /** @internal */
+  constructor(fabric: Fabric, name: string) {
+    this.#fabric = fabric;
+    this.name = name;
+    this.address = fabric.machine(name).address;
+  }
+
+  /** Runs `work` as a task on this host. */
+  createTask<T>(work: Work<T>, options?: Omit<TaskOptions, "context"> | null): Task<T> {
+    const fabric = this.#fabric;
+    const machine = fabric.machine(this.name);
+    if (!machine.up) throw new RuntimeError(`the host ${show(this.name)} has crashed: restart() it first`);
+    const context = copyContext();
+    context.run(() => fabric.currentMachine.set(machine));
+    return fabric.loop.createTask(work, { name: this.name, ...options, context });
+  }
+
+  /** Runs `service` as a task on this host, now and after every restart. */
+  start<T>(service: Extract<Work<T>, () => unknown>): Task<T> {
+    requireFunction(service, "a host's service");
+    const task = this.createTask<T>(service);
+    this.#services.push(service);
+    return task;
+  }
+
+  /** Resets the host's connections, drops its unsent bytes and cancels its tasks. Their cleanup has no network. */
+  crash(): void {
+    const { currentMachine, loop } = this.#fabric;
+    const machine = this.#fabric.machine(this.name);
+    if (this.name === "main") throw new RuntimeError('the host "main" runs the simulation, so it cannot crash');
+    if (!machine.up) return;
+    machine.up = false;
+    for (const task of loop.tasks)
+      if (task.getContext().get(currentMachine) === machine) task.cancel("its host crashed");
+    for (const socket of [...machine.sockets]) socket.sever();
+  }
+
+  /** Crashes the host if it is up, and starts its services afresh. */
+  restart(): void {
+    this.crash();
+    this.#fabric.machines.set(this.name, new Machine(this.name, this.address));
+    for (const service of this.#services) this.createTask(service);
+  }
+}
+
+type Hosts = string | SimulatedHost | readonly (string | SimulatedHost)[];
+
+/** The controls of a simulation's network. The simulation's own work runs on the host "main". */
+export class SimulatedNetwork {
+  readonly #fabric: Fabric;
+  readonly #hosts = new Map<string, SimulatedHost>();
+
+  /** @internal */
+  constructor(fabric: Fabric) {
+    this.#fabric = fabric;
+  }
+
+  /** The host of this name, made on first use. From then on its name resolves. */
+  host(name: string): SimulatedHost {
+    if (!this.#hosts.has(name))
+      this.#hosts.set(name, new SimulatedHost(this.#fabric, requireHost(name, "a host's name")));
+    return this.#hosts.get(name)!;
+  }
+
+  /** Changes the given options from now on. */
+  configure(options: NetworkOptions): void {
+    this.#fabric.configure(options);
+  }
+
+  /** Cuts the two sides off from each other. Datagrams are lost; streams and connects stall until `heal`. */
+  partition(side: Hosts, otherSide: Hosts): void {
+    for (const pair of this.#pairs(side, otherSide)) this.#fabric.partitions.add(pair);
+  }
+
+  /** Ends the partition between two sides, or with no arguments every partition. */
+  heal(side?: Hosts, otherSide?: Hosts): void {
+    const { partitions, blocked, loop } = this.#fabric;
+    for (const pair of side === undefined ? partitions : this.#pairs(side, otherSide!)) partitions.delete(pair);
+    for (const resume of blocked) loop.callSoon(resume);
+    blocked.clear();
+  }
+
+  /** Resets every connection between the two sides: both ends get ECONNRESET at once. */
+  reset(side: Hosts, otherSide: Hosts): void {
+    const pairs = new Set(this.#pairs(side, otherSide, true));
+    for (const { name, sockets } of this.#fabric.machines.values()) {
+      for (const socket of [...sockets])
+        if (socket.peerMachine && pairs.has(pairOf(name, socket.peerMachine.name))) socket.sever();
+    }
+  }
+
+  #pairs(side: Hosts, otherSide: Hosts, withSelf = false): string[] {
+    const [left, right] = [this.#names(side), this.#names(otherSide)];
+    return left.flatMap((a) => right.filter((b) => withSelf || a !== b).map((b) => pairOf(a, b)));
+  }
+
+  #names(hosts: Hosts): string[] {
+    const known = this.#fabric.machines;
+    return [hosts].flat().map((host) => {
+      const name = host instanceof SimulatedHost ? host.name : host;
+      if (known.has(name)) return name;
+      throw new RangeError(`there is no host ${show(name)}; there are ${[...known.keys()].join(", ")}`);
+    });
+  }
+}

@@ -1,0 +1,89 @@
+/** Finds the real work that a simulation has set off, through Node's async hooks, so that no global is patched. */
+import { type AsyncHook, createHook } from "node:async_hooks";
+import type { BaseLoop } from "../core/base-loop.ts";
+import { inheritedScope } from "../core/current.ts";
+
+/** Work that ends by calling back once: file and DNS requests, writes, connects, crypto jobs, ticks. */
+const ONE_SHOT =
+  /^(FSREQ|TickObject$|Immediate$)|(REQ|REQWRAP|REQUEST|WRITEWRAP|CONNECTWRAP|SHUTDOWNWRAP|QUERYWRAP|SENDWRAP)$/;
+/** Sources that may call back at some time, or never. */
+const OPEN_ENDED = /^(Timeout|TCPWRAP|PIPEWRAP|UDPWRAP|PROCESSWRAP|MESSAGEPORT|WORKER|TCPSERVERWRAP|PIPESERVERWRAP)$/;
+
+interface NodeResource {
+  hasRef?(): boolean | undefined;
+  ondone?: unknown;
+  buffer?: unknown;
+  _destroyed?: boolean;
+  _repeat?: number | null;
+}
+
+interface Tracked {
+  type: string;
+  resource: WeakRef<NodeResource>;
+}
+
+const trackers = new Map<BaseLoop, RealWork>();
+let hook: AsyncHook | undefined;
+
+function calledBack(id: number): void {
+  for (const { tracked } of trackers.values()) {
+    const entry = tracked.get(id);
+    if (entry !== undefined && ONE_SHOT.test(entry.type)) tracked.delete(id);
+  }
+}
+
+function makeHook(): AsyncHook {
+  return createHook({
+    init(id, type, _trigger, resource) {
+      if (type === "PROMISE" || type === "asyncio-ts") return;
+      const loop = inheritedScope()?.loop;
+      if (loop === undefined || !(type === "ZLIB" || ONE_SHOT.test(type) || OPEN_ENDED.test(type))) return;
+      trackers.get(loop)?.tracked.set(id, { type, resource: new WeakRef(resource) });
+    },
+    before: calledBack,
+  });
+}
+
+/**
+ * - `running`: work that will end, such as a file read.
+ * - `possible`: a socket, child or timer that keeps Node alive, and may be what a foreign promise waits for.
+ * - `background`: only servers and intervals, which never end by themselves.
+ */
+export type Activity = "running" | "possible" | "background" | "none";
+
+export class RealWork {
+  readonly tracked = new Map<number, Tracked>();
+  readonly #loop: BaseLoop;
+
+  constructor(loop: BaseLoop) {
+    this.#loop = loop;
+    trackers.set(loop, this);
+    (hook ??= makeHook()).enable();
+  }
+
+  stop(): void {
+    trackers.delete(this.#loop);
+    if (trackers.size === 0) hook?.disable();
+  }
+
+  activity(): Activity {
+    if (this.#loop.outsideJobs > 0) return "running";
+    let activity: Activity = "none";
+    for (const [id, entry] of this.tracked) {
+      const { type } = entry;
+      const resource = entry.resource.deref();
+      // Synchronous crypto calls make a request too, but give it no callback.
+      if (resource === undefined || resource._destroyed || (type.endsWith("REQUEST") && !resource.ondone)) {
+        this.tracked.delete(id);
+      } else if (type === "ZLIB") {
+        if (resource.buffer) return "running";
+      } else if (ONE_SHOT.test(type)) {
+        return "running";
+      } else if (resource.hasRef?.() === true) {
+        if (!type.endsWith("SERVERWRAP") && !resource._repeat) activity = "possible";
+        else if (activity === "none") activity = "background";
+      }
+    }
+    return activity;
+  }
+}

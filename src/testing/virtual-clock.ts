@@ -1,0 +1,106 @@
+import type { BaseLoop } from "../core/base-loop.ts";
+import { afterMicrotasks, type Clock, realTime } from "../core/clock.ts";
+import { outsideScopes } from "../core/current.ts";
+import type { Latch } from "../core/latch.ts";
+import type { Task } from "../core/task.ts";
+import { isPromiseFuture } from "../tasks/ensure-future.ts";
+import { RealWork } from "./real-work.ts";
+
+const { setImmediate, setTimeout } = process.getBuiltinModule("node:timers");
+
+/** Jumps follow each other without a poll by Node, which is several times faster, but only this many in a row. */
+const JUMPS_BETWEEN_POLLS = 256;
+/** Real seconds given to a foreign promise, which code outside the simulation may yet resolve, before giving up. */
+const FOREIGN_PATIENCE = 0.5;
+
+function waitsForForeignPromise(task: Task<unknown>): boolean {
+  const waits = task.waits();
+  return (
+    waits.length === 0 || waits.some(({ blocker }) => [...(blocker!.dependencies?.() ?? [])].some(isPromiseFuture))
+  );
+}
+
+/** Starts at 0, and jumps to the next deadline when nothing else can happen. */
+export class VirtualClock implements Clock {
+  /** Opened, all at once, in place of the next jump. */
+  readonly #idleWaiters = new Set<Latch>();
+  #now = 0;
+  #loop!: BaseLoop;
+  #realWork!: RealWork;
+  #onDeadlock!: () => void;
+  #wake: (() => void) | undefined;
+  #deadline: number | undefined;
+  #checkQueued = false;
+  #jumps = 0;
+  #stuckSince: number | undefined;
+  #checksWhileBusy = 0;
+
+  attach(loop: BaseLoop, onDeadlock: () => void): void {
+    this.#loop = loop;
+    this.#realWork = new RealWork(loop);
+    this.#onDeadlock = onDeadlock;
+  }
+
+  now(): number {
+    return this.#now;
+  }
+
+  wakeSoon(wake: () => void): void {
+    outsideScopes(() => setImmediate(wake));
+  }
+
+  wakeAt(deadline: number | undefined, wake: () => void): void {
+    this.#deadline = deadline;
+    this.#wake = wake;
+    this.#stuckSince = undefined;
+    this.#checksWhileBusy = 0;
+    this.#queueCheck(++this.#jumps % JUMPS_BETWEEN_POLLS === 0 ? setImmediate : afterMicrotasks);
+  }
+
+  waitForIdle(latch: Latch): void {
+    this.#idleWaiters.add(latch);
+    this.#queueCheck(afterMicrotasks);
+  }
+
+  close(): void {
+    this.#realWork.stop();
+  }
+
+  #queueCheck(defer: (callback: () => void) => unknown): void {
+    if (this.#checkQueued) return;
+    this.#checkQueued = true;
+    outsideScopes(() => defer(this.#check));
+  }
+
+  #checkLater(): void {
+    this.#queueCheck(this.#checksWhileBusy++ < 8 ? setImmediate : setTimeout);
+  }
+
+  readonly #check = (): void => {
+    this.#checkQueued = false;
+    const { scheduler } = this.#loop;
+    if (!scheduler.running || !scheduler.idle) return;
+    const activity = this.#realWork.activity();
+    if (activity === "running" || (activity === "possible" && this.#anyForeignWait())) return this.#checkLater();
+
+    if (this.#idleWaiters.size > 0) {
+      for (const latch of this.#idleWaiters) latch.open();
+      this.#idleWaiters.clear();
+    } else if (this.#deadline !== undefined && this.#deadline !== Infinity) {
+      this.#now = Math.max(this.#now, this.#deadline);
+      this.#wake!();
+    } else if (activity === "possible") {
+      this.#checkLater();
+    } else if (activity === "background" || this.#anyForeignWait()) {
+      if (realTime() - (this.#stuckSince ??= realTime()) < FOREIGN_PATIENCE) this.#checkLater();
+      else this.#onDeadlock();
+    } else {
+      this.#onDeadlock();
+    }
+  };
+
+  #anyForeignWait(): boolean {
+    for (const task of this.#loop.tasks) if (waitsForForeignPromise(task)) return true;
+    return false;
+  }
+}

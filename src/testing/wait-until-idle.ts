@@ -1,0 +1,25 @@
+import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { Latch } from "../core/latch.ts";
+import { currentStrand, type Steps } from "../core/strand.ts";
+import { VirtualClock } from "./virtual-clock.ts";
+
+const { setImmediate } = process.getBuiltinModule("node:timers");
+
+function* untilIdle(): Steps<void> {
+  const { loop } = currentStrand().scope;
+  const { clock } = loop.scheduler;
+  const idle = new Latch(() => "the other tasks to be idle");
+  const look = (): unknown => (loop.scheduler.idle || !loop.isRunning() ? idle.open() : setImmediate(look));
+  if (clock instanceof VirtualClock) clock.waitForIdle(idle);
+  else setImmediate(look);
+  yield* idle;
+}
+
+/**
+ * Waits until every other task waits. In a simulation it waits for real work too, and the clock does not move.
+ *
+ * If cancelled: only this wait ends.
+ */
+export function waitUntilIdle(): Coroutine<void> {
+  return fromSteps(untilIdle());
+}
