@@ -27,6 +27,8 @@ export interface Resource {
   destroy(): void;
   /** Whether debug mode should report it when the loop has to close it. */
   leftOpen(): boolean;
+  /** Whether it stays real in a simulation, so that closing it takes real time. */
+  readonly outside?: boolean;
   /** Keeps `addReader` away from descriptors that the library is using. */
   ownsDescriptor?(fd: number): boolean;
   toString(): string;

@@ -8,7 +8,6 @@
 import type { BaseLoop } from "./base-loop.ts";
 import { afterMicrotasks } from "./clock.ts";
 import { CancelledError } from "./errors.ts";
-import type { Scope } from "./scope.ts";
 
 const { setImmediate } = process.getBuiltinModule("node:timers");
 
@@ -34,11 +33,10 @@ class Floating extends Adopter {
 
 const guardedLoops = new Set<BaseLoop>();
 
-/** `error` is about to be thrown at a wait in `scope`. */
-export function ignoreIfUnhandled(error: unknown, scope: Scope): void {
-  if (!(error instanceof CancelledError) || !scope.nearestOpen()?.cancelling()) return;
+/** `error` is about to be thrown at a wait that was cancelled. */
+export function ignoreIfUnhandled(error: unknown, loop: BaseLoop): void {
+  if (!(error instanceof CancelledError)) return;
   Floating.set(error, true);
-  const { loop } = scope;
   if (guardedLoops.has(loop)) return;
   guardedLoops.add(loop);
   updateListener();

@@ -167,8 +167,9 @@ export class Future<T = unknown> extends Awaitable<T> {
   fail(exception: unknown): void {
     // Until its stack is read, an error holds the receivers of its frames, and so perhaps this future.
     if (this.#watchers === undefined && exception instanceof Error) void exception.stack;
+    // Made first, because a watcher may retrieve the exception at once.
+    if (!this.done()) this.#unretrieved = new DeferredReport(this.loop, this, this.describeUnretrieved(exception));
     this.#settle(FAILED, exception);
-    this.#unretrieved = new DeferredReport<Future<unknown>>(this.loop, this, this.describeUnretrieved(exception));
   }
 
   /** @internal */

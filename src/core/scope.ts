@@ -17,6 +17,8 @@ export interface Member {
   previous: Member | undefined;
   next: Member | undefined;
   interrupt(origin: Scope, message: string | undefined): void;
+  /** Its holder is closing with `requests` in force. They can no longer be taken back, and still apply to the member. */
+  outliveHolder(requests: number): void;
 }
 
 /** A cancellation that has not yet been thrown into any code. */
@@ -43,6 +45,8 @@ export class Scope implements Member {
   /** How many times this scope itself has been cancelled, less those taken back. */
   requests = 0;
   pending: PendingCancellation | undefined = undefined;
+  /** The requests of enclosing scopes that closed first, as when one branch of a `Promise.all` ends a timeout. */
+  #outlivedRequests = 0;
   /** The members form a ring, oldest first. */
   #first: Member | undefined = undefined;
   #signal: ScopeSignal | undefined = undefined;
@@ -89,11 +93,17 @@ export class Scope implements Member {
     this.holder = holder;
     this.open = false;
     this.pending = undefined;
-    if (holder !== undefined && pending !== undefined && pending.origin !== this) holder.keep(pending);
+    if (holder !== undefined && pending !== undefined && pending.origin.open) holder.keep(pending);
+    const requests = this.requests + this.#outlivedRequests;
     for (let member = this.#first; member !== undefined; member = this.#first) {
       this.remove(member);
+      if (requests > 0) member.outliveHolder(requests);
       holder?.add(member);
     }
+  }
+
+  outliveHolder(requests: number): void {
+    this.#outlivedRequests += requests;
   }
 
   add(member: Member): void {
@@ -130,7 +140,7 @@ export class Scope implements Member {
 
   /** The cancellations in force here: this scope's and those of the scopes around it. */
   cancelling(): number {
-    return this.requests + (this.holder?.cancelling() ?? 0);
+    return this.requests + this.#outlivedRequests + (this.holder?.cancelling() ?? 0);
   }
 
   cancel(message?: string): void {

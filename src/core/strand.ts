@@ -29,6 +29,8 @@ export interface Blocker<T = unknown> {
   describe(): string;
   /** The futures that must move before this can, for the call graph. */
   dependencies?(): Iterable<Future<unknown>>;
+  /** Whether it waits for something that stays real in a simulation, such as a child. */
+  readonly waitsOutside?: boolean;
 }
 
 declare const suspension: unique symbol;
@@ -66,6 +68,7 @@ export class Strand implements Job, Member {
   readonly resolve: (value: never) => void;
   readonly reject: (error: unknown) => void;
   #cancellation = NOT_CANCELLED;
+  #everInterrupted = false;
   #cancelMessage: string | undefined = undefined;
   #claimed: PendingCancellation | undefined = undefined;
   #steps: Steps<unknown> | undefined = undefined;
@@ -130,7 +133,12 @@ export class Strand implements Job, Member {
     this.wake();
   }
 
+  outliveHolder(): void {
+    if (this.#cancellation === CANCEL_REQUESTED) this.#cancellation = CANCELLED;
+  }
+
   interrupt(_origin: Scope, message: string | undefined): void {
+    this.#everInterrupted = true;
     if (this.#cancellation === CANCELLED || (!this.woken && this.blocker!.interrupt(this, message))) return;
     this.#cancellation = CANCEL_REQUESTED;
     this.#cancelMessage = message;
@@ -225,7 +233,7 @@ export class Strand implements Job, Member {
   #finish(failed: boolean, value: unknown): void {
     const { scope } = this;
     if (!this.endsTask) {
-      if (failed) ignoreIfUnhandled(value, scope);
+      if (failed && (this.#everInterrupted || scope.cancelling() > 0)) ignoreIfUnhandled(value, scope.loop);
       scope.loop.scheduler.pauseFor(scope.owner);
     }
     if (failed) this.reject(value);

@@ -181,16 +181,17 @@ export class Task<T = unknown> extends Future<T> {
 
   // These find their task through the scope that the promise reaction inherits, which saves two closures a task.
   static #asyncWorkReturned(this: void, value: unknown): void {
-    inheritedScope()!.task!.#asyncWorkEnded(false, value);
+    Task.#asyncWorkEnded(false, value);
   }
 
   static #asyncWorkThrew(this: void, error: unknown): void {
-    inheritedScope()!.task!.#asyncWorkEnded(true, error);
+    Task.#asyncWorkEnded(true, error);
   }
 
-  #asyncWorkEnded(failed: boolean, value: unknown): void {
-    this.#end(failed, value);
-    this.loop.scheduler.handBack(this);
+  static #asyncWorkEnded(failed: boolean, value: unknown): void {
+    const task = inheritedScope()!.task!;
+    task.#end(failed, value);
+    task.loop.scheduler.handBack(task);
   }
 
   #end(failed: boolean, value: unknown): void {

@@ -28,8 +28,8 @@ export type IfPiped<Options, Name extends string, T> = Name extends keyof Option
 class ProcessProtocol implements SubprocessProtocol {
   readonly [OWN_PROTOCOL] = true;
   readonly pipes: (StreamProtocol | undefined)[] = [];
-  readonly exited = describedEvent(() => `${this.#name} to exit`);
-  readonly gone = describedEvent(() => `${this.#name} to end`);
+  readonly exited = describedEvent(() => `${this.#name} to exit`, true);
+  readonly gone = describedEvent(() => `${this.#name} to end`, true);
   readonly #limit: number;
   #name = "";
 

@@ -75,6 +75,10 @@ abstract class Read<T> extends Wait<T> {
     this.#waiting = false;
   }
 
+  get waitsOutside(): boolean {
+    return this.reader.transport?.outside === true;
+  }
+
   describe(): string {
     return `read from ${this.reader.source()}`;
   }

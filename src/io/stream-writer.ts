@@ -31,6 +31,10 @@ class Drain extends Waiter<void> {
     if (transport.closing || (transport.writingPaused && !chosen)) return PARK;
   }
 
+  get waitsOutside(): boolean {
+    return this.#protocol.transport.outside;
+  }
+
   describe(): string {
     return `write to ${this.#protocol.transport.peer()}`;
   }

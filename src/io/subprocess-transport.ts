@@ -16,6 +16,8 @@ import { Transport } from "./transport.ts";
 
 /** A child process and its pipes. `connectionLost` comes when the child has exited and every pipe has closed. */
 export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
+  /** @internal */
+  readonly outside = true;
   readonly #child: ChildProcess;
   readonly #isGroup: boolean;
   readonly #name: string;

@@ -1,5 +1,4 @@
 /** TLS handshakes. The connection is handed to `node:tls`, and comes back as a channel. */
-import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import type { ConnectionOptions, TlsOptions, TLSSocket } from "node:tls";
 import type { BaseLoop } from "../core/base-loop.ts";
@@ -60,12 +59,14 @@ export class Tls {
   *secure(loop: BaseLoop, channel: Channel, early: Buffer[] = [], lender?: Transport): Steps<Channel> {
     const names = { peername: channel.info("peername"), sockname: channel.info("sockname") } as Names;
     const raw = channel.detach().on("error", ignore);
+    raw.allowHalfOpen = false; // A peer that hangs up during the handshake must end it.
     const ended = new Latch(() => `TLS handshake with ${formatEndpoint(names.peername ?? "")}`);
     let outcome: Channel | Error | undefined;
     const done: Done = (result) => {
       if (outcome === undefined)
         outcome = result instanceof Error ? result : new TlsChannel(loop.scheduler, result, names);
       else if (!(result instanceof Error)) result.destroy();
+      raw.allowHalfOpen = true;
       ended.open();
     };
     if (lender !== undefined) lender.lentOut = { destroy: () => done(systemError("ECONNABORTED", "startTls")) };
@@ -124,6 +125,12 @@ export function clientTls(options: ClientTlsOptions, host: string | undefined): 
   });
 }
 
+/** Node does not say which connection a handshake belongs to. If these fields ever go, handshakes fail; none is let through. */
+function wrappedBy(socket: TLSSocket): Duplex | undefined {
+  const { _parent, _handle } = socket as { _parent?: Duplex | null; _handle?: { _parentWrap?: { stream?: Duplex } } };
+  return _parent ?? _handle?._parentWrap?.stream;
+}
+
 export function serverTls(options: ServerTlsOptions): Tls | undefined {
   if (!wantsTls(options)) return undefined;
   const given = options.tls as TlsOptions;
@@ -135,16 +142,18 @@ export function serverTls(options: ServerTlsOptions): Tls | undefined {
   const server = process.getBuiltinModule("node:tls").createServer({ ...given, handshakeTimeout: 2 ** 31 - 1 });
   const waiting = new WeakMap<object, Done>();
   const conclude = (socket: TLSSocket, outcome: TLSSocket | Error): void => {
-    // `_parent` is the socket that was wrapped, or Node's adapter around a plain stream.
-    const parent = (socket as { _parent?: Socket & { stream?: Duplex } })._parent;
-    const done = parent && (waiting.get(parent) ?? waiting.get(parent.stream ?? parent));
+    const raw = wrappedBy(socket);
+    const done = raw && waiting.get(raw);
     if (done === undefined || outcome instanceof Error) socket.destroy();
+    if (raw !== undefined) waiting.delete(raw);
     done?.(outcome);
   };
   server.on("secureConnection", (socket) => conclude(socket, socket));
   server.on("tlsClientError", (error, socket) => conclude(socket, error));
   return new Tls(options, (raw, done) => {
     waiting.set(raw, done);
+    // Reported late, so that Node's own error, which says more, comes first.
+    raw.once("close", () => waiting.has(raw) && setImmediate(done, systemError("ECONNRESET", "read")));
     server.emit("connection", raw);
     return undefined;
   });
@@ -174,6 +183,10 @@ export function* upgrade(
     yield* sleep(0); // A read that is already under way delivers first.
     yield* transport.untilSent(0);
     const early = [...unread, ...transport.takeHeldInput()];
+    if (!options.serverSide && early.some((chunk) => chunk.length > 0)) {
+      const message = "the server sent plaintext that was not read before startTls(), which may be an injection";
+      throw Object.assign(systemError("EPROTO", "startTls"), { message });
+    }
     const secured = yield* tls.secure(transport.loop, transport.channel, early, transport);
     if (transport.lost) {
       secured.destroy();

@@ -127,6 +127,11 @@ export class Transport extends WritingTransport<Protocol> implements ChannelOwne
     return `Transport (${this.peer()})`;
   }
 
+  /** @internal Only pipes have one direction. */
+  get outside(): boolean {
+    return !(this.channel.readable && this.channel.writable);
+  }
+
   /** @internal */
   peer(): string {
     const peer = (this.info("peername") || this.info("sockname")) as Endpoint | undefined;

@@ -1,4 +1,5 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
+import { setTimeout } from "node:timers/promises";
 import { isMainThread, workerData } from "node:worker_threads";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
@@ -6,7 +7,7 @@ import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { keepLedger } from "../drivers/linux/ledger.ts";
 import { callbackSurroundings } from "../io/base-transport.ts";
-import { type AnyFunction, loadJob } from "../threads/job.ts";
+import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { FromWorker, Send, ToWorker, WorkerSettings } from "../threads/messages.ts";
 import { ServiceHost } from "../threads/service-host.ts";
 import { TaskHost } from "../threads/task-host.ts";
@@ -80,6 +81,7 @@ function* serveParent(): Steps<void> {
 
 keepLedger(ledger);
 await run(serveParent, { driver, handleSignals: false });
+await Promise.race([whenImportsDone(), setTimeout(1000)]);
 // Timers and sockets that jobs left with Node must not keep the worker alive.
 if (port === undefined && process.connected) process.send!({}, undefined, undefined, () => process.exit());
 else process.exit();

@@ -14,6 +14,10 @@ class EventWaiter extends Waiter<true> {
     return chosen || this.#event.isSet() || PARK;
   }
 
+  get waitsOutside(): boolean {
+    return this.#event.setFromOutside;
+  }
+
   describe(): string {
     return this.#event.description?.() ?? "Event";
   }
@@ -25,6 +29,8 @@ export class Event {
   readonly waiters = new WaitQueue();
   /** @internal What the library's own events stand for. */
   description: (() => string) | undefined = undefined;
+  /** @internal */
+  setFromOutside = false;
   #set = false;
 
   isSet(): boolean {
@@ -51,9 +57,10 @@ export class Event {
   }
 }
 
-export function describedEvent(description: () => string): Event {
+export function describedEvent(description: () => string, setFromOutside = false): Event {
   const event = new Event();
   event.description = description;
+  event.setFromOutside = setFromOutside;
   return event;
 }
 

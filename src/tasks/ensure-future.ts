@@ -1,5 +1,5 @@
 import { isCoroutine } from "../core/coroutine.ts";
-import { currentScope } from "../core/current.ts";
+import { currentScope, outsideScopes } from "../core/current.ts";
 import { RuntimeError, show } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import { Future } from "../core/future.ts";
@@ -29,7 +29,8 @@ class PromiseFuture<T> extends Future<T> {
       for (const future of futures) if (!future.done()) future[how](outcome);
       futures.clear();
     };
-    Promise.resolve(promise).then(settle("fulfil"), settle("fail"));
+    const native = Promise.resolve(promise);
+    void outsideScopes(() => native.then(settle("fulfil"), settle("fail")));
     return futures;
   }
 

@@ -147,7 +147,7 @@ export class TaskGroup {
 function repeatCancellation(holder: Scope | undefined): void {
   if (holder === undefined || holder.cancelling() === 0) return;
   let origin = holder;
-  while (origin.cancelling() > origin.requests) origin = origin.holder!;
+  while (origin.holder !== undefined && origin.cancelling() > origin.requests) origin = origin.holder;
   holder.keep({ origin, message: undefined, delivered: false, repeat: true });
 }
 

@@ -3,9 +3,8 @@ import { type AsyncHook, createHook } from "node:async_hooks";
 import type { BaseLoop } from "../core/base-loop.ts";
 import { inheritedScope } from "../core/current.ts";
 
-/** Work that ends by calling back once: file and DNS requests, writes, connects, crypto jobs, ticks. */
-const ONE_SHOT =
-  /^(FSREQ|TickObject$|Immediate$)|(REQ|REQWRAP|REQUEST|WRITEWRAP|CONNECTWRAP|SHUTDOWNWRAP|QUERYWRAP|SENDWRAP)$/;
+/** Work that ends by calling back once: file and DNS requests, connects, crypto jobs, ticks. */
+const ONE_SHOT = /^(FSREQ|TickObject$|Immediate$)|(REQ|REQWRAP|REQUEST|CONNECTWRAP|QUERYWRAP)$/;
 /** Sources that may call back at some time, or never. */
 const OPEN_ENDED = /^(Timeout|TCPWRAP|PIPEWRAP|UDPWRAP|PROCESSWRAP|MESSAGEPORT|WORKER|TCPSERVERWRAP|PIPESERVERWRAP)$/;
 

@@ -12,11 +12,16 @@ const { setImmediate, setTimeout } = process.getBuiltinModule("node:timers");
 const JUMPS_BETWEEN_POLLS = 256;
 /** Real seconds given to a foreign promise, which code outside the simulation may yet resolve, before giving up. */
 const FOREIGN_PATIENCE = 0.5;
+/** Real seconds given to children and threads when the simulation closes them at its end. */
+const CLOSING_PATIENCE = 10;
 
-function waitsForForeignPromise(task: Task<unknown>): boolean {
+function waitsOutside(task: Task<unknown>): boolean {
   const waits = task.waits();
   return (
-    waits.length === 0 || waits.some(({ blocker }) => [...(blocker!.dependencies?.() ?? [])].some(isPromiseFuture))
+    waits.length === 0 ||
+    waits.some(
+      ({ blocker }) => [...(blocker!.dependencies?.() ?? [])].some(isPromiseFuture) || blocker!.waitsOutside === true,
+    )
   );
 }
 
@@ -83,6 +88,8 @@ export class VirtualClock implements Clock {
     const activity = this.#realWork.activity();
     if (activity === "running" || (activity === "possible" && this.#anyForeignWait())) return this.#checkLater();
 
+    if (this.#closingRealResources() && this.#realWait() < CLOSING_PATIENCE) return this.#checkLater();
+
     if (this.#idleWaiters.size > 0) {
       for (const latch of this.#idleWaiters) latch.open();
       this.#idleWaiters.clear();
@@ -92,15 +99,24 @@ export class VirtualClock implements Clock {
     } else if (activity === "possible") {
       this.#checkLater();
     } else if (activity === "background" || this.#anyForeignWait()) {
-      if (realTime() - (this.#stuckSince ??= realTime()) < FOREIGN_PATIENCE) this.#checkLater();
+      if (this.#realWait() < FOREIGN_PATIENCE) this.#checkLater();
       else this.#onDeadlock();
     } else {
       this.#onDeadlock();
     }
   };
 
+  #realWait(): number {
+    return realTime() - (this.#stuckSince ??= realTime());
+  }
+
+  #closingRealResources(): boolean {
+    const { onResourcesClosed, resources } = this.#loop;
+    return onResourcesClosed !== undefined && [...resources].some((resource) => resource.outside);
+  }
+
   #anyForeignWait(): boolean {
-    for (const task of this.#loop.tasks) if (waitsForForeignPromise(task)) return true;
+    for (const task of this.#loop.tasks) if (waitsOutside(task)) return true;
     return false;
   }
 }

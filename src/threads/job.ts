@@ -39,6 +39,12 @@ export function requireJob(job: ThreadFunction): void {
 type Module = Record<string, unknown>;
 
 const modules = new Map<string, Module>();
+let importsDone = Promise.resolve();
+
+/** A thread that exits in the middle of an import leaks the file that Node was reading. */
+export function whenImportsDone(): Promise<void> {
+  return importsDone;
+}
 
 async function importModule(url: string): Promise<Module> {
   await enableTsx(url);
@@ -59,12 +65,15 @@ async function enableTsx(url: string): Promise<void> {
   const flags = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(" ") ?? [])];
   const flag = flags.map((each) => each.replace(/^--\w+=/, "")).find((each) => /(^|[\\/])tsx([\\/]|$)/.test(each));
   if (flag === undefined || process.getBuiltinModule("node:worker_threads").isMainThread) return;
-  await (tsxEnabled ??= (async () => {
-    const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : import.meta.url) : flag;
-    const require = process.getBuiltinModule("node:module").createRequire(base);
-    (require("tsx/esm/api") as { register(): void }).register();
-    await Promise.resolve();
-  })());
+  const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : import.meta.url) : flag;
+  await (tsxEnabled ??= registerTsx(base));
+}
+
+async function registerTsx(base: string): Promise<void> {
+  // Its CommonJS build, the only one that require can find, cannot register the hooks.
+  const api = process.getBuiltinModule("node:module").createRequire(base).resolve("tsx/esm/api").replace(/cjs$/, "mjs");
+  const tsx = (await import(process.getBuiltinModule("node:url").pathToFileURL(api).href)) as { register(): void };
+  tsx.register();
 }
 
 function exportOf(module: Module, job: ThreadFunction): AnyFunction {
@@ -82,7 +91,9 @@ function exportOf(module: Module, job: ThreadFunction): AnyFunction {
 export function loadJob(job: ThreadFunction): AnyFunction | Promise<AnyFunction> {
   const loaded = modules.get(job.moduleUrl);
   if (loaded !== undefined) return exportOf(loaded, job);
-  return importModule(job.moduleUrl).then((module) => {
+  const importing = importModule(job.moduleUrl);
+  importsDone = Promise.allSettled([importsDone, importing]).then(() => {});
+  return importing.then((module) => {
     modules.set(job.moduleUrl, module);
     return exportOf(module, job);
   });

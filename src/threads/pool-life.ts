@@ -14,6 +14,7 @@ export interface PoolControls {
 
 /** What all pools share: a loop that closes them if their owner does not, and a shutdown that can be awaited. */
 export class PoolLife implements Resource {
+  readonly outside = true;
   closing = false;
   /** The loop's default executor is its own business. */
   ownedByLoop = false;

@@ -36,7 +36,7 @@ export class SocketChannel extends StreamChannel {
     socket.allowHalfOpen = true;
     this.#socket = socket;
     this.#names = names;
-    this.info("peername"); // The kernel forgets it after a reset.
+    names.peername ??= addressOf(socket.remoteAddress, socket.remotePort); // The kernel forgets it after a reset.
   }
 
   detachDescriptor(): number | undefined {
@@ -51,7 +51,7 @@ export class SocketChannel extends StreamChannel {
     const socket = this.#socket;
     switch (name) {
       case "peername":
-        return (this.#names.peername ??= addressOf(socket.remoteAddress, socket.remotePort));
+        return this.#names.peername;
       case "sockname":
         return (this.#names.sockname ??= addressOf(socket.localAddress, socket.localPort));
       case "fd":

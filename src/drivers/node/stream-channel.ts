@@ -80,8 +80,8 @@ export abstract class StreamChannel implements Channel, Flushable {
       if (queue.size === 0) break;
     }
     if (several) output.uncork();
-    // A write that failed at once also leaves nothing buffered, and its callback tells the owner.
-    if (output.writableLength === 0 && !output.errored) this.#owner?.sent();
+    if (output.errored) this.finish(output.errored);
+    else if (output.writableLength === 0) this.#owner?.sent();
   }
 
   endOutput(): void {
@@ -155,7 +155,9 @@ export abstract class StreamChannel implements Channel, Flushable {
 
   readonly #onWritten = (error?: Error | null): void => {
     if (this.#finished) return;
-    if (error) return this.finish(this.output!.errored ?? error);
+    // A socket that is destroyed under a write reports the write as done.
+    if (error || this.output!.destroyed)
+      return this.finish(this.output!.errored ?? error ?? systemError("EPIPE", "write"));
     this.#writesInFlight--;
     if (this.#queue.size > 0 && !this.#flushDeferred) this.flush();
     this.#owner?.sent();
