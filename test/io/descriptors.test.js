@@ -1,0 +1,117 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { closeSync, constants, openSync, readSync, writeSync } from "node:fs";
+import { createServer } from "node:net";
+import { join } from "node:path";
+import * as aio from "asyncio-ts";
+import { hasEpoll, onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
+import { ask, closedPort, LOOPBACK, pattern, withProtocols } from "../support/net.js";
+import { scratchFolder } from "../support/programs.js";
+
+const { createTask, gather, sleep, Socket, timeout, TimeoutError } = aio;
+
+onDrivers(hasEpoll ? REAL_DRIVERS : [], (it) => {
+  it("addReader and addWriter watch any pollable descriptor; adding again replaces", async ({ loop }) => {
+    const path = join(scratchFolder(), "fifo");
+    execFileSync("mkfifo", [path]);
+    const fd = openSync(path, constants.O_RDWR | constants.O_NONBLOCK);
+    const log = [];
+    loop.addReader(fd, () => log.push("replaced"));
+    loop.addReader(fd, (buffer) => log.push(buffer.toString("utf8", 0, readSync(fd, buffer))), Buffer.alloc(2));
+    loop.addWriter(fd, () => (writeSync(fd, "abc"), log.push(loop.removeWriter(fd))));
+    await until(() => log.length === 3);
+    assert.deepEqual(
+      [log, loop.removeReader(fd), loop.removeReader(fd), loop.removeWriter(fd)],
+      [[true, "ab", "c"], true, false, false],
+    );
+    writeSync(fd, "unheard");
+    await sleep(0.01);
+    assert.equal(log.length, 3);
+    closeSync(fd);
+  });
+
+  it("a transport's descriptor, a file and a closed one are refused", async ({ loop }) => {
+    await withProtocols(({ transport }) => {
+      assert.throws(() => loop.addReader(transport.getExtraInfo("fd"), () => {}), /in use by Transport/);
+      assert.throws(() => loop.removeWriter(transport.getExtraInfo("fd")), /in use by Transport/);
+    });
+    await sleep(0);
+    const fd = openSync(import.meta.filename);
+    assert.throws(() => loop.addReader(fd, () => {}), /regular file/);
+    closeSync(fd);
+    assert.throws(() => loop.addReader(fd, () => {}), { code: "EBADF" });
+  });
+
+  it("the sock calls connect, accept and move a large transfer", async ({ loop }) => {
+    const [listener, client] = [new Socket(), new Socket()];
+    listener.bind(LOOPBACK);
+    listener.listen();
+    const [{ socket, address }] = await gather([
+      loop.sockAccept(listener),
+      loop.sockConnect(client, { ...listener.getSockName(), host: "localhost" }),
+    ]);
+    assert.deepEqual([address, socket.getPeerName()], [client.getSockName(), address]);
+    const data = pattern(10_000_000);
+    const sending = createTask(async () => (await loop.sockSendAll(client, data), client.shutdown("write")));
+    const chunks = [Buffer.alloc(1)];
+    assert.equal(await loop.sockRecvInto(socket, chunks[0]), 1);
+    do chunks.push(await loop.sockRecv(socket, 1 << 20));
+    while (chunks.at(-1).length > 0);
+    await sending;
+    assert.ok(Buffer.concat(chunks).equals(data));
+    const refused = new Socket();
+    await assert.rejects(loop.sockConnect(refused, { host: "127.0.0.1", port: await closedPort() }), {
+      code: "ECONNREFUSED",
+    });
+    for (const each of [listener, client, socket, refused]) each[Symbol.dispose]();
+  });
+
+  it("datagram sockets tell the sender", async ({ loop }) => {
+    const [a, b] = [0, 1].map(() => new Socket({ family: 6, type: "datagram" }));
+    for (const socket of [a, b]) socket.bind({ host: "::1", port: 0 });
+    a.setOption("broadcast", true);
+    const [{ data, address }, sent] = await gather([
+      loop.sockRecvFrom(b, 99),
+      loop.sockSendTo(a, "hi", b.getSockName()),
+    ]);
+    assert.deepEqual([String(data), address, sent, a.getOption("broadcast")], ["hi", a.getSockName(), 2, 1]);
+    for (const socket of [a, b]) socket.close();
+  });
+
+  it("a cancelled receive consumes nothing, and closing wakes a waiting one", async ({ loop }) => {
+    const [a, b] = Socket.pair();
+    await assert.rejects(timeout(0.005, loop.sockRecv(a, 9)), TimeoutError);
+    const cancelled = createTask(loop.sockRecv(a, 9));
+    await sleep(0);
+    await assert.rejects(loop.sockRecv(a, 9), /already waiting/);
+    await loop.sockSendAll(b, "kept");
+    cancelled.cancel();
+    await aio.wait([cancelled]);
+    assert.equal(String(await loop.sockRecv(a, 9)), "kept");
+    loop.callLater(0.001, () => a.close());
+    await assert.rejects(loop.sockRecv(a, 9), { code: "EBADF" });
+    b.close();
+  });
+
+  it("connectAcceptedSocket takes over our socket, or Node's", async ({ loop }) => {
+    const greeter = () => ({
+      connectionMade(transport) {
+        this.transport = transport;
+      },
+      dataReceived(data) {
+        this.transport.write(`got ${data}`);
+      },
+    });
+    const [a, b] = Socket.pair();
+    const { transport } = await loop.connectAcceptedSocket(greeter, a);
+    await loop.sockSendAll(b, "ours");
+    assert.deepEqual([String(await loop.sockRecv(b, 99)), a.fileno()], ["got ours", -1]);
+    transport.close();
+    b.close();
+    const server = createServer((socket) => loop.createTask(loop.connectAcceptedSocket(greeter, socket)));
+    await new Promise((resolve) => server.listen(0, "127.0.0.1", resolve));
+    assert.equal(await ask({ host: "127.0.0.1", port: server.address().port }, "Node's"), "got Node's");
+    await new Promise((resolve) => server.close(resolve));
+    await sleep(0);
+  });
+});

@@ -1,0 +1,5 @@
+import { threadFunction } from "asyncio-ts";
+
+export const jobsUrl = new URL("../fixtures/jobs/jobs.js", import.meta.url);
+export const job = (name) => threadFunction(jobsUrl, name);
+export const sharedFlags = () => new Int32Array(new SharedArrayBuffer(8));
