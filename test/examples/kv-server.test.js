@@ -1,0 +1,126 @@
+import assert from "node:assert/strict";
+import { pbkdf2Sync } from "node:crypto";
+import { after, before, test } from "node:test";
+import { Redis } from "ioredis";
+import { openConnection, sleep } from "asyncio-ts";
+import { needs, start } from "../support/programs.js";
+
+let server, port, redis;
+const connect = () =>
+  new Redis({
+    host: "127.0.0.1",
+    port,
+    protocol: 2,
+    enableReadyCheck: false,
+    disableClientInfo: true,
+    retryStrategy: null,
+  });
+
+async function raw(request) {
+  const { reader, writer } = await openConnection({ host: "127.0.0.1", port });
+  writer.write(request);
+  writer.writeEof();
+  return String(await reader.read().finally(() => writer.close()));
+}
+
+before(async () => {
+  server = start("npm", ["run", "-s", "serve", "--", "--port", "0"], { detached: true });
+  port = Number((await server.saw(/127\.0\.0\.1:(\d+) /))[1]);
+  redis = connect();
+});
+
+after(() => {
+  redis.disconnect();
+  if (server.child.exitCode === null && server.child.signalCode === null) process.kill(-server.child.pid, "SIGKILL");
+});
+
+test("ioredis: strings, counters, binary data and errors", async () => {
+  const binary = Buffer.from([0, 255, 13, 10]);
+  assert.deepEqual(
+    [await redis.ping(), await redis.echo("é"), await redis.set(binary, binary), await redis.getBuffer(binary)],
+    ["PONG", "é", "OK", binary],
+  );
+  assert.deepEqual([await redis.del(binary, "nothing"), await redis.get(binary)], [1, null]);
+  const replies = await redis.pipeline(Array.from({ length: 500 }, () => ["incr", "n"])).exec();
+  assert.deepEqual(replies.at(-1), [null, 500]);
+  await redis.set("big", "9223372036854775807");
+  await assert.rejects(redis.incr("big"), /out of range/);
+  await assert.rejects(redis.lpush("n", "x"), /WRONGTYPE/);
+  await assert.rejects(redis.call("GET"), /wrong number/);
+  await assert.rejects(redis.set("k", "v", "EX", 0), /expire time/);
+});
+
+test("a key expires, though it is incremented, unless it is set again", async () => {
+  await redis.pipeline().set("short", 1, "EX", 1).incr("short").set("renewed", 1, "EX", 1).set("renewed", 2).exec();
+  await sleep(1.1);
+  assert.deepEqual([await redis.get("short"), await redis.get("renewed")], [null, "2"]);
+});
+
+test("BLPOP times out, is woken by LPUSH, and gives nothing to a client that has gone", async () => {
+  assert.equal(await redis.blpop("queue", 0.02), null);
+  assert.equal(await raw("BLPOP queue 0\r\n"), "$-1\r\n");
+  const other = connect();
+  const popping = other.blpop("unused", "queue", 0);
+  await sleep(0.05);
+  assert.equal(await redis.lpush("queue", "a", "b"), 2);
+  assert.deepEqual(
+    [await popping, await other.blpop("queue", 1)],
+    [
+      ["queue", "b"],
+      ["queue", "a"],
+    ],
+  );
+  other.disconnect();
+});
+
+test("HASH runs on a thread", async () => {
+  assert.equal(
+    await redis.call("HASH", "secret", "salt"),
+    pbkdf2Sync("secret", "salt", 100_000, 32, "sha256").toString("hex"),
+  );
+});
+
+test("typed, unknown, malformed and oversized requests each get a reply", async () => {
+  assert.equal(await raw("\ufeffping\n\r\n  ECHO\thi \r\n"), "+PONG\r\n$2\r\nhi\r\n");
+  assert.equal(await raw("*1\r\n$6\r\nA\r\n+OK\r\n"), "-ERR unknown command 'A  +OK'\r\n");
+  for (const request of [
+    "*x\r\n",
+    "*1\r\n:1\r\n",
+    "*1\r\n$-5\r\n",
+    "*1\r\n$1\r\nlong\r\n",
+    "*9999\r\n",
+    "*1\r\n$999999999\r\n",
+    "x".repeat(65_600),
+  ]) {
+    assert.match(await raw(request), /^-ERR Protocol error: .*\r\n$/);
+  }
+});
+
+test("redis-cli and redis-benchmark", needs("redis-cli", "redis-benchmark"), async () => {
+  const target = ["-h", "127.0.0.1", "-p", String(port)];
+  assert.equal(
+    (await start("redis-cli", target, { input: "SET greeting hello\nGET greeting\n" }).ended).stdout,
+    "OK\nhello\n",
+  );
+  const { code, stdout } = await start("redis-benchmark", [
+    ...target,
+    "-t",
+    "ping,set,get,incr,lpush",
+    "-n",
+    "2000",
+    "-P",
+    "4",
+    "--csv",
+  ]).ended;
+  assert.deepEqual([code, stdout.trim().split("\n").length, await redis.get("counter:__rand_int__")], [0, 7, "2000"]);
+});
+
+test("Ctrl-C, sent to npm and the server alike, closes every client and ends quietly", async () => {
+  const { reader, writer } = await openConnection({ host: "127.0.0.1", port });
+  writer.write("PING\r\nBLPOP never 0\r\n");
+  await reader.readLine();
+  process.kill(-server.child.pid, "SIGINT");
+  const { stdout, stderr } = await server.ended;
+  assert.deepEqual([(await reader.read()).length, stdout.endsWith("stopped\n"), stderr], [0, true, ""]);
+  writer.close();
+});
