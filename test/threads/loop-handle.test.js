@@ -93,14 +93,12 @@ const owner = (aio, _data, post) => {
   return aio.run(async () => {
     const finished = new aio.Event();
     post(
-      aio
-        .getRunningLoop()
-        .threadsafeHandle({
-          hang: () => aio.sleep(Infinity),
-          one: () => 1,
-          finish: () => finished.set(),
-          exit: () => process.exit(),
-        }),
+      aio.getRunningLoop().threadsafeHandle({
+        hang: () => aio.sleep(Infinity),
+        one: () => 1,
+        finish: () => finished.set(),
+        exit: () => process.exit(),
+      }),
     );
     await finished.wait();
   });

@@ -1,0 +1,121 @@
+// A closed-loop echo client for loopback. It prints round trips a second.
+// usage: load PORT CONNECTIONS BYTES SECONDS echo|tls|reconnect|sleepy
+//
+// It never sleeps, so the server pays nothing to wake it, except in the sleepy mode, which leaves its core to the
+// server. It discards what it receives inside the kernel, to stay cheaper than any server.
+#define _GNU_SOURCE
+#include <arpa/inet.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <netinet/tcp.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <time.h>
+#include <unistd.h>
+#ifdef WITH_TLS
+#include <openssl/ssl.h>
+static SSL_CTX *context;
+#endif
+
+typedef struct {
+  int fd;
+  long missing;
+  void *tls;
+} Connection;
+
+static int port, poller;
+static long size;
+static char *message;
+
+static void fail(const char *what) {
+  perror(what);
+  exit(1);
+}
+
+static double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static void dial(Connection *c) {
+  struct sockaddr_in to = {.sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
+  int on = 1;
+  c->fd = socket(AF_INET, SOCK_STREAM, 0);
+  if (c->fd < 0 || connect(c->fd, (struct sockaddr *)&to, sizeof to) < 0) fail("connect");
+  setsockopt(c->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+#ifdef WITH_TLS
+  if (context) {
+    c->tls = SSL_new(context);
+    SSL_set_fd(c->tls, c->fd);
+    if (SSL_connect(c->tls) != 1) fail("handshake");
+    fcntl(c->fd, F_SETFL, O_NONBLOCK);
+  }
+#endif
+  struct epoll_event event = {.events = EPOLLIN, .data.ptr = c};
+  epoll_ctl(poller, EPOLL_CTL_ADD, c->fd, &event);
+}
+
+static void ask(Connection *c) {
+  c->missing = size;
+#ifdef WITH_TLS
+  if (c->tls) {
+    if (SSL_write(c->tls, message, size) != size) fail("SSL_write");
+    return;
+  }
+#endif
+  if (send(c->fd, message, size, 0) != size) fail("send");
+}
+
+static long receive(Connection *c) {
+#ifdef WITH_TLS
+  if (c->tls) {
+    int count = SSL_read(c->tls, message, size);
+    if (count <= 0 && SSL_get_error(c->tls, count) != SSL_ERROR_WANT_READ) fail("SSL_read");
+    return count < 0 ? 0 : count;
+  }
+#endif
+  long count = recv(c->fd, message, size, MSG_DONTWAIT | MSG_TRUNC);
+  if (count == 0 || (count < 0 && errno != EAGAIN)) fail("recv");
+  return count < 0 ? 0 : count;
+}
+
+int main(int argc, char **argv) {
+  if (argc != 6) return 2;
+  int count = atoi(argv[2]), reconnect = !strcmp(argv[5], "reconnect"), patience = strcmp(argv[5], "sleepy") ? 0 : 100;
+  double seconds = atof(argv[4]);
+  port = atoi(argv[1]);
+  size = atol(argv[3]);
+  message = calloc(size, 1);
+  poller = epoll_create1(0);
+#ifdef WITH_TLS
+  if (!strcmp(argv[5], "tls")) context = SSL_CTX_new(TLS_client_method());
+#endif
+  Connection *connections = calloc(count, sizeof *connections);
+  for (int i = 0; i < count; i++) dial(&connections[i]);
+  for (int i = 0; i < count; i++) ask(&connections[i]);
+
+  // The first round warms the server up. The line after it tells the runner when to read the server's CPU time.
+  for (int round = 0; round < 2; round++) {
+    struct epoll_event events[256];
+    long trips = 0;
+    double began = now();
+    while (now() - began < seconds) {
+      int ready = epoll_wait(poller, events, 256, patience);
+      for (int i = 0; i < ready; i++) {
+        Connection *c = events[i].data.ptr;
+        if ((c->missing -= receive(c)) > 0) continue;
+        trips++;
+        if (reconnect) {
+          close(c->fd);
+          dial(c);
+        }
+        ask(c);
+      }
+    }
+    printf("%f\n", trips / (now() - began));
+    fflush(stdout);
+  }
+}

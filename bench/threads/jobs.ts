@@ -1,0 +1,22 @@
+import type { StreamReader, StreamWriter } from "asyncio-ts";
+
+export function increment(value: number): number {
+  return value + 1;
+}
+
+/** A fixed amount of arithmetic: about a millisecond for each 400,000 rounds. */
+export function compute(rounds: number): number {
+  let state = 1;
+  for (let i = 0; i < rounds; i++) state = Math.imul(state ^ (state >>> 15), 0x2c1b3c6d) + i;
+  return state;
+}
+
+/** Works for one millisecond before each reply. */
+export async function computeAndEcho(reader: StreamReader, writer: StreamWriter): Promise<void> {
+  for (let data; (data = await reader.read(65_536)).length > 0;) {
+    data[0] = compute(400_000);
+    writer.write(data);
+    await writer.drain();
+  }
+  writer.close();
+}
