@@ -14,6 +14,11 @@ const layerRules = layers.slice(1).map((folders, above) => ({
       {
         patterns: [
           {
+            regex: "^node:(?!(worker_threads|timers/promises)$)",
+            allowTypeImports: true,
+            message: "Use process.getBuiltinModule: an import loads all that the module exports, on every start.",
+          },
+          {
             regex: `^(\\.\\./)+(${layers
               .slice(0, above + 1)
               .flat()
@@ -36,7 +41,7 @@ export default defineConfig(
     languageOptions: { parserOptions: { project: ["tsconfig.json", "tsconfig.users.json"] } },
     rules: {
       "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
-      "@typescript-eslint/no-unused-vars": ["error", { argsIgnorePattern: "^_" }],
+      "@typescript-eslint/no-unused-vars": ["error", { argsIgnorePattern: "^_", ignoreUsingDeclarations: true }],
       // Any value can be thrown, and the library passes it on unchanged.
       "@typescript-eslint/only-throw-error": "off",
       "@typescript-eslint/prefer-promise-reject-errors": "off",

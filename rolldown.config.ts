@@ -11,5 +11,13 @@ export default defineConfig({
     worker: "src/runtime/worker-main.ts",
   },
   platform: "node",
-  output: { dir: "dist", sourcemap: true, cleanDir: true, chunkFileNames: "chunk-[name].js", comments: false },
+  output: {
+    dir: "dist",
+    sourcemap: true,
+    cleanDir: true,
+    chunkFileNames: "chunk-[name].js",
+    comments: false,
+    // What the main entry point needs goes in one file.
+    codeSplitting: { groups: [{ name: "library", test: /src[\\/](?!testing|inspect|index|runtime[\\/]worker-main)/ }] },
+  },
 });

@@ -1,4 +1,4 @@
-import { alone, type Contender, type Load, python, script, underLoad } from "./contenders.ts";
+import { alone, type Contender, floorServer, type Load, python, script, underLoad } from "./contenders.ts";
 
 export interface Case {
   id: string;
@@ -67,7 +67,7 @@ function againstPiscina(id: string, title: string, workload: string, size: numbe
 }
 
 const STANDARD: Load = { connections: 100, bytes: 1024 };
-const COMPUTE: Load = { connections: 32, bytes: 64, mode: "sleepy" };
+const COMPUTE: Load = { connections: 32, bytes: 64, unpinned: true };
 
 export const cases: Case[] = [
   {
@@ -185,6 +185,7 @@ export const cases: Case[] = [
       "portable streams": ourServer(STANDARD, "streams", "node"),
       uvloop: underLoad(python("uvloop", "protocols"), STANDARD),
       "uvloop streams": underLoad(python("uvloop", "streams"), STANDARD),
+      "floor, in C": underLoad(floorServer, STANDARD),
       "CPython streams": underLoad(python("asyncio", "streams"), STANDARD),
     },
     ratios: [
@@ -192,6 +193,7 @@ export const cases: Case[] = [
       ["protocols", "uvloop", 1.2],
       ["streams", "for await", 2.5],
       ["streams", "uvloop streams", 1.5],
+      ["floor, in C", "callbacks"],
       ["portable protocols", "callbacks", 0.95],
       ["portable streams", "for await", 0.95],
     ],

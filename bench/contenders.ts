@@ -5,8 +5,8 @@ import { createInterface } from "node:readline";
 
 export interface Sample {
   value: number;
-  /** For a server: the share of one core that it used. Near 1, the load generator was not the limit. */
-  busy?: number;
+  /** The share of one core that a server used, and that its load generator used. */
+  busy?: [server: number, generator: number];
 }
 
 /** Gives a sample, or the name of what is missing. */
@@ -42,6 +42,10 @@ export function script(file: string, ...args: (string | number)[]): Command {
   return (node) => [node, "--expose-gc", `build/bench/${file}.js`, ...args.map(String)];
 }
 
+export const floorServer: Command = once(() =>
+  succeeds("cc", "-O2", "bench/floor.c", "-o", "build/bench/floor") ? ["build/bench/floor"] : "a C compiler on Linux",
+);
+
 export function python(loop: keyof typeof PYTHONS, ...args: (string | number)[]): Command {
   return () =>
     PYTHONS[loop]() ? [PYTHONS[loop]()!, "bench/peer.py", loop, ...args.map(String)] : `Python with ${loop}`;
@@ -49,7 +53,7 @@ export function python(loop: keyof typeof PYTHONS, ...args: (string | number)[])
 
 function launch(command: string[], core?: number): { child: ChildProcess; nextNumber: () => Promise<number> } {
   const [program, ...args] = core !== undefined && canPin() ? ["taskset", "-c", String(core), ...command] : command;
-  const child = spawn(program!, args, { env: PYTHON_ENV, stdio: ["ignore", "pipe", "inherit"], timeout: 120_000 });
+  const child = spawn(program!, args, { env: PYTHON_ENV, stdio: ["pipe", "pipe", "inherit"], timeout: 120_000 });
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
   const nextNumber = async (): Promise<number> => {
     const value = Number((await lines.next()).value);
@@ -83,24 +87,29 @@ function cpuSeconds(pid: number): number {
 export interface Load {
   connections: number;
   bytes: number;
-  mode?: "echo" | "tls" | "reconnect" | "sleepy";
+  mode?: "echo" | "tls" | "reconnect";
+  /** Lets the server use every core. */
+  unpinned?: boolean;
 }
 
-/** A server on one core under the load generator on another; in the sleepy mode, on whichever they like. */
-export function underLoad(command: Command, { connections, bytes, mode = "echo" }: Load): Contender {
+/** A server on one core under the load generator on another. */
+export function underLoad(command: Command, { connections, bytes, mode = "echo", unpinned }: Load): Contender {
   return async (node) => {
     const words = command(node);
     if (typeof words === "string") return words;
     if (loadGenerator() === undefined) return "a C compiler on Linux, for the load generator";
     if (mode === "tls" && loadGenerator() !== "with TLS") return "OpenSSL's headers, for the load generator";
-    const server = launch(words, mode === "sleepy" ? undefined : 0);
+    const server = launch(words, unpinned ? undefined : 0);
     try {
       const args = [await server.nextNumber(), connections, bytes, LOAD_SECONDS, mode].map(String);
-      const load = launch([LOAD, ...args], mode === "sleepy" ? undefined : 1);
+      const load = launch([LOAD, ...args], unpinned ? undefined : 1);
       await load.nextNumber();
-      const before = cpuSeconds(server.child.pid!);
+      const pids = [server.child.pid!, load.child.pid!];
+      const before = pids.map(cpuSeconds);
       const value = await load.nextNumber();
-      return { value, busy: (cpuSeconds(server.child.pid!) - before) / LOAD_SECONDS };
+      const busy = pids.map((pid, i) => (cpuSeconds(pid) - before[i]!) / LOAD_SECONDS) as [number, number];
+      await end(load.child);
+      return { value, busy };
     } finally {
       await end(server.child);
     }

@@ -1,8 +1,8 @@
 // A closed-loop echo client for loopback. It prints round trips a second.
-// usage: load PORT CONNECTIONS BYTES SECONDS echo|tls|reconnect|sleepy
+// usage: load PORT CONNECTIONS BYTES SECONDS echo|tls|reconnect
 //
-// It never sleeps, so the server pays nothing to wake it, except in the sleepy mode, which leaves its core to the
-// server. It discards what it receives inside the kernel, to stay cheaper than any server.
+// It discards what it receives inside the kernel, to stay cheaper than any server. It sleeps when idle, as real
+// clients do: spinning on the sockets would slow the server's core through the cache lines that they share.
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <errno.h>
@@ -84,7 +84,7 @@ static long receive(Connection *c) {
 
 int main(int argc, char **argv) {
   if (argc != 6) return 2;
-  int count = atoi(argv[2]), reconnect = !strcmp(argv[5], "reconnect"), patience = strcmp(argv[5], "sleepy") ? 0 : 100;
+  int count = atoi(argv[2]), reconnect = !strcmp(argv[5], "reconnect");
   double seconds = atof(argv[4]);
   port = atoi(argv[1]);
   size = atol(argv[3]);
@@ -103,7 +103,7 @@ int main(int argc, char **argv) {
     long trips = 0;
     double began = now();
     while (now() - began < seconds) {
-      int ready = epoll_wait(poller, events, 256, patience);
+      int ready = epoll_wait(poller, events, 256, 100);
       for (int i = 0; i < ready; i++) {
         Connection *c = events[i].data.ptr;
         if ((c->missing -= receive(c)) > 0) continue;
@@ -118,4 +118,5 @@ int main(int argc, char **argv) {
     printf("%f\n", trips / (now() - began));
     fflush(stdout);
   }
+  getchar(); // Stays until the runner has read this process's CPU time too.
 }

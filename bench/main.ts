@@ -32,8 +32,8 @@ function describe(samples: Sample[], unit: Case["unit"]): string {
     notation: unit === "rate" ? "compact" : "standard",
   });
   const spread = Math.round((50 * (Math.max(...values) - Math.min(...values))) / Math.abs(middle));
-  const busy =
-    samples[0]!.busy === undefined ? "" : `, ${Math.round(100 * median(samples.map((each) => each.busy!)))}% CPU`;
+  const percent = (who: 0 | 1): number => Math.round(100 * median(samples.map((each) => each.busy![who])));
+  const busy = samples[0]!.busy === undefined ? "" : `; CPU: server ${percent(0)}%, generator ${percent(1)}%`;
   return `${figure}${unit === "rate" ? "/s" : ` ${unit}`} ±${spread}%${busy}`;
 }
 

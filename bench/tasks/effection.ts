@@ -19,7 +19,7 @@ await report({
   cancel: (n) =>
     rate(n, () =>
       run(function* () {
-        for (let i = 0; i < n; i++) yield* spawn(sleeper);
+        for (let i = 0; i < n; i++) void (yield* spawn(sleeper));
         yield* sleep(0); // Leaving the scope halts its children.
       }),
     ),

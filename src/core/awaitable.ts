@@ -1,7 +1,7 @@
 /** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
-import { executionAsyncId } from "node:async_hooks";
 import { debugging, noteWaitSite } from "./call-site.ts";
-import { currentScope } from "./current.ts";
+import { captureSurroundings, currentScope } from "./current.ts";
+import type { Scope } from "./scope.ts";
 import { Strand, type Suspension } from "./strand.ts";
 
 /*
@@ -11,6 +11,7 @@ import { Strand, type Suspension } from "./strand.ts";
  * notes the microtask: by its async id where promise hooks give one, and otherwise by queueing a marker, which runs
  * just before the engine's call.
  */
+const { executionAsyncId } = process.getBuiltinModule("node:async_hooks");
 const settled = Promise.resolve();
 let marker = -1;
 let microtaskOfLastRead = 0;
@@ -25,12 +26,18 @@ function then(this: Awaitable<unknown>, resolve: (value: unknown) => void, rejec
   if (callsExpected > 0) callsExpected--;
   const scope = currentScope();
   if ((executionAsyncId() || marker) === microtaskOfLastRead || resolve === undefined || reject === undefined) {
-    return new Promise((fulfil, fail) => this.startOn(new Strand(scope, fulfil, fail))).then(resolve, reject);
+    return startFromUsersCode(this, scope).then(resolve, reject);
   }
   const strand = new Strand(scope, resolve, reject);
   this.startOn(strand);
   if (strand.parked) handBack(strand);
   return undefined;
+}
+
+function startFromUsersCode(awaitable: Awaitable<unknown>, scope: Scope): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    captureSurroundings().runInAsyncScope(() => awaitable.startOn(new Strand(scope, resolve, reject)));
+  });
 }
 
 /** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */

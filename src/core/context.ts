@@ -1,7 +1,7 @@
 import { callInScope, currentScope, inheritedScope } from "./current.ts";
 import { RuntimeError, show } from "./errors.ts";
 
-type Values = ReadonlyMap<ContextVar<unknown>, unknown>;
+export type Values = ReadonlyMap<ContextVar<unknown>, unknown>;
 
 const NO_VALUES: Values = new Map();
 
@@ -29,9 +29,7 @@ export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
   }
 
   copy(): Context {
-    const copy = new Context();
-    copy.entriesByVariable = this.entriesByVariable;
-    return copy;
+    return contextOf(this.entriesByVariable);
   }
 
   /** Calls `callback` with this as the current context. An async callback keeps it across its awaits. */
@@ -47,13 +45,24 @@ export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
 /** The context of code outside any task or callback. */
 export const threadContext = new Context();
 
+/** The current values. They never change, so they serve as a copy. */
+export function currentValues(): Values {
+  return inheritedScope()?.values() ?? threadContext.entriesByVariable;
+}
+
+export function contextOf(values: Values): Context {
+  const context = new Context();
+  context.entriesByVariable = values;
+  return context;
+}
+
 function currentContext(): Context {
   return inheritedScope()?.context ?? threadContext;
 }
 
 /** A copy of the current context. */
 export function copyContext(): Context {
-  return currentContext().copy();
+  return contextOf(currentValues());
 }
 
 const unusedTokens = new WeakMap<Token<unknown>, { context: Context; wasSet: boolean }>();
@@ -72,8 +81,8 @@ export class ContextVar<T> {
   get(): T;
   get<F>(fallback: F): T | F;
   get(...fallback: unknown[]): unknown {
-    const context = currentContext();
-    if (context.has(this)) return context.get(this);
+    const values = currentValues();
+    if (values.has(this)) return values.get(this);
     if (fallback.length > 0) return fallback[0];
     if ("default" in this.#options) return this.#options.default;
     throw new RangeError(`ContextVar ${show(this.name)} has no value here: set it, or give it a default`);

@@ -41,8 +41,8 @@ export abstract class Wait<T> extends Coroutine<T> {
   abstract describe(): string;
 
   /** @internal */
-  interrupt(strand: Strand, message: string | undefined): boolean {
-    strand.wakeCancelled(message);
+  interrupt(strand: Strand): boolean {
+    strand.wakeCancelled();
     return true;
   }
 

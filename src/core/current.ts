@@ -1,8 +1,9 @@
 /** Where the running code is: its scope, and through that its task, context and loop. */
-import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { RuntimeError } from "./errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { Scope } from "./scope.ts";
+
+const { AsyncLocalStorage, AsyncResource } = process.getBuiltinModule("node:async_hooks");
 
 const storage = new AsyncLocalStorage<Scope | undefined>();
 let makeAmbientScope: () => Scope;
@@ -40,7 +41,7 @@ export function outsideScopes<T>(callback: () => T): T {
 }
 
 /** The value of every `AsyncLocalStorage`, ours and other people's, at one moment. */
-export type Surroundings = AsyncResource;
+export type Surroundings = InstanceType<typeof AsyncResource>;
 
 export function captureSurroundings(): Surroundings {
   return new AsyncResource("asyncio-ts");

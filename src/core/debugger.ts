@@ -1,5 +1,5 @@
 /** Debug mode. A loop has a `Debugger` only while the mode is on, and each hook is a `loop.debugger?.` call. */
-import { type AsyncHook, createHook } from "node:async_hooks";
+import type { AsyncHook } from "node:async_hooks";
 import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import { realTime } from "./clock.ts";
@@ -39,10 +39,13 @@ export class Debugger implements StepObserver {
     this.#loop = loop;
     this.#stopObserving = loop.scheduler.observe(this);
     // Code that resumes from a foreign promise is no job of the loop's, so Node's hooks time it.
-    this.#foreignSteps = createHook({
-      before: (id) => this.#foreignStepBegan(id),
-      after: (id) => this.#foreignStepEnded(id),
-    }).enable();
+    this.#foreignSteps = process
+      .getBuiltinModule("node:async_hooks")
+      .createHook({
+        before: (id) => this.#foreignStepBegan(id),
+        after: (id) => this.#foreignStepEnded(id),
+      })
+      .enable();
     debugging.loops++;
   }
 

@@ -1,4 +1,4 @@
-import { inspect } from "node:util";
+const { inspect } = process.getBuiltinModule("node:util");
 
 /** Gives an error class a `name` that survives minifiers and stays off its instances. */
 export function nameError(type: { prototype: Error }, name: string): void {
@@ -48,12 +48,15 @@ export class ExceptionGroup extends AggregateError {
   declare errors: unknown[];
 }
 
+const canLimitStacks = Object.getOwnPropertyDescriptor(Error, "stackTraceLimit")?.writable === true;
+
 /** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */
 export function cancelledError(message: string | undefined): CancelledError {
   const limit = Error.stackTraceLimit;
-  Reflect.set(Error, "stackTraceLimit", 0);
+  if (!canLimitStacks) return new CancelledError(message);
+  Error.stackTraceLimit = 0;
   const error = new CancelledError(message);
-  Reflect.set(Error, "stackTraceLimit", limit);
+  Error.stackTraceLimit = limit;
   return error;
 }
 

@@ -1,4 +1,3 @@
-import { inspect } from "node:util";
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./call-site.ts";
@@ -46,6 +45,8 @@ export class Listener<F extends Future<unknown>> implements Watcher {
   }
 }
 
+const unretrieved = new WeakMap<object, DeferredReport>();
+
 const PENDING = 0;
 const FULFILLED = 1;
 const FAILED = 2;
@@ -61,7 +62,6 @@ export class Future<T = unknown> extends Awaitable<T> {
   #value: unknown = undefined;
   /** In the order added. Most futures only ever have one. */
   #watchers: Watcher | Set<Watcher> | undefined = undefined;
-  #unretrieved: DeferredReport | undefined = undefined;
 
   constructor(options?: { loop?: EventLoop | null } | null) {
     super();
@@ -91,9 +91,9 @@ export class Future<T = unknown> extends Awaitable<T> {
   exception(): unknown {
     if (this.#state === PENDING) throw new InvalidStateError(`${this.label()} is not done yet: await it first`);
     if (this.#state === CANCELLED) throw this.#value;
-    this.#unretrieved?.withdraw();
-    this.#unretrieved = undefined;
-    return this.#state === FAILED ? this.#value : undefined;
+    if (this.#state === FULFILLED) return undefined;
+    unretrieved.get(this)?.withdraw();
+    return this.#value;
   }
 
   setResult(result: T): void {
@@ -133,7 +133,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   }
 
   /** @internal */
-  [inspect.custom](): string {
+  [Symbol.for("nodejs.util.inspect.custom")](): string {
     return this.#state === FULFILLED ? `<${this.label()} finished: ${show(this.#value)}>` : this.toString();
   }
 
@@ -168,7 +168,7 @@ export class Future<T = unknown> extends Awaitable<T> {
     // Until its stack is read, an error holds the receivers of its frames, and so perhaps this future.
     if (this.#watchers === undefined && exception instanceof Error) void exception.stack;
     // Made first, because a watcher may retrieve the exception at once.
-    if (!this.done()) this.#unretrieved = new DeferredReport(this.loop, this, this.describeUnretrieved(exception));
+    if (!this.done()) unretrieved.set(this, new DeferredReport(this.loop, this, this.describeUnretrieved(exception)));
     this.#settle(FAILED, exception);
   }
 

@@ -37,8 +37,8 @@ export class Scheduler {
   readonly clock: Clock;
   /** Seconds that a burst may last before Node polls again. */
   budget = 0.0005;
-  /** When the current or the latest turn began. */
-  turnTime: number;
+  /** When the latest turn began. It starts as no number, so that V8 boxes it once a turn and tasks share the box. */
+  turnTime: number | undefined = undefined;
   /** May rearrange the first `count` jobs before they run. */
   reorder: ((jobs: Job[], count: number) => void) | undefined;
 
@@ -107,6 +107,18 @@ export class Scheduler {
     this.#ready[this.#readyCount++] = job;
     if (this.#observers !== undefined) for (const observer of this.#observers) observer.jobQueued?.(job);
     if (!this.#inBurst && this.#running) this.#requestBurst();
+  }
+
+  /**
+   * Runs `job` in a burst that begins now, which spares a reply the wait for Node's check phase. The caller must be at
+   * the bottom of the stack. A burst is still queued: Node runs no microtasks after a callback that has no scope.
+   */
+  runAtOnce(job: Job): void {
+    const alreadyQueued = this.#burstQueued;
+    this.#burstQueued = true;
+    this.enqueue(job);
+    this.#burst();
+    if (!alreadyQueued) this.clock.wakeSoon(this.#queuedBurst);
   }
 
   addTimer(timer: Timer): void {

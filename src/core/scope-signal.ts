@@ -36,6 +36,11 @@ export class ScopeSignal {
   readonly #controller = new AbortController();
   #pending: PendingCancellation | undefined;
 
+  constructor() {
+    // A task may have any number of foreign calls under way, and that is no leak to warn of.
+    process.getBuiltinModule("node:events").setMaxListeners(2 ** 30, this.signal);
+  }
+
   get signal(): AbortSignal {
     return this.#controller.signal;
   }

@@ -7,7 +7,7 @@
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
 import type { BaseLoop } from "./base-loop.ts";
-import type { Context } from "./context.ts";
+import { Context, contextOf, type Values } from "./context.ts";
 import { cancelledError, type CancelledError } from "./errors.ts";
 import { cancellationBehind, isAbortError, ScopeSignal } from "./scope-signal.ts";
 import type { Task } from "./task.ts";
@@ -36,7 +36,6 @@ export interface PendingCancellation {
 export class Scope implements Member {
   readonly loop: BaseLoop;
   readonly task: Task<unknown> | undefined;
-  readonly context: Context;
   /** The enclosing scope. While this one is open, so is its holder. */
   holder: Scope | undefined = undefined;
   previous: Member | undefined = undefined;
@@ -49,12 +48,22 @@ export class Scope implements Member {
   #outlivedRequests = 0;
   /** The members form a ring, oldest first. */
   #first: Member | undefined = undefined;
+  /** Most tasks never set a variable, so they do without a Context of their own until one is asked for. */
+  #context: Context | Values;
   #signal: ScopeSignal | undefined = undefined;
 
-  constructor(loop: BaseLoop, task: Task<unknown> | undefined, context: Context) {
+  constructor(loop: BaseLoop, task: Task<unknown> | undefined, context: Context | Values) {
     this.loop = loop;
     this.task = task;
-    this.context = context;
+    this.#context = context;
+  }
+
+  get context(): Context {
+    return this.#context instanceof Context ? this.#context : (this.#context = contextOf(this.#context));
+  }
+
+  values(): Values {
+    return this.#context instanceof Context ? this.#context.entriesByVariable : this.#context;
   }
 
   /** Whom a turn pauses for when it resumes this scope's async code. */

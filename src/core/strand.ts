@@ -5,7 +5,7 @@
  * polls again in the next turn. With `steps`, it feeds each outcome to the generator and polls what that yields.
  */
 import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
-import { cancelledError, show } from "./errors.ts";
+import { cancelledError, type CancelledError, show } from "./errors.ts";
 import { ignoreIfUnhandled } from "./floating-cancellations.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "./scheduler.ts";
@@ -25,6 +25,8 @@ export interface Blocker<T = unknown> {
   interrupt(strand: Strand, message: string | undefined): boolean;
   /** The strand resumes with a cancellation instead of polling: give back whatever was set aside for it. */
   abandon(): void;
+  /** For a blocker that passes cancellations on: forgets the strand without being cancelled. */
+  unwatch?(strand: Strand): void;
   /** What is waited for, in words. */
   describe(): string;
   /** The futures that must move before this can, for the call graph. */
@@ -42,10 +44,28 @@ export interface Suspension {
 /** The generator of a generator-style task or coroutine that gives `T`. */
 export type Steps<T> = Generator<Suspension, T, unknown>;
 
-const NOT_CANCELLED = 0;
-/** The cancellation came after the wake-up. It is thrown unless it is taken back first. */
-const CANCEL_REQUESTED = 1;
-const CANCELLED = 2;
+/** What a strand has been told since it parked. */
+class Interruption {
+  /** It resumes with a `CancelledError`. */
+  certain = false;
+  /** The same, unless the cancellation is taken back first: it came after the wake-up. */
+  requested = false;
+  /** It is being passed on to the blocker. Meeting it again then means that tasks await each other in a circle. */
+  forwarding = false;
+  message: string | undefined = undefined;
+  /** The pending cancellation that caused this, which counts as delivered when the strand resumes. */
+  claimed: PendingCancellation | undefined = undefined;
+}
+
+/** Stands for an interruption that is over. */
+const PAST = new Interruption();
+
+/** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
+const SURROUNDINGS_ARE_SNAPSHOTS = Number.parseInt(process.versions.node) >= 24;
+
+/** A cancellation goes down a chain of tasks that await each other this far at a time, to spare the call stack. */
+const DEEPEST_FORWARDING = 200;
+let forwardingDepth = 0;
 
 let running: Strand | undefined;
 
@@ -67,11 +87,9 @@ export class Strand implements Job, Member {
   woken = false;
   readonly resolve: (value: never) => void;
   readonly reject: (error: unknown) => void;
-  #cancellation = NOT_CANCELLED;
-  #everInterrupted = false;
-  #cancelMessage: string | undefined = undefined;
-  #claimed: PendingCancellation | undefined = undefined;
+  #interruption: Interruption | undefined = undefined;
   #steps: Steps<unknown> | undefined = undefined;
+  /** Taken when a generator parks. Between those waits it runs in the surroundings of whatever continues it. */
   #surroundings: Surroundings | undefined = undefined;
 
   constructor(scope: Scope, resolve: (value: never) => void, reject: (error: unknown) => void) {
@@ -106,18 +124,17 @@ export class Strand implements Job, Member {
     else this.#finish(false, value);
   }
 
-  /** Runs a generator to its end. */
+  /** Runs a generator to its end. The caller's surroundings must be the strand's to change. */
   drive(steps: Steps<unknown>): void {
     this.#steps = steps;
-    this.#surroundings = captureSurroundings();
     this.continueWith(false, undefined);
   }
 
   /** Moves the running generator, and the foreign code that it calls, into `scope`. */
   moveTo(scope: Scope): void {
     this.scope = scope;
+    this.#surroundings = undefined;
     enterScope(scope);
-    this.#surroundings = captureSurroundings();
   }
 
   wake(): void {
@@ -127,21 +144,45 @@ export class Strand implements Job, Member {
   }
 
   /** For a blocker's `interrupt`: wakes the strand with a `CancelledError`. */
-  wakeCancelled(message: string | undefined): void {
-    this.#cancellation = CANCELLED;
-    this.#cancelMessage = message;
+  wakeCancelled(): void {
+    this.#interruption!.certain = true;
     this.wake();
   }
 
-  outliveHolder(): void {
-    if (this.#cancellation === CANCEL_REQUESTED) this.#cancellation = CANCELLED;
+  interrupt(_origin: Scope, message: string | undefined): void {
+    if (this.#interruption === undefined || this.#interruption === PAST) this.#interruption = new Interruption();
+    const interruption = this.#interruption;
+    if (interruption.certain) return;
+    interruption.message = message;
+    if (this.woken) interruption.requested = true;
+    else if (interruption.forwarding) this.#breakCircle();
+    else this.#forward(this.blocker!, interruption);
   }
 
-  interrupt(_origin: Scope, message: string | undefined): void {
-    this.#everInterrupted = true;
-    if (this.#cancellation === CANCELLED || (!this.woken && this.blocker!.interrupt(this, message))) return;
-    this.#cancellation = CANCEL_REQUESTED;
-    this.#cancelMessage = message;
+  #forward(blocker: Blocker, interruption: Interruption): void {
+    interruption.forwarding = true;
+    if (forwardingDepth === DEEPEST_FORWARDING) {
+      interruption.requested = true;
+      const run = (): unknown =>
+        this.blocker === blocker && !this.woken && blocker.interrupt(this, interruption.message);
+      return this.scope.loop.scheduler.enqueue({ run });
+    }
+    forwardingDepth++;
+    try {
+      if (!blocker.interrupt(this, interruption.message)) interruption.requested = true;
+    } finally {
+      forwardingDepth--;
+      interruption.forwarding = false;
+    }
+  }
+
+  #breakCircle(): void {
+    this.blocker!.unwatch?.(this);
+    this.wakeCancelled();
+  }
+
+  outliveHolder(): void {
+    if (this.#interruption?.requested === true) this.#interruption.certain = true;
   }
 
   run(): void {
@@ -150,41 +191,34 @@ export class Strand implements Job, Member {
     holder?.remove(this);
     this.blocker = undefined;
     this.woken = false;
-    if (this.#claimed !== undefined) {
-      this.#claimed.delivered = true;
-      this.#claimed = undefined;
-    }
-    if (this.#cancellation !== NOT_CANCELLED && this.#resumeCancelled(blocker, holder)) return;
 
-    let value: unknown;
-    let failed = false;
+    let value: unknown = this.#interruption === undefined ? undefined : this.#takeCancellation(blocker, holder);
+    let failed = value !== undefined;
     try {
-      value = blocker.poll(this);
+      if (!failed) value = blocker.poll(this);
     } catch (error) {
       value = error;
       failed = true;
     }
     if (value === PARK) this.#park(blocker);
-    else this.continueWith(failed, value);
+    else if (this.#steps === undefined) this.#finish(failed, value);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
+    else this.#surroundings!.runInAsyncScope(this.continueWith, this, failed, value);
   }
 
-  continueWith(failed: boolean, value: unknown): void {
-    if (this.#steps === undefined) this.#finish(failed, value);
-    else this.#surroundings!.runInAsyncScope(this.#step, this, failed, value);
-  }
-
-  #resumeCancelled(blocker: Blocker, holder: Scope | undefined): boolean {
-    const stands = this.#cancellation === CANCELLED || (holder !== undefined && holder.cancelling() > 0);
-    this.#cancellation = NOT_CANCELLED;
-    if (!stands) return false;
+  #takeCancellation(blocker: Blocker, holder: Scope | undefined): CancelledError | undefined {
+    const { certain, requested, message, claimed } = this.#interruption!;
+    this.#interruption = PAST;
+    if (claimed !== undefined) claimed.delivered = true;
+    if (!certain && !(requested && holder !== undefined && holder.cancelling() > 0)) return undefined;
     blocker.abandon();
-    const error = cancelledError(this.#cancelMessage);
+    const error = cancelledError(message);
     this.scope.loop.debugger?.cancellationThrown(this, blocker, error);
-    this.continueWith(true, error);
-    return true;
+    return error;
   }
 
-  #step(failed: boolean, value: unknown): void {
+  /** Sends an outcome into the generator, and goes on until that has to wait, or ends. */
+  continueWith(failed: boolean, value: unknown): void {
     const steps = this.#steps!;
     const outer = running;
     // eslint-disable-next-line @typescript-eslint/no-this-alias
@@ -209,8 +243,9 @@ export class Strand implements Job, Member {
       }
       if (value === PARK || value === FOLLOW) {
         running = outer;
-        if (value === PARK) this.#park(blocker);
-        return;
+        if (value === FOLLOW) return;
+        if (SURROUNDINGS_ARE_SNAPSHOTS || this.#surroundings === undefined) this.#surroundings = captureSurroundings();
+        return this.#park(blocker);
       }
     }
     running = outer;
@@ -226,14 +261,14 @@ export class Strand implements Job, Member {
     // It stays pending until it is thrown, so that it reaches every wait of a Promise.all.
     const pending = holder.livePending();
     if (pending === undefined) return;
-    this.#claimed = pending;
     this.interrupt(pending.origin, pending.message);
+    this.#interruption!.claimed = pending;
   }
 
   #finish(failed: boolean, value: unknown): void {
     const { scope } = this;
     if (!this.endsTask) {
-      if (failed && (this.#everInterrupted || scope.cancelling() > 0)) ignoreIfUnhandled(value, scope.loop);
+      if (failed && (this.#interruption !== undefined || scope.cancelling() > 0)) ignoreIfUnhandled(value, scope.loop);
       scope.loop.scheduler.pauseFor(scope.owner);
     }
     if (failed) this.reject(value);

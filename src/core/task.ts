@@ -1,7 +1,7 @@
 import { Awaitable } from "./awaitable.ts";
 import type { BaseLoop } from "./base-loop.ts";
 import { creationSites } from "./call-site.ts";
-import { type Context, copyContext } from "./context.ts";
+import { type Context, currentValues } from "./context.ts";
 import { Coroutine, isGenerator } from "./coroutine.ts";
 import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
 import { escapeControls, RuntimeError } from "./errors.ts";
@@ -48,7 +48,7 @@ export class Task<T = unknown> extends Future<T> {
     const { loop } = this;
     this.#name = options?.name == null ? ++tasksCreated : String(options.name);
     this.#work = work;
-    this.scope = new Scope(loop, this, options?.context ?? copyContext());
+    this.scope = new Scope(loop, this, options?.context ?? currentValues());
     if (work === STAND_IN) return;
 
     loop.requireOpen();

@@ -1,5 +1,5 @@
 import type { CipherNameAndProtocol, PeerCertificate, TLSSocket } from "node:tls";
-import type { BaseLoop, Resource } from "../core/base-loop.ts";
+import type { BaseLoop } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { copyContext } from "../core/context.ts";
 import { type Surroundings, surroundingsWith } from "../core/current.ts";
@@ -45,7 +45,7 @@ export function protocolFor<P>(channel: { destroy(): void } | undefined, factory
 type Callback = (first: unknown, second: unknown) => unknown;
 
 /** Calls a protocol, in the context where the transport was made, from `connectionMade` to `connectionLost`. */
-export abstract class BaseTransport<P extends BaseProtocol<never>> implements Resource {
+export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal */
   readonly loop: BaseLoop;
   /** @internal */

@@ -2,7 +2,7 @@ import type { BaseLoop } from "../core/base-loop.ts";
 import { show } from "../core/errors.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import { toBytes } from "../drivers/bytes.ts";
-import type { Address, DatagramChannel, DatagramOwner } from "../drivers/driver.ts";
+import type { Address, DatagramChannel } from "../drivers/driver.ts";
 import { requireAddress } from "./network.ts";
 import type { DatagramProtocol } from "./protocol.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
@@ -10,7 +10,7 @@ import { requireData, WritingTransport } from "./writing-transport.ts";
 /** Datagrams that arrive while the loop is stopped are kept up to this many, as a socket's own buffer would. */
 const MOST_HELD = 256;
 
-export class DatagramTransport extends WritingTransport<DatagramProtocol> implements DatagramOwner {
+export class DatagramTransport extends WritingTransport<DatagramProtocol> {
   readonly #channel: DatagramChannel;
   #held = 0;
 

@@ -5,7 +5,7 @@ import { cancelledError, RuntimeError, TimeoutError } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
-import type { Acceptor, Address, Channel, Listener } from "../drivers/driver.ts";
+import type { Address, Channel, Listener } from "../drivers/driver.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { uncancellable } from "../tasks/bridge.ts";
 import { timeout } from "../tasks/timeout.ts";
@@ -17,7 +17,7 @@ export const DEFAULT_GRACE = 5;
 export const PARTING_GRACE = 1;
 
 /** Listens on one or more addresses, and owns the connections that it accepts and their handlers. */
-export class Server implements AsyncDisposable, Acceptor, Resource {
+export class Server implements AsyncDisposable {
   /** @internal Called once it is closed and has no connection or handler left. */
   onEnded: (() => void) | undefined;
   readonly #loop: Network;

@@ -65,9 +65,9 @@ abstract class Read<T> extends Wait<T> {
     return PARK;
   }
 
-  override interrupt(strand: Strand, message: string | undefined): boolean {
+  override interrupt(strand: Strand): boolean {
     this.abandon();
-    return super.interrupt(strand, message);
+    return super.interrupt(strand);
   }
 
   override abandon(): void {

@@ -12,7 +12,7 @@ import type { TimerHandle } from "../core/handle.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
-import type { Channel, ChannelOwner, Endpoint } from "../drivers/driver.ts";
+import type { Channel, Endpoint } from "../drivers/driver.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { OWN_PROTOCOL } from "./base-transport.ts";
 import type { Protocol } from "./protocol.ts";
@@ -23,7 +23,7 @@ export function keepAliveSeconds(idle: Duration | boolean | null | undefined): n
   return idle === true ? 60 : Math.min(Math.max(Math.ceil(toSeconds(idle)), 1), 32_767);
 }
 
-export class Transport extends WritingTransport<Protocol> implements ChannelOwner {
+export class Transport extends WritingTransport<Protocol> {
   /** @internal */
   channel: Channel;
   /** @internal The operation that has the transport to itself, such as "sendFile()". */

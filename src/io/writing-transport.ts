@@ -1,12 +1,13 @@
-import { isUint8Array } from "node:util/types";
 import { requireInteger, show } from "../core/errors.ts";
 import { BaseTransport } from "./base-transport.ts";
 import type { BaseProtocol } from "./protocol.ts";
 
+const { isUint8Array } = process.getBuiltinModule("node:util/types");
+
 const DEFAULT_HIGH_WATER = 64 * 1024;
 
 export function requireData(data: unknown): void {
-  if (typeof data === "string" || isUint8Array(data)) return;
+  if (data instanceof Uint8Array || typeof data === "string" || isUint8Array(data)) return;
   throw new TypeError(`data must be a Uint8Array, a Buffer or a string, not ${show(data)}`);
 }
 

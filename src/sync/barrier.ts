@@ -27,9 +27,9 @@ class Party extends Waiter<number> {
     return this.#barrier.arrive() ?? PARK;
   }
 
-  override interrupt(strand: Strand, message: string | undefined): boolean {
+  override interrupt(strand: Strand): boolean {
     this.#barrier.arrived--;
-    return super.interrupt(strand, message);
+    return super.interrupt(strand);
   }
 
   describe(): string {

@@ -39,9 +39,9 @@ export abstract class Waiter<T> extends Wait<T> {
     return result;
   }
 
-  override interrupt(strand: Strand, message: string | undefined): boolean {
+  override interrupt(strand: Strand): boolean {
     this.#queue.markCancelled(this);
-    return super.interrupt(strand, message);
+    return super.interrupt(strand);
   }
 
   override abandon(): void {
@@ -80,7 +80,7 @@ export class WaitQueue {
     return this.#firstParked;
   }
 
-  /** Waits until chosen. */
+  /** Waits until chosen. If cancelled: leaves the queue, and passes nothing on. */
   wait(description: string): Coroutine<void> {
     return new Turn(this, description);
   }

@@ -54,9 +54,9 @@ class Sleep<T> extends Wait<T> implements Timer {
     if (this.#strand!.blocker === this) this.#strand!.wake();
   }
 
-  override interrupt(strand: Strand, message: string | undefined): boolean {
+  override interrupt(strand: Strand): boolean {
     strand.scope.loop.scheduler.removeTimer(this);
-    return super.interrupt(strand, message);
+    return super.interrupt(strand);
   }
 
   describe(): string {

@@ -19,6 +19,7 @@ interface NodeResource {
 interface Tracked {
   type: string;
   resource: WeakRef<NodeResource>;
+  webCrypto: boolean;
 }
 
 const trackers = new Map<BaseLoop, RealWork>();
@@ -31,13 +32,18 @@ function calledBack(id: number): void {
   }
 }
 
+/** On newer versions of Node, only the stack tells a Web Crypto job from a synchronous one: neither has a callback. */
+function isWebCrypto(type: string): boolean {
+  return type.endsWith("REQUEST") && /SubtleCrypto|webcrypto|jobPromise/.test(new Error().stack ?? "");
+}
+
 function makeHook(): AsyncHook {
   return createHook({
     init(id, type, _trigger, resource) {
       if (type === "PROMISE" || type === "asyncio-ts") return;
       const loop = inheritedScope()?.loop;
       if (loop === undefined || !(type === "ZLIB" || ONE_SHOT.test(type) || OPEN_ENDED.test(type))) return;
-      trackers.get(loop)?.tracked.set(id, { type, resource: new WeakRef(resource) });
+      trackers.get(loop)?.tracked.set(id, { type, resource: new WeakRef(resource), webCrypto: isWebCrypto(type) });
     },
     before: calledBack,
   });
@@ -72,7 +78,11 @@ export class RealWork {
       const { type } = entry;
       const resource = entry.resource.deref();
       // Synchronous crypto calls make a request too, but give it no callback.
-      if (resource === undefined || resource._destroyed || (type.endsWith("REQUEST") && !resource.ondone)) {
+      if (
+        resource === undefined ||
+        resource._destroyed ||
+        (type.endsWith("REQUEST") && !resource.ondone && !entry.webCrypto)
+      ) {
         this.tracked.delete(id);
       } else if (type === "ZLIB") {
         if (resource.buffer) return "running";

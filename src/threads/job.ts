@@ -1,4 +1,4 @@
-import { requireFunction, show } from "../core/errors.ts";
+import { show } from "../core/errors.ts";
 
 export type AnyFunction = (...args: never[]) => unknown;
 
@@ -78,13 +78,11 @@ async function registerTsx(base: string): Promise<void> {
 
 function exportOf(module: Module, job: ThreadFunction): AnyFunction {
   const found = module[job.exportName] ?? (module.default as Module | undefined)?.[job.exportName];
-  if (found === undefined) {
-    throw new TypeError(
-      `${job.moduleUrl} has no export ${show(job.exportName)}; it has ${Object.keys(module).join(", ") || "none"}`,
-    );
-  }
-  requireFunction(found, `the export ${show(job.exportName)} of ${job.moduleUrl}`);
-  return found as AnyFunction;
+  if (typeof found === "function") return found as AnyFunction;
+  const name = show(job.exportName);
+  if (found !== undefined)
+    throw new TypeError(`the export ${name} of ${job.moduleUrl} must be a function, not ${show(found)}`);
+  throw new TypeError(`${job.moduleUrl} has no export ${name}; it has ${Object.keys(module).join(", ") || "none"}`);
 }
 
 /** Gives the function at once if its module is loaded. */

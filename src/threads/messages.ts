@@ -37,5 +37,28 @@ export type Send<Message> = (message: Message, transferList?: TransferListItem[]
 export interface WorkerSettings {
   port?: MessagePort;
   ledger?: Uint8Array;
+  /** Counts the messages sent, as a futex. */
+  doorbell?: Int32Array;
   driver?: "node" | "epoll" | "uring";
+}
+
+/** The two messages of every job travel as flat lists, since cloning pays for each object and each key. */
+type Flat = [id: number, buffers: number[] | undefined, ...rest: unknown[]];
+
+export function flatten<Message extends ToWorker | FromWorker>(message: Message): Message | Flat {
+  if (message.kind === "returned") return [message.id, message.result.buffers, message.result.values[0]];
+  if (message.kind !== "call") return message;
+  return [message.id, message.args.buffers, message.job.moduleUrl, message.job.exportName, ...message.args.values];
+}
+
+export function unflattenCall(message: unknown): ToWorker {
+  if (!Array.isArray(message)) return message as ToWorker;
+  const [id, buffers, moduleUrl, exportName, ...values] = message as Flat;
+  return { kind: "call", id, job: { moduleUrl, exportName } as ThreadFunction, args: { values, buffers } };
+}
+
+export function unflattenReply(message: unknown): FromWorker {
+  if (!Array.isArray(message)) return message as FromWorker;
+  const [id, buffers, ...values] = message as Flat;
+  return { kind: "returned", id, result: { values, buffers } };
 }

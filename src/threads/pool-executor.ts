@@ -5,10 +5,12 @@
  * blocks never run, and they drop an error's name and fields.
  */
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
+import { currentScope } from "../core/current.ts";
 import { Deque } from "../core/deque.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { requireInteger } from "../core/errors.ts";
 import type { Future } from "../core/future.ts";
+import type { Scheduler } from "../core/scheduler.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
 import { type BrokenExecutorError, Executor, type ShutdownOptions } from "./executor.ts";
@@ -31,6 +33,7 @@ interface Submission {
   readonly id: number;
   readonly job: ThreadFunction;
   readonly future: ConcurrentFuture;
+  readonly scheduler: Scheduler;
   args: unknown[] | undefined;
   slot: Slot | undefined;
 }
@@ -75,7 +78,14 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     requireJob(job);
     this.life.requireOpen();
     const future = new ConcurrentFuture({ onCancel: () => this.#cancel(submission) });
-    const submission: Submission = { id: ++this.#lastId, job, future, args, slot: undefined };
+    const submission: Submission = {
+      id: ++this.#lastId,
+      job,
+      future,
+      scheduler: currentScope().loop.scheduler,
+      args,
+      slot: undefined,
+    };
     this.#queue.push(submission);
     this.#dispatch();
     // It may be waiting for a worker whose job was abandoned, and which has let go of the process.
@@ -147,7 +157,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
   #received(slot: Slot, message: FromWorker): void {
     if (message.kind === "report") return this.life.relay(message);
     if (message.kind === "counts" || message.id !== slot.current?.id) return;
-    const { future, job } = slot.current;
+    const { future, job, scheduler } = slot.current;
     slot.current = undefined;
     clearTimeout(slot.killTimer);
     if (!slot.leaving) this.#idle.push(slot);
@@ -156,7 +166,10 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     if (future.cancelled() && message.kind === "threw") {
       this.life.report(`The job ${job.exportName} failed after it was cancelled`, unpackThrown(message.error));
     }
-    future.conclude(message);
+    // The last result is passed on at once; in a stream of them, one burst serves many.
+    if (slot.current === undefined && scheduler.running && scheduler.idle)
+      scheduler.runAtOnce({ run: () => future.conclude(message) });
+    else future.conclude(message);
   }
 
   #exited(slot: Slot, error: BrokenExecutorError): void {

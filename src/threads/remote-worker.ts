@@ -5,7 +5,7 @@ import { outsideScopes } from "../core/current.ts";
 import { newLedger, ownedIn } from "../drivers/linux/ledger.ts";
 import { loadSyscalls } from "../drivers/linux/syscalls.ts";
 import { BrokenExecutorError } from "./executor.ts";
-import type { FromWorker, ToWorker, WorkerSettings } from "./messages.ts";
+import { flatten, type FromWorker, type ToWorker, unflattenReply, type WorkerSettings } from "./messages.ts";
 
 export interface WorkerEvents {
   message(message: FromWorker): void;
@@ -42,18 +42,19 @@ export function threadStarter(
       // A port of our own, so that a job may use parentPort as it likes.
       const { port1: port, port2 } = new MessageChannel();
       const ledger = newLedger();
-      const workerData: WorkerSettings = { port: port2, ledger, driver };
+      const doorbell = new Int32Array(new SharedArrayBuffer(4));
+      const workerData: WorkerSettings = { port: port2, ledger, doorbell, driver };
       // Evaluated, because a file as entry point is refused when the parent was started with --input-type.
       const source = `import(${JSON.stringify(entryUrl().href)})`;
       const worker = new Worker(source, { eval: true, workerData, transferList: [port2], resourceLimits });
       let crash: BrokenExecutorError | undefined;
-      port.on("message", (message: FromWorker) => events.message(message)).unref();
+      port.on("message", (message) => events.message(unflattenReply(message))).unref();
       worker.on("error", (error: NodeJS.ErrnoException) => {
         const outOfMemory = error?.code === "ERR_WORKER_OUT_OF_MEMORY";
         crash = ended(outOfMemory ? "ran out of memory: raise resourceLimits" : `crashed: ${String(error)}`, error);
       });
       worker.once("exit", (code) => {
-        for (let last; (last = receiveMessageOnPort(port)) !== undefined;) events.message(last.message as FromWorker);
+        for (let last; (last = receiveMessageOnPort(port)) !== undefined;) events.message(unflattenReply(last.message));
         port.close();
         for (const fd of ownedIn(ledger)) loadSyscalls()?.close(fd);
         events.exit(crash ?? ended(`exited with code ${code}`));
@@ -61,7 +62,11 @@ export function threadStarter(
       worker.unref();
       return {
         ledger,
-        send: (message, transferList) => port.postMessage(message, transferList),
+        send(message, transferList) {
+          port.postMessage(flatten(message), transferList);
+          Atomics.add(doorbell, 0, 1);
+          Atomics.notify(doorbell, 0);
+        },
         keepProcessAlive: (on) => (on ? worker.ref() : worker.unref()),
         kill: () => void worker.terminate(),
       };

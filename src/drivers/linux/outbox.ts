@@ -20,7 +20,7 @@ const CAPACITY = 1024 * 1024;
 export const LARGEST_STAGED_WRITE = 16 * 1024;
 
 /** Holds the small writes of one burst, and sends them together at its end: one send a socket. */
-export class Outbox implements Flushable {
+export class Outbox {
   /** The second half is where a sender's scattered pieces are joined. */
   readonly #bytes: Buffer;
   readonly #address: number;
@@ -29,6 +29,15 @@ export class Outbox implements Flushable {
   readonly #senders = new Array<Sender | undefined>(BATCH_CAPACITY);
   #count = 0;
   #used = 0;
+  #writesInBurst = 0;
+  #lastBurstWroteOnce = false;
+  readonly #endOfBurst: Flushable = {
+    flush: () => {
+      this.#lastBurstWroteOnce = this.#writesInBurst === 1;
+      this.#writesInBurst = 0;
+      this.flush();
+    },
+  };
 
   constructor(syscalls: Syscalls, scheduler: Scheduler, batch: Batch) {
     ({ bytes: this.#bytes, address: this.#address } = syscalls.pinned(2 * CAPACITY));
@@ -47,7 +56,6 @@ export class Outbox implements Flushable {
     if (typeof data === "string") length = this.#bytes.write(data, from);
     else this.#bytes.set(data, from);
     if (sender.staged === 0) {
-      if (this.#count === 0) this.#scheduler.defer(this);
       this.#senders[this.#count++] = sender;
       sender.stagedFrom = from;
     } else if (sender.stagedTo !== from) {
@@ -56,6 +64,10 @@ export class Outbox implements Flushable {
     }
     sender.staged += length;
     sender.stagedTo = this.#used = from + length;
+    if (this.#writesInBurst++ > 0) return;
+    this.#scheduler.defer(this.#endOfBurst);
+    // One request at a time leaves nothing to batch, and the peer can work while this burst finishes.
+    if (this.#lastBurstWroteOnce) this.flush();
   }
 
   flush(): void {

@@ -112,7 +112,6 @@ export class Poller implements Job {
     this.#byFd[fd] = pollable;
   }
 
-  /** Koffi calls this outside any callback scope, where microtasks would not run, so the work is left to a turn. */
   readonly #onReady = (): void => {
     if (!this.#scheduler.running) {
       this.#suspended = true;
@@ -120,6 +119,6 @@ export class Poller implements Job {
     }
     if (this.#queued) return;
     this.#queued = true;
-    this.#scheduler.enqueue(this);
+    this.#scheduler.runAtOnce(this);
   };
 }

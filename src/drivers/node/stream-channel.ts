@@ -80,7 +80,7 @@ export abstract class StreamChannel implements Channel, Flushable {
       if (queue.size === 0) break;
     }
     if (several) output.uncork();
-    if (output.errored) this.finish(output.errored);
+    if (output.errored || output.destroyed) this.finish(output.errored ?? systemError("EPIPE", "write"));
     else if (output.writableLength === 0) this.#owner?.sent();
   }
 
