@@ -29,6 +29,6 @@ export async function countOnce({ network, random }: Simulation, options: { part
   }
   await callWithRetries("INCR", "orders");
   await sleep("10s");
-  const orders = String((await callWithRetries("GET", "orders")) as Buffer);
+  const orders = String(await callWithRetries("GET", "orders"));
   assert.equal(orders, "1", `one INCR made the counter ${orders}`);
 }

@@ -32,7 +32,7 @@ async function manyClients(address: Address): Promise<void> {
   });
   const rate = Math.round((CLIENTS * REQUESTS_EACH) / (loop.time() - began));
   await using client = await KvClient.connect(address);
-  console.log(`   visits = ${String((await client.call("GET", "visits")) as Buffer)}`);
+  console.log(`   visits = ${String(await client.call("GET", "visits"))}`);
   console.log(`   ${rate.toLocaleString("en")} requests a second, with the clients and the server on one thread`);
 }
 

@@ -62,6 +62,15 @@ const foreignCalls = {
 for (const [name, call] of Object.entries(foreignCalls))
   loopTest(`currentSignal() stops ${name}`, () => stops(call, 0.01));
 
+loopTest("many calls can share one signal with no warning", async () => {
+  const warnings = [];
+  const note = (warning) => warnings.push(warning.name);
+  process.on("warning", note);
+  await Promise.all(Array.from({ length: 50 }, () => nodeSleep(1, 0, { signal: currentSignal() })));
+  process.off("warning", note);
+  assert.deepEqual(warnings, []);
+});
+
 loopTest("a signal taken outside a timeout still counts once", async () => {
   const task = createTask(async () => {
     const signal = currentSignal();

@@ -283,3 +283,17 @@ simTest("an error's stack shows the user's line and callers, through timeouts, i
   assert.match((await thrownBy(createTask(outerSteps))).stack, /innerSteps .*task\.test\.js[^]*body[^]*outerSteps/);
   assert.match((await thrownBy(createTask(impatient))).stack, /timed out after 1\.5 s[^]*impatient/);
 });
+
+simTest("tasks that await each other, or in a very long chain, can be cancelled", async () => {
+  for (const length of [2, 20_000]) {
+    for (const circle of [false, true]) {
+      const tasks = Array.from({ length }, (_, i) =>
+        createTask(() => tasks[i + 1] ?? (circle ? tasks[0] : sleep(Infinity))),
+      );
+      await sleep(0);
+      tasks[0].cancel();
+      await aio.wait(tasks);
+      assert.ok(tasks.every((task) => task.cancelled()));
+    }
+  }
+});

@@ -34,6 +34,11 @@ function spin(milliseconds) {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
 }
 
+async function spinAfterForeignPromise() {
+  await nodeSleep(1);
+  spin(250);
+}
+
 test("reports say where a failed task, future or handle was created", async () => {
   const reports = await reportsOf(async (loop) => {
     loop.callSoon(/* handle */ assert.fail);
@@ -53,12 +58,7 @@ test("slow callbacks and steps are reported, also after a foreign promise", asyn
         await sleep(/* resumed */ 0);
         spin(250);
       });
-      await createTask(
-        /* foreign */ async () => {
-          await nodeSleep(1);
-          spin(250);
-        },
-      );
+      await createTask(/* foreign */ spinAfterForeignPromise);
     },
     { slow: 0.2 },
   );

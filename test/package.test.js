@@ -1,0 +1,119 @@
+// The package as users get it, outside the checkout.
+import assert from "node:assert/strict";
+import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { root, scratchFolder, start } from "./support/programs.js";
+
+async function succeed(cwd, program, ...args) {
+  const { code, stdout, stderr } = await start(program, args, { cwd, timeout: 280_000, env: { ASYNCIO_DRIVER: "" } })
+    .ended;
+  assert.equal(code, 0, `${program} ${args.join(" ")}\n${stdout}${stderr}`);
+  return stdout.trim();
+}
+
+const PROGRAM = `import * as aio from "asyncio-ts";
+import { simulate } from "asyncio-ts/testing";
+import { formatTaskTree } from "asyncio-ts/inspect";
+const data = Buffer.alloc(3_000_000, "abcdefg");
+await aio.run(async () => {
+  const pool = new aio.LoopPool({ size: 2 });
+  const server = await pool.serve(aio.threadFunction(new URL("./net.mjs", import.meta.url), "echo"), { host: "127.0.0.1", port: 0 });
+  const [busy, idle] = await aio.gather([1, 2].map(() => aio.openConnection(server.addresses[0])));
+  busy.writer.write(data);
+  busy.writer.writeEof();
+  const echoed = (await busy.reader.read()).equals(data);
+  await server.shutdown();
+  let socket = "Socket";
+  try { new aio.Socket().close(); } catch (error) { socket = error.message; }
+  console.log([aio.getRunningLoop().driverName, echoed, (await idle.reader.read()).length, formatTaskTree().slice(0, 4), socket].join());
+});
+console.log(await simulate(aio.sleep("1h", "simulated")));`;
+
+async function installAndRun(source, ...flags) {
+  const folder = scratchFolder();
+  writeFileSync(join(folder, "package.json"), '{ "type": "module" }');
+  writeFileSync(join(folder, "main.js"), PROGRAM);
+  cpSync(join(root, "test/support/net.js"), join(folder, "net.mjs"));
+  await succeed(folder, "npm", "install", "--prefer-offline", "--no-audit", source, ...flags);
+  return { folder, output: await succeed(folder, process.execPath, "main.js") };
+}
+
+/** A copy, because packing builds, and other tests are using dist/. */
+function copyOfCheckout(...names) {
+  const folder = scratchFolder();
+  for (const name of names) cpSync(join(root, name), join(folder, name), { recursive: true });
+  return folder;
+}
+
+async function pack() {
+  const folder = copyOfCheckout("dist", "README.md");
+  const manifest = { ...JSON.parse(readFileSync(join(root, "package.json"))), scripts: {} };
+  writeFileSync(join(folder, "package.json"), JSON.stringify(manifest));
+  return join(folder, await succeed(folder, "npm", "pack", "--silent"));
+}
+
+const NATIVE = process.platform === "linux" ? /^(uring|epoll),true,0,main,Socket\nsimulated$/ : /^node,true/;
+
+test("from npm pack: import, require, the command, and declarations that check strictly", async () => {
+  const { folder, output } = await installAndRun(await pack());
+  assert.match(output, NATIVE);
+  assert.equal(
+    await succeed(
+      folder,
+      process.execPath,
+      "--input-type=commonjs",
+      "-p",
+      'typeof require("asyncio-ts").run + typeof require("asyncio-ts/testing").simulate',
+    ),
+    "functionfunction",
+  );
+  assert.match(await succeed(folder, "npx", "--no-install", "asyncio-ts", "help"), /pstree/);
+  assert.ok(existsSync(join(folder, "node_modules/asyncio-ts/dist/chunk-library.js.map")));
+  cpSync(join(root, "test/types/inference.ts"), join(folder, "inference.ts"));
+  const flags = [
+    "--noEmit",
+    "--strict",
+    "--module",
+    "nodenext",
+    "--target",
+    "es2022",
+    "--types",
+    "node",
+    "--typeRoots",
+    join(root, "node_modules/@types"),
+  ];
+  await succeed(folder, process.execPath, join(root, "node_modules/typescript/bin/tsc"), ...flags, "inference.ts");
+});
+
+test("with --omit=optional it runs on the portable driver, and says what needs koffi", async () => {
+  const { output } = await installAndRun(await pack(), "--omit=optional");
+  assert.match(output, /^node,true,0,main,Socket is not available: .*(koffi|not Linux).*\nsimulated$/);
+});
+
+test("from a git URL", { skip: !process.env.CI && "it installs the whole toolchain; set CI=1" }, async () => {
+  const folder = copyOfCheckout(
+    "src",
+    "package.json",
+    "package-lock.json",
+    "rolldown.config.ts",
+    "tsconfig.json",
+    "tsconfig.build.json",
+  );
+  await succeed(
+    folder,
+    "sh",
+    "-c",
+    "git init -q && git add . && git -c user.name=test -c user.email=test@example.invalid commit -qm test",
+  );
+  assert.match((await installAndRun(`git+file://${folder}`)).output, NATIVE);
+});
+
+test("no declaration says any", () => {
+  const folder = join(root, "dist/types");
+  const files = readdirSync(folder, { recursive: true }).filter((file) => file.endsWith(".d.ts"));
+  const offenders = files.filter((file) =>
+    /\bany\b/.test(readFileSync(join(folder, file), "utf8").replace(/\/\*[^]*?\*\//g, "")),
+  );
+  assert.deepEqual([files.length > 50, offenders], [true, []]);
+});
