@@ -104,6 +104,8 @@ export const cases: Case[] = [
     ratios: [
       ["ours", "Effect", 2],
       ["ours", "AbortController", 8],
+      ["floor", "Effect"],
+      ["floor", "AbortController"],
     ],
   },
   {
@@ -114,8 +116,12 @@ export const cases: Case[] = [
       ours: ours("timeout", 10_000),
       "AbortSignal.timeout": plain("timeout", 10_000),
       Effect: peer("effect", "timeout", 10_000),
+      floor: plain("bodyFloor", 10_000),
     },
-    ratios: [["ours", "AbortSignal.timeout", 3]],
+    ratios: [
+      ["ours", "AbortSignal.timeout", 3],
+      ["floor", "AbortSignal.timeout"],
+    ],
   },
   {
     id: "lock",

@@ -57,6 +57,16 @@ await report({
       await tasks.at(-1);
     });
   },
+  /** An awaited wrapper around an async body, as `timeout` and `hold` are, that does nothing else. */
+  bodyFloor(n) {
+    const storage = new AsyncLocalStorage();
+    const wrap = (body: () => Promise<unknown>): PromiseLike<unknown> => ({
+      then: (resolve, reject) => storage.run(1, () => body().then(resolve, reject)),
+    });
+    return rate(n, async () => {
+      for (let i = 0; i < n; i++) await wrap(async () => i);
+    });
+  },
   memoryFloor(n) {
     const storage = new AsyncLocalStorage();
     const held: unknown[] = [];

@@ -1,4 +1,5 @@
 // npm run serve -- --port 6380
+// It has no INFO command, so connect ioredis with { enableReadyCheck: false }.
 import { parseArgs } from "node:util";
 import { getRunningLoop, run } from "asyncio-ts";
 import { startKvServer } from "./server.ts";

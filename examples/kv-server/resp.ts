@@ -39,8 +39,9 @@ function splitTypedLine(line: Buffer): Buffer[] {
 
 /** Gives the words of the next command, or `undefined` once the client has gone. */
 export async function readCommand(reader: StreamReader): Promise<Buffer[] | undefined> {
+  let first: Buffer | undefined;
   try {
-    const first = await reader.readUntil("\n");
+    first = await reader.readUntil("\n");
     if (first[0] !== 42) return splitTypedLine(first);
     const words: Buffer[] = [];
     for (let count = parseLength(first, "*", MOST_ARGUMENTS), room = LARGEST_REQUEST; count > 0; count--) {
@@ -50,7 +51,10 @@ export async function readCommand(reader: StreamReader): Promise<Buffer[] | unde
     }
     return words;
   } catch (error) {
-    if (error instanceof IncompleteReadError) return undefined;
+    if (error instanceof IncompleteReadError) {
+      if (first === undefined && error.partial.length === 0) return undefined;
+      throw new ProtocolError("the request was cut off: end each line with a line break");
+    }
     throw error instanceof LimitOverrunError ? new ProtocolError("a line is too long") : error;
   }
 }

@@ -17,6 +17,7 @@ let marker = -1;
 let microtaskOfLastRead = 0;
 /** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
 let callsExpected = 0;
+let readsSinceForgetting: number | undefined;
 
 function advanceMarker(): void {
   marker = marker === -0x3fffffff ? -1 : marker - 1;
@@ -43,17 +44,15 @@ function startFromUsersCode(awaitable: Awaitable<unknown>, scope: Scope): Promis
 /** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */
 export function handBack(strand: Strand): void {
   if (callsExpected === 0) strand.scope.loop.scheduler.handBack(strand.scope.owner);
-  else if (!forgetting) forgetExpectedCalls();
+  else if (readsSinceForgetting === undefined) forgetExpectedCalls();
 }
 
-let forgetting = false;
-
-/** Code that reads `then` only to see whether it exists never calls it. */
+/** Code that reads `then` only to see whether it exists never calls it. The engine's calls are all queued by now. */
 function forgetExpectedCalls(): void {
-  forgetting = true;
-  process.nextTick(() => {
-    forgetting = false;
-    callsExpected = 0;
+  readsSinceForgetting = 0;
+  void settled.then(() => {
+    callsExpected = Math.min(callsExpected, readsSinceForgetting!);
+    readsSinceForgetting = undefined;
   });
 }
 
@@ -90,6 +89,7 @@ export abstract class Awaitable<T> implements Promise<T> {
 
   get then(): Promise<T>["then"] {
     callsExpected++;
+    if (readsSinceForgetting !== undefined) readsSinceForgetting++;
     microtaskOfLastRead = executionAsyncId();
     if (microtaskOfLastRead === 0) {
       microtaskOfLastRead = marker;

@@ -110,15 +110,12 @@ export class Scheduler {
   }
 
   /**
-   * Runs `job` in a burst that begins now, which spares a reply the wait for Node's check phase. The caller must be at
-   * the bottom of the stack. A burst is still queued: Node runs no microtasks after a callback that has no scope.
+   * Runs `job` in a burst that begins now, which spares it the wait for Node's check phase. The loop must be running
+   * and idle, and the caller one of Node's own callbacks, with no user code on the stack.
    */
   runAtOnce(job: Job): void {
-    const alreadyQueued = this.#burstQueued;
-    this.#burstQueued = true;
-    this.enqueue(job);
+    this.#ready[this.#readyCount++] = job;
     this.#burst();
-    if (!alreadyQueued) this.clock.wakeSoon(this.#queuedBurst);
   }
 
   addTimer(timer: Timer): void {

@@ -32,7 +32,7 @@ export interface Connection<P> {
   protocol: P;
 }
 
-export function* establish<P extends Protocol>(
+function* establish<P extends Protocol>(
   loop: Network,
   channel: Channel,
   factory: () => P,

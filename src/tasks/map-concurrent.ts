@@ -10,7 +10,7 @@ import { sleep } from "./sleep.ts";
 import { TaskGroup } from "./task-group.ts";
 
 /** Calls `visit` with each item of an async source, and closes the source if it stops early. */
-function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => Steps<void> | undefined): Steps<void> {
+function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => Latch | undefined): Steps<void> {
   const source = items[Symbol.asyncIterator]();
   const { asyncGenerators } = currentStrand().scope.loop;
   let pull: Promise<IteratorResult<Item>> | undefined;
@@ -47,33 +47,28 @@ function* map<Item, Result>(
     throw new TypeError(`mapConcurrent() takes an iterable or an async iterable, not ${show(items)}`);
   }
   const results: unknown[] = [];
-  const positions = new Map<Task<unknown>, number>();
-  const describe = (): string => `one of its ${positions.size} items`;
+  const group = new TaskGroup();
+  const describe = (): string => `one of its ${group.children.size} items`;
   let slotFreed: Latch | undefined;
   let itemCancelled: Task<unknown> | undefined;
 
-  const group = new TaskGroup();
-  group.onChildEnded = (child) => {
-    if (child.cancelled()) {
-      itemCancelled ??= child;
-      group.cancel();
-    } else if (!child.failed()) {
-      results[positions.get(child)!] = child.result();
-    }
-    positions.delete(child);
-    slotFreed?.open();
-  };
-  function* waitForSlot(): Steps<void> {
-    yield* (slotFreed = new Latch(describe, group.children));
-  }
-  const launch = (item: Item): Steps<void> | undefined => {
+  /** Gives what to wait for if there is now no room for another. */
+  function launch(item: Item): Latch | undefined {
     const index = results.push(undefined) - 1;
-    positions.set(
-      group.createTask(() => mapper(item, index)),
-      index,
-    );
-    return positions.size < limit ? undefined : waitForSlot();
-  };
+    const ended = (child: Task<unknown>): void => {
+      group.childEnded(child);
+      if (child.cancelled()) {
+        itemCancelled ??= child;
+        group.cancel();
+      } else if (!child.failed()) {
+        results[index] = child.result();
+      }
+      slotFreed?.open();
+    };
+    group.spawn(() => mapper(item, index), undefined, ended);
+    return group.children.size < limit ? undefined : (slotFreed = new Latch(describe, group.children));
+  }
+
   yield* group.run(function* () {
     if (Symbol.asyncIterator in Object(items)) return yield* forEachAsync(items as AsyncIterable<Item>, launch);
     for (const item of items as Iterable<Item>) {

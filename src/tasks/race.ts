@@ -3,7 +3,7 @@ import type { Future } from "../core/future.ts";
 import type { Steps } from "../core/strand.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFutures, type Waitable } from "./ensure-future.ts";
-import { outlast, watchFutures } from "./wait.ts";
+import { FIRST_COMPLETED, outlast, watchFutures } from "./wait.ts";
 
 function* firstToFinish(list: Iterable<Waitable>): Steps<unknown> {
   const entrants = [...new Set(ensureFutures(list, "race()"))];
@@ -19,7 +19,7 @@ function* firstToFinish(list: Iterable<Waitable>): Steps<unknown> {
   // Decided the moment one finishes, not a turn later, so that no loser takes an item or a lock in between.
   for (const entrant of entrants) entrant.watch({ wake: () => decide(entrant) });
   try {
-    yield* watchFutures(entrants);
+    yield* watchFutures(entrants, { returnWhen: FIRST_COMPLETED });
   } finally {
     decide();
     yield* outlast(entrants);

@@ -14,8 +14,6 @@ export class TaskGroup {
   readonly children = new Set<Task<unknown>>();
   /** @internal */
   readonly errors: unknown[] = [];
-  /** @internal Called as each child ends. */
-  onChildEnded: ((child: Task<unknown>) => void) | undefined;
   readonly #scope = new BlockScope();
   /** Children that have not said they are ready, with the futures that their `start` calls wait for. */
   #starting: Map<Task<unknown>, Future<never>> | undefined;
@@ -29,14 +27,19 @@ export class TaskGroup {
 
   /** Runs `work` as a child of the group. */
   createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
-    const ended = this.#bodyEnded && this.children.size === 0;
-    if (ended || (this.#childrenCancelled && !this.#cancelCalled)) {
+    return this.spawn(work, options, this.childEnded);
+  }
+
+  /** @internal `ended` must call `childEnded`. */
+  spawn<T>(work: Work<T>, options: TaskOptions | null | undefined, ended: (child: Task<T>) => void): Task<T> {
+    const over = this.#bodyEnded && this.children.size === 0;
+    if (over || (this.#childrenCancelled && !this.#cancelCalled)) {
       if (work instanceof Coroutine) work.close();
-      throw new RuntimeError(`this task group ${ended ? "has ended" : "is shutting down"}, so it takes no new tasks`);
+      throw new RuntimeError(`this task group ${over ? "has ended" : "is shutting down"}, so it takes no new tasks`);
     }
     const child = this.#scope.loop.createTask(work, this.#cancelCalled ? { ...options, eagerStart: false } : options);
     this.children.add(child);
-    new Listener(child, this.#childEnded);
+    new Listener(child, ended);
     if (this.#childrenCancelled) child.cancel();
     return child;
   }
@@ -116,10 +119,10 @@ export class TaskGroup {
 
   readonly #describe = (): string => `its task group, ${this.children.size} running`;
 
-  readonly #childEnded = (child: Task<unknown>): void => {
+  /** @internal */
+  readonly childEnded = (child: Task<unknown>): void => {
     this.children.delete(child);
     if (this.children.size === 0) this.#allEnded?.open();
-    this.onChildEnded?.(child);
     const started = this.#starting?.get(child);
     if (started?.done() === false) {
       if (child.failed()) started.fail(child.exception());

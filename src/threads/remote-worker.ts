@@ -7,7 +7,7 @@ import { loadSyscalls } from "../drivers/linux/syscalls.ts";
 import { BrokenExecutorError } from "./executor.ts";
 import { flatten, type FromWorker, type ToWorker, unflattenReply, type WorkerSettings } from "./messages.ts";
 
-export interface WorkerEvents {
+interface WorkerEvents {
   message(message: FromWorker): void;
   /** Called once, after the last message. `error` says how it ended. */
   exit(error: BrokenExecutorError): void;

@@ -22,7 +22,12 @@ export class TaskHost {
   }
 
   start(id: number, work: Work<unknown>, name: string, eagerStart: boolean): void {
-    const task = this.#loop.createTask(work, { name, eagerStart });
+    let task: Task<unknown>;
+    try {
+      task = this.#loop.createTask(work, { name, eagerStart });
+    } catch (error) {
+      return this.#fail(id, error); // From a task factory.
+    }
     if (task.done()) return this.#reply(id, task);
     this.#tasks.set(id, task);
     task.watch({ wake: () => this.#reply(id, task) });

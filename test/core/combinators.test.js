@@ -243,3 +243,20 @@ simTest("mapConcurrent checks its arguments, and loses no error", async ({ takeR
     ["b"],
   );
 });
+
+simTest("a cancelled child fails gather without cancelling it or its siblings", async () => {
+  const [doomed, sibling] = [createTask(sleep(9)), createTask(sleep(2, "fine"))];
+  const [strict, lenient] = [gather([doomed, sibling]), gather([doomed, sibling], { returnExceptions: true })];
+  doomed.cancel();
+  await assert.rejects(strict, CancelledError);
+  assert.deepEqual([strict.cancelled(), (await lenient).map(String)], [false, ["CancelledError", "fine"]]);
+});
+
+simTest("a cancellation is not lost between gather's last child and its own end", async () => {
+  const child = new Future();
+  const task = createTask(() => gather([child]));
+  await sleep(0);
+  child.setResult(1);
+  task.cancel();
+  await assert.rejects(task, CancelledError);
+});

@@ -84,6 +84,16 @@ test("after shutdownTimeout it names what refuses to end, and moves on", async (
   ]);
 });
 
+test("an error in the cleanup of a task that run cancels is reported", async () => {
+  const reported = [];
+  await run(async () => {
+    getRunningLoop().setExceptionHandler((_loop, { exception }) => reported.push(exception.message));
+    createTask(() => sleep(60).finally(() => Promise.reject(new Error("in cleanup"))));
+    await sleep(0);
+  });
+  assert.deepEqual(reported, ["in cleanup"]);
+});
+
 test("a Runner keeps its loop, tasks and context between runs", async () => {
   const runner = new Runner();
   const variable = new aio.ContextVar("v");

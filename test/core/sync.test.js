@@ -139,3 +139,12 @@ simTest("abort breaks a barrier until reset", async () => {
   barrier.reset();
   assert.deepEqual(await gather([barrier.wait(), barrier.wait()]), [0, 1]);
 });
+
+simTest("parties that a barrier has let go are not turned away by a reset", async () => {
+  const barrier = new Barrier(2);
+  const first = createTask(barrier.wait());
+  await sleep(0);
+  assert.equal(await barrier.wait(), 1);
+  barrier.abort();
+  assert.equal(await first, 0);
+});

@@ -145,3 +145,16 @@ simTest("start() throws what goes wrong before then, and the group goes on", asy
   const late = await thrownBy(taskGroup((group) => group.start(async (ready) => (ready(), failAfter(0, "late")()))));
   assert.equal(late.errors[0].message, "late");
 });
+
+simTest("nested groups that fail in the same turn keep both errors", async () => {
+  const error = await thrownBy(
+    taskGroup(async (outer) => {
+      outer.createTask(failAfter(1, "outer"));
+      await taskGroup((inner) => (inner.createTask(failAfter(1, "inner")), sleep(9)));
+    }),
+  );
+  assert.deepEqual(
+    [error.errors[0].message, error.errors[1].errors[0].message, await sleep(1, "on")],
+    ["outer", "inner", "on"],
+  );
+});

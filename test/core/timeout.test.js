@@ -151,3 +151,24 @@ simTest("every branch of a Promise.all is cancelled, though the first ends the t
   await sleep(1);
   assert.deepEqual(log, Array(4).fill("CancelledError"));
 });
+
+simTest("waitFor throws an error from the cleanup, and waits for that even with no time at all", async ({ loop }) => {
+  for (const delay of [1, 0]) {
+    const task = createTask(() => sleep(9).finally(() => sleep(2).then(() => Promise.reject(new Error("cleanup")))));
+    await sleep(0);
+    const began = loop.time();
+    await assert.rejects(waitFor(task, delay), /cleanup/);
+    assert.equal(loop.time() - began, delay + 2);
+  }
+});
+
+loopTest("when a blocked loop makes both nested deadlines pass, only the outer one throws", async () => {
+  const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+  let inner;
+  const body = async () => {
+    inner = await thrownBy(timeout(0.001, () => (block(), sleep(9))));
+    throw inner;
+  };
+  await assert.rejects(timeout(0.01, body), TimeoutError);
+  assert.ok(inner instanceof CancelledError);
+});

@@ -85,6 +85,8 @@ test("typed, unknown, malformed and oversized requests each get a reply", async 
   assert.equal(await raw("*1\r\n$6\r\nA\r\n+OK\r\n"), "-ERR unknown command 'A  +OK'\r\n");
   for (const request of [
     "*x\r\n",
+    "PING",
+    "*2\r\n$1\r\na\r\n",
     "*1\r\n:1\r\n",
     "*1\r\n$-5\r\n",
     "*1\r\n$1\r\nlong\r\n",

@@ -89,6 +89,15 @@ loopTest("blocking on one's own loop is an error, and so is a name not on offer"
   assert.throws(() => callSoonThreadsafe(loop, "one"), /threadsafeHandle/);
 });
 
+loopTest("a task factory that throws fails the caller's future", async ({ loop }) => {
+  loop.setTaskFactory(() => assert.fail("no tasks today"));
+  await assert.rejects(
+    wrapFuture(runCoroutineThreadsafe(loop.threadsafeHandle({ one: () => 1 }), "one")),
+    /no tasks today/,
+  );
+  loop.setTaskFactory(null);
+});
+
 const owner = (aio, _data, post) => {
   return aio.run(async () => {
     const finished = new aio.Event();

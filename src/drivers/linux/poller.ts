@@ -12,7 +12,7 @@ const BROKEN = 0x8 | 0x10;
 
 const [ADD, DELETE, MODIFY] = [1, 2, 3];
 /** Caps the work of one wake-up. The kernel rotates its ready list, so nobody starves. */
-export const MOST_EVENTS = 256;
+const MOST_EVENTS = 256;
 /** `struct epoll_event` in 32-bit words: it is packed on x86-64 only. */
 const [EVENT_WORDS, DATA_WORD] = process.arch === "x64" ? [3, 1] : [4, 2];
 
@@ -112,6 +112,10 @@ export class Poller implements Job {
     this.#byFd[fd] = pollable;
   }
 
+  /**
+   * Koffi calls this outside any callback scope. Microtasks would not run after it, and Node aborts if code inside it
+   * reaches one of its own callbacks, as `tls.connect` does. So all the work is left to a turn.
+   */
   readonly #onReady = (): void => {
     if (!this.#scheduler.running) {
       this.#suspended = true;
@@ -119,6 +123,6 @@ export class Poller implements Job {
     }
     if (this.#queued) return;
     this.#queued = true;
-    this.#scheduler.runAtOnce(this);
+    this.#scheduler.enqueue(this);
   };
 }

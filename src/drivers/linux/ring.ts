@@ -45,6 +45,8 @@ export class Ring implements Submitter {
   readonly #cqTail: number;
   readonly #cqes: number;
   readonly #cqMask: number;
+  /** Until then nothing waits for a completion, since a kernel that ignores MSG_DONTWAIT would never give one. */
+  #proven = false;
 
   /** Throws where io_uring is refused, or cannot do what is needed. */
   constructor(syscalls: Syscalls) {
@@ -93,14 +95,17 @@ export class Ring implements Submitter {
       entries[at + SQE.userData] = i;
     }
     queues[this.#sqTail] = tail + count;
-    this.#enter(count, count);
+    this.#enter(count, this.#proven ? count : 0);
 
     // Short of memory, the kernel may take only the first few. The rest are taken back and done one by one.
     const taken = (queues[this.#sqHead]! - tail) | 0;
     queues[this.#sqTail] = tail + taken;
     if (taken === 0) return false;
     const head = queues[this.#cqHead]!;
-    while (((queues[this.#cqTail]! - head) | 0) < taken) this.#enter(0, taken);
+    while (((queues[this.#cqTail]! - head) | 0) < taken) {
+      if (!this.#proven) return false;
+      this.#enter(0, taken);
+    }
     for (let i = 0; i < taken; i++) {
       const at = this.#cqes + ((head + i) & this.#cqMask) * CQE.words;
       batch.results[queues[at + CQE.userData]!] = queues[at + CQE.result]!;
@@ -140,6 +145,7 @@ export class Ring implements Submitter {
     const works =
       transfer(pair[0]!, true) === 1 && transfer(pair[1]!, false) === 1 && transfer(pair[1]!, false) === -EAGAIN;
     for (const fd of pair) syscalls.close(fd);
+    this.#proven = works;
     if (!works) throw systemError("ENOTSUP", "io_uring_enter");
   }
 }

@@ -24,7 +24,7 @@ export interface Severable {
 
 const FIRST_EPHEMERAL_PORT = 49_152;
 
-export function isLoopback(host: string): boolean {
+function isLoopback(host: string): boolean {
   return host === "::1" || host.startsWith("127.");
 }
 
