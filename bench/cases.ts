@@ -19,7 +19,8 @@ function everyone(workload: string, size: number): Record<string, Contender> {
   return {
     ours: ours(workload, size),
     Effect: peer("effect", workload, size),
-    Effection: peer("effection", workload, size),
+    // It takes over 20 s for 100,000 tasks, so it is given fewer, which favours it.
+    Effection: peer("effection", workload, Math.min(size, 5000)),
     CPython: alone(python("asyncio", workload, size)),
     uvloop: alone(python("uvloop", workload, size)),
     floor: plain(`${workload}Floor`, size),
@@ -152,7 +153,7 @@ export const cases: Case[] = [
     contenders: {
       ours: ours("memory", 50_000),
       Effect: peer("effect", "memory", 50_000),
-      Effection: peer("effection", "memory", 50_000),
+      Effection: peer("effection", "memory", 5000),
       AbortController: plain("memory", 50_000),
       floor: plain("memoryFloor", 50_000),
     },
