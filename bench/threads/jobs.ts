@@ -4,7 +4,10 @@ export function increment(value: number): number {
   return value + 1;
 }
 
-/** A fixed amount of arithmetic: about a millisecond for each 400,000 rounds. */
+/** On the machine that docs/performance.md describes. */
+const ROUNDS_IN_A_MILLISECOND = 120_000;
+
+/** A fixed amount of arithmetic. */
 export function compute(rounds: number): number {
   let state = 1;
   for (let i = 0; i < rounds; i++) state = Math.imul(state ^ (state >>> 15), 0x2c1b3c6d) + i;
@@ -14,7 +17,7 @@ export function compute(rounds: number): number {
 /** Works for one millisecond before each reply. */
 export async function computeAndEcho(reader: StreamReader, writer: StreamWriter): Promise<void> {
   for (let data; (data = await reader.read(65_536)).length > 0;) {
-    data[0] = compute(400_000);
+    data[0] = compute(ROUNDS_IN_A_MILLISECOND);
     writer.write(data);
     await writer.drain();
   }
