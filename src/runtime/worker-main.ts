@@ -32,7 +32,8 @@ const send: Send<FromWorker> = (message, transferList) => {
 
 /** Seconds for which quick jobs may follow each other before Node's own loop gets a turn. */
 const LONGEST_STREAK = 0.005;
-const PATIENCE_MS = 0.5;
+/** Longer than a kernel tick. A shorter wait reprograms the hardware timer, which cost small jobs a fifth of their rate. */
+const PATIENCE_MS = 5;
 
 /** With nothing else to do, a thread waits briefly on a futex, which wakes it sooner than a message event does. */
 function nextMessageIfSoon(): ToWorker | undefined {
