@@ -14,6 +14,7 @@
 #include <sys/epoll.h>
 #include <time.h>
 #include <unistd.h>
+#include "load-ring.h"
 #ifdef WITH_TLS
 #include <openssl/ssl.h>
 static SSL_CTX *context;
@@ -44,6 +45,7 @@ static void dial(Connection *c) {
   struct sockaddr_in to = {.sin_family = AF_INET, .sin_port = htons(port), .sin_addr.s_addr = htonl(INADDR_LOOPBACK)};
   int on = 1;
   c->fd = socket(AF_INET, SOCK_STREAM, 0);
+  setsockopt(c->fd, IPPROTO_TCP, TCP_CONGESTION, "reno", 4); // The cheapest, whatever the system's default.
   if (c->fd < 0 || connect(c->fd, (struct sockaddr *)&to, sizeof to) < 0) fail("connect");
   setsockopt(c->fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
 #ifdef WITH_TLS
@@ -82,9 +84,47 @@ static long receive(Connection *c) {
   return count < 0 ? 0 : count;
 }
 
+// These two serve the connections that are ready, and give the number of round trips that ended.
+static int serve_each(struct epoll_event *events, int ready, int reconnect) {
+  int trips = 0;
+  for (int i = 0; i < ready; i++) {
+    Connection *c = events[i].data.ptr;
+    if ((c->missing -= receive(c)) > 0) continue;
+    trips++;
+    if (reconnect) {
+      close(c->fd);
+      dial(c);
+    }
+    ask(c);
+  }
+  return trips;
+}
+
+static int serve_batch(struct epoll_event *events, int ready) {
+  for (int i = 0; i < ready; i++)
+    ring_add(IORING_OP_RECV, ((Connection *)events[i].data.ptr)->fd, message, size, MSG_DONTWAIT | MSG_TRUNC);
+  if (ring_run() < 0) fail("io_uring_enter");
+  for (int i = 0; i < ready; i++) {
+    Connection *c = events[i].data.ptr;
+    if ((errno = -ring.results[i]) == EAGAIN) continue;
+    if (ring.results[i] <= 0) fail("recv");
+    if ((c->missing -= ring.results[i]) > 0) continue;
+    c->missing = size;
+    ring_add(IORING_OP_SEND, c->fd, message, size, MSG_WAITALL);
+  }
+  int trips = ring_run();
+  if (trips < 0) fail("io_uring_enter");
+  for (int i = 0; i < trips; i++) {
+    errno = -ring.results[i];
+    if (ring.results[i] != size) fail("send");
+  }
+  return trips;
+}
+
 int main(int argc, char **argv) {
   if (argc != 6) return 2;
   int count = atoi(argv[2]), reconnect = !strcmp(argv[5], "reconnect");
+  int batching = !strcmp(argv[5], "echo") && ring_open();
   double seconds = atof(argv[4]);
   port = atoi(argv[1]);
   size = atol(argv[3]);
@@ -99,21 +139,12 @@ int main(int argc, char **argv) {
 
   // The first round warms the server up. The line after it tells the runner when to read the server's CPU time.
   for (int round = 0; round < 2; round++) {
-    struct epoll_event events[256];
+    struct epoll_event events[BATCH];
     long trips = 0;
     double began = now();
     while (now() - began < seconds) {
-      int ready = epoll_wait(poller, events, 256, 100);
-      for (int i = 0; i < ready; i++) {
-        Connection *c = events[i].data.ptr;
-        if ((c->missing -= receive(c)) > 0) continue;
-        trips++;
-        if (reconnect) {
-          close(c->fd);
-          dial(c);
-        }
-        ask(c);
-      }
+      int ready = epoll_wait(poller, events, BATCH, 100);
+      trips += batching && ready > 2 ? serve_batch(events, ready) : serve_each(events, ready, reconnect);
     }
     printf("%f\n", trips / (now() - began));
     fflush(stdout);
