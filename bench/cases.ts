@@ -1,4 +1,4 @@
-import { alone, type Contender, floorServer, type Load, python, script, underLoad } from "./contenders.ts";
+import { alone, type Contender, plainCServer, type Load, python, script, underLoad } from "./contenders.ts";
 
 export interface Case {
   id: string;
@@ -192,7 +192,7 @@ export const cases: Case[] = [
       "portable streams": ourServer(STANDARD, "streams", "node"),
       uvloop: underLoad(python("uvloop", "protocols"), STANDARD),
       "uvloop streams": underLoad(python("uvloop", "streams"), STANDARD),
-      "floor, in C": underLoad(floorServer, STANDARD),
+      "plain C": underLoad(plainCServer, STANDARD),
       "CPython streams": underLoad(python("asyncio", "streams"), STANDARD),
     },
     ratios: [
@@ -200,7 +200,8 @@ export const cases: Case[] = [
       ["protocols", "uvloop", 1.2],
       ["streams", "for await", 2.5],
       ["streams", "uvloop streams", 1.5],
-      ["floor, in C", "callbacks"],
+      ["protocols", "plain C"],
+      ["epoll protocols", "callbacks"],
       ["portable protocols", "callbacks", 0.95],
       ["portable streams", "for await", 0.95],
     ],

@@ -42,8 +42,10 @@ export function script(file: string, ...args: (string | number)[]): Command {
   return (node) => [node, "--expose-gc", `build/bench/${file}.js`, ...args.map(String)];
 }
 
-export const floorServer: Command = once(() =>
-  succeeds("cc", "-O2", "bench/floor.c", "-o", "build/bench/floor") ? ["build/bench/floor"] : "a C compiler on Linux",
+export const plainCServer: Command = once(() =>
+  succeeds("cc", "-O2", "bench/plain-server.c", "-o", "build/bench/plain-server")
+    ? ["build/bench/plain-server"]
+    : "a C compiler on Linux",
 );
 
 export function python(loop: keyof typeof PYTHONS, ...args: (string | number)[]): Command {

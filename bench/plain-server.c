@@ -1,4 +1,4 @@
-// An echo server with nothing but the system calls: the floor under every other. It prints its port.
+// An echo server with nothing but epoll and one system call a transfer. It prints its port.
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <stdio.h>
