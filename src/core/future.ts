@@ -160,7 +160,7 @@ export class Future<T = unknown> extends Awaitable<T> {
 
   /** @internal */
   fulfil(result: T): void {
-    this.#settle(FULFILLED, result);
+    Future.#settle(this, FULFILLED, result);
   }
 
   /** @internal */
@@ -169,18 +169,18 @@ export class Future<T = unknown> extends Awaitable<T> {
     if (this.#watchers === undefined && exception instanceof Error) void exception.stack;
     // Made first, because a watcher may retrieve the exception at once.
     if (!this.done()) unretrieved.set(this, new DeferredReport(this.loop, this, this.describeUnretrieved(exception)));
-    this.#settle(FAILED, exception);
+    Future.#settle(this, FAILED, exception);
   }
 
   /** @internal */
   markCancelled(error: CancelledError): void {
-    this.#settle(CANCELLED, error);
+    Future.#settle(this, CANCELLED, error);
   }
 
   /** @internal Ends the way that `other` ended. */
   adopt(other: Future<T>): void {
     if (other.#state === FAILED) this.fail(other.outcome());
-    else this.#settle(other.#state, other.#value);
+    else Future.#settle(this, other.#state, other.#value);
   }
 
   /** @internal Gives a function that makes a look-alike, for a report after this future is collected. */
@@ -252,7 +252,7 @@ export class Future<T = unknown> extends Awaitable<T> {
     return (future) => {
       if (future === undefined) {
         future = standIn();
-        future.#settle(FAILED, exception);
+        Future.#settle(future, FAILED, exception);
         if (site !== undefined) creationSites.set(future, site);
       }
       return future.unretrievedContext(exception);
@@ -264,12 +264,13 @@ export class Future<T = unknown> extends Awaitable<T> {
     return { message: "Future exception was never retrieved", exception, future: this };
   }
 
-  #settle(state: number, value: unknown): void {
-    if (this.#state !== PENDING) throw new InvalidStateError(`${this.toString()} is already done: check done() first`);
-    this.#state = state;
-    this.#value = value;
-    const watchers = this.#watchers;
-    this.#watchers = undefined;
+  static #settle(future: Future<unknown>, state: number, value: unknown): void {
+    if (future.#state !== PENDING)
+      throw new InvalidStateError(`${future.toString()} is already done: check done() first`);
+    future.#state = state;
+    future.#value = value;
+    const watchers = future.#watchers;
+    future.#watchers = undefined;
     if (watchers instanceof Set) for (const watcher of watchers) watcher.wake();
     else watchers?.wake();
   }

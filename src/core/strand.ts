@@ -78,6 +78,7 @@ export function currentStrand(): Strand {
   return running!;
 }
 
+// Strand, Task and Future have no `#` instance methods: a class with any adds 8 bytes to each of its objects.
 export class Strand implements Job, Member {
   scope: Scope;
   holder: Scope | undefined = undefined;
@@ -118,10 +119,10 @@ export class Strand implements Job, Member {
     try {
       value = blocker.poll(this);
     } catch (error) {
-      return this.#finish(true, error);
+      return this.finish(true, error);
     }
-    if (value === PARK) this.#park(blocker);
-    else this.#finish(false, value);
+    if (value === PARK) this.park(blocker);
+    else this.finish(false, value);
   }
 
   /** Runs a generator to its end. The caller's surroundings must be the strand's to change. */
@@ -155,11 +156,11 @@ export class Strand implements Job, Member {
     if (interruption.certain) return;
     interruption.message = message;
     if (this.woken) interruption.requested = true;
-    else if (interruption.forwarding) this.#breakCircle();
-    else this.#forward(this.blocker!, interruption);
+    else if (interruption.forwarding) this.breakCircle();
+    else this.forward(this.blocker!, interruption);
   }
 
-  #forward(blocker: Blocker, interruption: Interruption): void {
+  private forward(blocker: Blocker, interruption: Interruption): void {
     interruption.forwarding = true;
     if (forwardingDepth === DEEPEST_FORWARDING) {
       interruption.requested = true;
@@ -176,7 +177,7 @@ export class Strand implements Job, Member {
     }
   }
 
-  #breakCircle(): void {
+  private breakCircle(): void {
     this.blocker!.unwatch?.(this);
     this.wakeCancelled();
   }
@@ -192,7 +193,7 @@ export class Strand implements Job, Member {
     this.blocker = undefined;
     this.woken = false;
 
-    let value: unknown = this.#interruption === undefined ? undefined : this.#takeCancellation(blocker, holder);
+    let value: unknown = this.#interruption === undefined ? undefined : this.takeCancellation(blocker, holder);
     let failed = value !== undefined;
     try {
       if (!failed) value = blocker.poll(this);
@@ -200,13 +201,13 @@ export class Strand implements Job, Member {
       value = error;
       failed = true;
     }
-    if (value === PARK) this.#park(blocker);
-    else if (this.#steps === undefined) this.#finish(failed, value);
+    if (value === PARK) this.park(blocker);
+    else if (this.#steps === undefined) this.finish(failed, value);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
     else this.#surroundings!.runInAsyncScope(this.continueWith, this, failed, value);
   }
 
-  #takeCancellation(blocker: Blocker, holder: Scope | undefined): CancelledError | undefined {
+  private takeCancellation(blocker: Blocker, holder: Scope | undefined): CancelledError | undefined {
     const { certain, requested, message, claimed } = this.#interruption!;
     this.#interruption = PAST;
     if (claimed !== undefined) claimed.delivered = true;
@@ -245,15 +246,15 @@ export class Strand implements Job, Member {
         running = outer;
         if (value === FOLLOW) return;
         if (SURROUNDINGS_ARE_SNAPSHOTS || this.#surroundings === undefined) this.#surroundings = captureSurroundings();
-        return this.#park(blocker);
+        return this.park(blocker);
       }
     }
     running = outer;
     this.#steps = this.#surroundings = undefined;
-    this.#finish(failed, value);
+    this.finish(failed, value);
   }
 
-  #park(blocker: Blocker): void {
+  private park(blocker: Blocker): void {
     this.blocker = blocker;
     const holder = this.scope.nearestOpen();
     if (holder === undefined) return;
@@ -265,7 +266,7 @@ export class Strand implements Job, Member {
     this.#interruption!.claimed = pending;
   }
 
-  #finish(failed: boolean, value: unknown): void {
+  private finish(failed: boolean, value: unknown): void {
     const { scope } = this;
     if (!this.endsTask) {
       if (failed && (this.#interruption !== undefined || scope.cancelling() > 0)) ignoreIfUnhandled(value, scope.loop);

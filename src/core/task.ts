@@ -90,12 +90,12 @@ export class Task<T = unknown> extends Future<T> {
 
   /** The cancellations asked for and not taken back, including those by the task's open timeouts and groups. */
   cancelling(): number {
-    return this.#scopes().reduce((sum, scope) => sum + scope.requests, 0);
+    return scopesOf(this).reduce((sum, scope) => sum + scope.requests, 0);
   }
 
   /** Takes back one cancellation, and gives the number left. Call it when you catch `CancelledError` and go on. */
   uncancel(): number {
-    const cancelled = this.#scopes().find((scope) => scope.requests > 0);
+    const cancelled = scopesOf(this).find((scope) => scope.requests > 0);
     if (cancelled !== undefined) cancelled.requests--;
     return this.cancelling();
   }
@@ -132,7 +132,7 @@ export class Task<T = unknown> extends Future<T> {
 
   /** @internal The library waits where the task stands. */
   waits(): Strand[] {
-    return this.#scopes().flatMap((scope) => scope.members().filter((member) => member instanceof Strand));
+    return scopesOf(this).flatMap((scope) => scope.members().filter((member) => member instanceof Strand));
   }
 
   /** @internal */
@@ -150,32 +150,36 @@ export class Task<T = unknown> extends Future<T> {
     const surroundings = this.#surroundings!;
     this.#surroundings = undefined;
     this.startedAt = this.loop.scheduler.turnTime;
-    surroundings.runInAsyncScope(this.#begin, this);
+    surroundings.runInAsyncScope(Task.#begin, undefined, this);
   }
 
-  #begin(): void {
-    const { scope } = this;
+  static #begin(this: void, task: Task<unknown>): void {
+    const { scope } = task;
     const cancellation = scope.takePending();
     if (cancellation !== undefined) {
-      if (this.#work instanceof Coroutine) this.#work.close();
-      return this.#end(true, cancellation);
+      if (task.#work instanceof Coroutine) task.#work.close();
+      return Task.#end(task, true, cancellation);
     }
     enterScope(scope);
     let result: unknown;
     try {
-      result = begin(this.#work);
+      result = begin(task.#work);
     } catch (error) {
-      return this.#end(true, error);
+      return Task.#end(task, true, error);
     }
     if (!(result instanceof Promise) && (result instanceof Awaitable || isGenerator(result))) {
-      const strand = (this.strand = new Strand(scope, this.#end.bind(this, false), this.#end.bind(this, true)));
+      const strand = (task.strand = new Strand(
+        scope,
+        Task.#end.bind(undefined, task, false),
+        Task.#end.bind(undefined, task, true),
+      ));
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
     } else if (isThenable(result)) {
       Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew);
-      this.loop.scheduler.pauseFor(this);
+      task.loop.scheduler.pauseFor(task);
     } else {
-      this.#end(false, result);
+      Task.#end(task, false, result);
     }
   }
 
@@ -190,34 +194,34 @@ export class Task<T = unknown> extends Future<T> {
 
   static #asyncWorkEnded(failed: boolean, value: unknown): void {
     const task = inheritedScope()!.task!;
-    task.#end(failed, value);
+    Task.#end(task, failed, value);
     task.loop.scheduler.handBack(task);
   }
 
-  #end(failed: boolean, value: unknown): void {
-    const { scope, loop } = this;
+  static #end(this: void, task: Task<unknown>, failed: boolean, value: unknown): void {
+    const { scope, loop } = task;
     const cancellation = failed ? scope.asCancellation(value) : scope.takePending();
     if (!failed && cancellation === undefined && scope.requests > 0)
-      loop.debugger?.cancellationSwallowed(scope, this.label());
+      loop.debugger?.cancellationSwallowed(scope, task.label());
     scope.close();
-    loop.tasks.delete(this);
-    this.#work = this.strand = undefined;
+    loop.tasks.delete(task);
+    task.#work = task.strand = undefined;
     if (cancellation !== undefined) {
       cancellationLanded(cancellation);
-      this.markCancelled(cancellation);
+      task.markCancelled(cancellation);
     } else if (failed) {
-      this.fail(value);
+      task.fail(value);
     } else {
-      this.fulfil(value as T);
+      task.fulfil(value);
     }
   }
+}
 
-  /** The task's scope and those open inside it, outermost first. */
-  #scopes(): Scope[] {
-    const scopes = [this.scope];
-    for (const scope of scopes) for (const member of scope.members()) if (member instanceof Scope) scopes.push(member);
-    return scopes;
-  }
+/** The task's scope and those open inside it, outermost first. */
+function scopesOf(task: Task<unknown>): Scope[] {
+  const scopes = [task.scope];
+  for (const scope of scopes) for (const member of scope.members()) if (member instanceof Scope) scopes.push(member);
+  return scopes;
 }
 
 function makeStandIn(loop: BaseLoop, name: string): Task<unknown> {
