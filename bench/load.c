@@ -144,6 +144,7 @@ int main(int argc, char **argv) {
     double began = now();
     while (now() - began < seconds) {
       int ready = epoll_wait(poller, events, BATCH, 100);
+      // A batch takes two system calls of its own, so one or two connections gain little from it.
       trips += batching && ready > 2 ? serve_batch(events, ready) : serve_each(events, ready, reconnect);
     }
     printf("%f\n", trips / (now() - began));

@@ -264,6 +264,7 @@ export class Future<T = unknown> extends Awaitable<T> {
     return { message: "Future exception was never retrieved", exception, future: this };
   }
 
+  // Static, as a `#` instance method would add 8 bytes to every future.
   static #settle(future: Future<unknown>, state: number, value: unknown): void {
     if (future.#state !== PENDING)
       throw new InvalidStateError(`${future.toString()} is already done: check done() first`);

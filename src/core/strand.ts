@@ -78,7 +78,7 @@ export function currentStrand(): Strand {
   return running!;
 }
 
-// Strand, Task and Future have no `#` instance methods: a class with any adds 8 bytes to each of its objects.
+// Its methods are `private`, as a `#` instance method would add 8 bytes to every strand.
 export class Strand implements Job, Member {
   scope: Scope;
   holder: Scope | undefined = undefined;

@@ -153,6 +153,7 @@ export class Task<T = unknown> extends Future<T> {
     surroundings.runInAsyncScope(Task.#begin, undefined, this);
   }
 
+  // This and `#end` are static, as a `#` instance method would add 8 bytes to every task.
   static #begin(this: void, task: Task<unknown>): void {
     const { scope } = task;
     const cancellation = scope.takePending();

@@ -32,7 +32,7 @@ const send: Send<FromWorker> = (message, transferList) => {
 
 /** Seconds for which quick jobs may follow each other before Node's own loop gets a turn. */
 const LONGEST_STREAK = 0.005;
-/** Longer than a kernel tick. A shorter wait reprograms the hardware timer, which cost small jobs a fifth of their rate. */
+/** Longer than a 4 ms kernel tick: at 0.5, small jobs lose a fifth of their rate. Timers that jobs left wait this long too. */
 const PATIENCE_MS = 5;
 
 /** With nothing else to do, a thread waits briefly on a futex, which wakes it sooner than a message event does. */
