@@ -1,7 +1,8 @@
 import { CallSite } from "../core/call-site.ts";
 import { escapeControls, RuntimeError } from "../core/errors.ts";
 import { currentTask, type Task } from "../core/task.ts";
-import { edgesOf, stateOf } from "./wait-graph.ts";
+import { nextTasks, reversed } from "./graph-search.ts";
+import { stateOf, waitGraphOf } from "./wait-graph.ts";
 
 export interface CallGraph {
   readonly task: Task<unknown>;
@@ -17,23 +18,23 @@ export interface CallGraph {
 export function captureCallGraph(task?: Task<unknown> | null): CallGraph {
   const subject = task ?? currentTask();
   if (subject === undefined) throw new RuntimeError("no task is running here: pass the task to inspect");
-  const waiters = new Map<Task<unknown>, Task<unknown>[]>();
-  for (const waiter of subject.loop.tasks) {
-    for (const awaited of edgesOf(waiter).awaits) {
-      if (!waiters.has(awaited)) waiters.set(awaited, []);
-      waiters.get(awaited)!.push(waiter);
+  const tasks = [...new Set([subject, ...subject.loop.tasks])];
+  const waiters = reversed(waitGraphOf(tasks).awaits);
+  const seen = new Set<number>();
+  const graphs = new Map([[0, leafFor(subject)]]);
+  for (const [node, { awaitedBy }] of graphs) {
+    for (const waiter of nextTasks(waiters, tasks.length, node, seen).sort((a, b) => a - b)) {
+      const graph = leafFor(tasks[waiter]!);
+      graphs.set(waiter, graph);
+      awaitedBy.push(graph);
     }
   }
-  const nodes = new Map<Task<unknown>, CallGraph>();
-  const add = (each: Task<unknown>): CallGraph => {
-    const callStack = each === currentTask() ? new CallSite().frames() : each.getStack();
-    return nodes.set(each, { task: each, state: stateOf(each), callStack, awaitedBy: [] }).get(each)!;
-  };
-  const root = add(subject);
-  for (const node of nodes.values()) {
-    for (const waiter of waiters.get(node.task) ?? []) if (!nodes.has(waiter)) node.awaitedBy.push(add(waiter));
-  }
-  return root;
+  return graphs.get(0)!;
+}
+
+function leafFor(task: Task<unknown>): CallGraph {
+  const callStack = task === currentTask() ? new CallSite().frames() : task.getStack();
+  return { task, state: stateOf(task), callStack, awaitedBy: [] };
 }
 
 /** `captureCallGraph` as text. */

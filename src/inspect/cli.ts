@@ -4,7 +4,7 @@ import { text } from "node:stream/consumers";
 import { setTimeout } from "node:timers/promises";
 import { escapeControls } from "../core/errors.ts";
 import { renderTable, renderTree } from "./render.ts";
-import type { TaskRow } from "./snapshot.ts";
+import type { Snapshot, TaskRow } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";
 
 const USAGE = `Shows the tasks of a running process.
@@ -28,11 +28,19 @@ function exists(pid: number): boolean {
 
 class Unreachable extends Error {}
 
-async function fetchRows(pid: number): Promise<TaskRow[]> {
+/** What a process on version 0.1 sends. `npx` may well run a newer command than the process has. */
+type RowWithEdges = TaskRow & { awaits: number[]; blockedBy: number[] };
+
+function toSnapshot(answer: Snapshot | RowWithEdges[]): Snapshot {
+  if (!Array.isArray(answer)) return answer;
+  return { tasks: answer, awaits: answer.map((row) => row.awaits), blockedBy: answer.map((row) => row.blockedBy) };
+}
+
+async function fetchSnapshot(pid: number): Promise<Snapshot> {
   try {
     requirePrivate(socketFolder());
     const socket = connect({ path: `${socketFolder()}/${pid}.sock`, signal: AbortSignal.timeout(PATIENCE_MS) });
-    return JSON.parse(await text(socket)) as TaskRow[];
+    return toSnapshot(JSON.parse(await text(socket)) as Snapshot | RowWithEdges[]);
   } catch (cause) {
     const { code } = cause as NodeJS.ErrnoException;
     if (code === "ABORT_ERR")
@@ -46,10 +54,10 @@ async function fetchRows(pid: number): Promise<TaskRow[]> {
 }
 
 /** On a terminal, redraws the screen; into a pipe, prints one frame after another. */
-function showFrame(pid: number, rows: TaskRow[]): void {
+function showFrame(pid: number, snapshot: Snapshot): void {
   const lines = [
-    `process ${pid}: ${rows.length} tasks at ${new Date().toTimeString().slice(0, 8)}`,
-    ...renderTree(rows).split("\n"),
+    `process ${pid}: ${snapshot.tasks.length} tasks at ${new Date().toTimeString().slice(0, 8)}`,
+    ...renderTree(snapshot).split("\n"),
   ];
   const { isTTY, columns, rows: height } = process.stdout;
   if (!isTTY || !columns || !height) return console.log("%s\n", lines.join("\n"));
@@ -59,11 +67,11 @@ function showFrame(pid: number, rows: TaskRow[]): void {
 }
 
 async function top(pid: number): Promise<void> {
-  for (let rows = await fetchRows(pid); ;) {
-    showFrame(pid, rows);
+  for (let snapshot = await fetchSnapshot(pid); ;) {
+    showFrame(pid, snapshot);
     await setTimeout(REFRESH_MS);
     try {
-      rows = await fetchRows(pid);
+      snapshot = await fetchSnapshot(pid);
     } catch (error) {
       if (!(error instanceof Unreachable)) throw error;
       return console.log(`process ${pid} has ended`);
@@ -82,7 +90,7 @@ async function main([command, target, ...rest]: string[]): Promise<number> {
   }
   try {
     if (command === "top") await top(Number(target));
-    else console.log("%s", (command === "ps" ? renderTable : renderTree)(await fetchRows(Number(target))));
+    else console.log("%s", (command === "ps" ? renderTable : renderTree)(await fetchSnapshot(Number(target))));
     return 0;
   } catch (error) {
     console.error("asyncio-ts: %s", escapeControls((error as Error).message));

@@ -1,33 +1,14 @@
 /** Snapshots as text. Everything that came from the program is escaped here. */
 import { formatSeconds } from "../core/duration.ts";
 import { escapeControls } from "../core/errors.ts";
-import type { TaskRow } from "./snapshot.ts";
+import { nextTasks, nodesOnCycles } from "./graph-search.ts";
+import type { Snapshot, TaskRow } from "./snapshot.ts";
 
 /** Deeper levels are indented no further, so that a long chain of tasks takes linear space. */
 const DEEPEST_INDENT = 120;
 
-/** The rows that lie on a cycle: strongly connected components, by two searches that use no call stack. */
-function rowsOnCycles(rows: TaskRow[]): Set<number> {
-  const forward = rows.map((row) => [...row.awaits, ...row.blockedBy]);
-  const backward = rows.map((): number[] => []);
-  forward.forEach((targets, from) => targets.forEach((to) => backward[to]!.push(from)));
-  const search = (edges: number[][], start: number, seen: Set<number>): number[] => {
-    const finished: number[] = [];
-    const path = seen.has(start) ? [] : [{ row: start, edge: 0 }];
-    for (seen.add(start); path.length > 0;) {
-      const top = path.at(-1)!;
-      const next = edges[top.row]![top.edge++];
-      if (next === undefined) finished.push(path.pop()!.row);
-      else if (!seen.has(next) && seen.add(next)) path.push({ row: next, edge: 0 });
-    }
-    return finished;
-  };
-  const [seenForward, seenBackward] = [new Set<number>(), new Set<number>()];
-  const order = rows.flatMap((_, row) => search(forward, row, seenForward)).reverse();
-  const components = order.map((row) => search(backward, row, seenBackward));
-  return new Set(
-    components.filter((members) => members.some((row) => members.length > 1 || forward[row]!.includes(row))).flat(),
-  );
+function tasksOnCycles({ awaits, blockedBy }: Snapshot): Set<number> {
+  return nodesOnCycles(awaits.map((targets, node) => targets.concat(blockedBy[node] ?? [])));
 }
 
 function describe(row: TaskRow, onCycle: boolean): string {
@@ -35,9 +16,10 @@ function describe(row: TaskRow, onCycle: boolean): string {
 }
 
 /** Each task stands under the first task that waits for its end. */
-export function renderTree(rows: TaskRow[]): string {
-  const cycles = rowsOnCycles(rows);
-  const awaited = new Set(rows.flatMap((row) => row.awaits));
+export function renderTree(snapshot: Snapshot): string {
+  const rows = snapshot.tasks;
+  const cycles = tasksOnCycles(snapshot);
+  const awaited = new Set(snapshot.awaits.flat());
   const placed = new Set<number>();
   const lines: string[] = [];
   const all = [...rows.keys()];
@@ -47,7 +29,7 @@ export function renderTree(rows: TaskRow[]): string {
       const { index, lead, indent } = stack.pop()!;
       const row = rows[index]!;
       lines.push(`${lead}${escapeControls(row.name)} (${formatSeconds(row.age)}) ${describe(row, cycles.has(index))}`);
-      const children = row.awaits.filter((child) => !placed.has(child) && placed.add(child));
+      const children = nextTasks(snapshot.awaits, rows.length, index, placed);
       children.reverse().forEach((child, fromLast) => {
         const deeper = indent.length < DEEPEST_INDENT ? indent + (fromLast === 0 ? "   " : "│  ") : indent;
         stack.push({ index: child, lead: indent + (fromLast === 0 ? "└─ " : "├─ "), indent: deeper });
@@ -57,8 +39,9 @@ export function renderTree(rows: TaskRow[]): string {
   return lines.join("\n") || "(no tasks)";
 }
 
-export function renderTable(rows: TaskRow[]): string {
-  const cycles = rowsOnCycles(rows);
+export function renderTable(snapshot: Snapshot): string {
+  const rows = snapshot.tasks;
+  const cycles = tasksOnCycles(snapshot);
   const cells = rows.map(
     (row, index) => [escapeControls(row.name), formatSeconds(row.age), describe(row, cycles.has(index))] as const,
   );

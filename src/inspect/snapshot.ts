@@ -1,8 +1,8 @@
 import type { BaseLoop } from "../core/base-loop.ts";
 import type { Task } from "../core/task.ts";
-import { edgesOf, stateOf } from "./wait-graph.ts";
+import { stateOf, type WaitGraph, waitGraphOf } from "./wait-graph.ts";
 
-/** One task at one moment, as plain data. Other tasks are named by their place in the snapshot. */
+/** One task at one moment, as plain data. */
 export interface TaskRow {
   name: string;
   /** Seconds since its first step. */
@@ -10,23 +10,23 @@ export interface TaskRow {
   state: string;
   /** The user's line where it waits, in debug mode. */
   place: string | undefined;
-  awaits: number[];
-  blockedBy: number[];
 }
 
-export function snapshot(loops: Iterable<BaseLoop>): TaskRow[] {
+/** The graph's first nodes are these tasks, in this order. */
+export interface Snapshot extends WaitGraph {
+  tasks: TaskRow[];
+}
+
+export function snapshot(loops: Iterable<BaseLoop>): Snapshot {
   const tasks = [...loops].flatMap((loop) => [...loop.tasks]);
-  const places = new Map(tasks.map((task, index) => [task, index]));
-  const placesOf = (others: Task<unknown>[]): number[] => others.flatMap((other) => places.get(other) ?? []);
-  return tasks.map((task) => {
-    const { awaits, blockedBy } = edgesOf(task);
-    return {
-      name: task.getName(),
-      age: task.startedAt === undefined ? 0 : task.loop.time() - task.startedAt,
-      state: stateOf(task),
-      place: task.getStack({ limit: 1 })[0],
-      awaits: placesOf(awaits),
-      blockedBy: placesOf(blockedBy),
-    };
-  });
+  return { tasks: tasks.map(rowOf), ...waitGraphOf(tasks) };
+}
+
+function rowOf(task: Task<unknown>): TaskRow {
+  return {
+    name: task.getName(),
+    age: task.startedAt === undefined ? 0 : task.loop.time() - task.startedAt,
+    state: stateOf(task),
+    place: task.getStack({ limit: 1 })[0],
+  };
 }

@@ -3,29 +3,46 @@ import type { Future } from "../core/future.ts";
 import { currentTask, Task } from "../core/task.ts";
 import { Waiter } from "../sync/wait-queue.ts";
 
-function tasksBehind(futures: Iterable<Future<unknown>>): Task<unknown>[] {
-  return [...futures].flatMap((future) => {
-    if (future.done()) return [];
-    if (future instanceof Task) return [future];
-    return tasksBehind([...future.dependencies()].filter((inner) => inner !== future));
-  });
+/**
+ * Nodes are numbers: first the tasks, then the junctions. A junction is a set of futures that is waited for as one,
+ * such as a `gather`. It is listed once however many tasks share it, which keeps the graph linear in tasks and waits.
+ */
+export interface WaitGraph {
+  /** For each node, the nodes whose end it waits for. */
+  awaits: number[][];
+  /** For each task, the tasks that hold a lock that it waits for. */
+  blockedBy: number[][];
 }
 
-export interface Edges {
-  /** The tasks whose end it waits for. */
-  awaits: Task<unknown>[];
-  /** The tasks that hold a lock that it waits for. */
-  blockedBy: Task<unknown>[];
-}
+export function waitGraphOf(tasks: Task<unknown>[]): WaitGraph {
+  const nodes = new Map<object, number>(tasks.map((task, node) => [task, node]));
+  const junctions: Iterable<Future<unknown>>[] = [];
+  // Known by identity: every shield of one gather gives the same list.
+  const junctionOf = (futures: Iterable<Future<unknown>>): number => {
+    if (!nodes.has(futures)) nodes.set(futures, tasks.length + junctions.push(futures) - 1);
+    return nodes.get(futures)!;
+  };
+  const nodesOf = (futures: Iterable<Future<unknown>>): number[] =>
+    [...futures].flatMap((future) => {
+      if (future.done()) return [];
+      if (!(future instanceof Task) && !nodes.has(future)) nodes.set(future, junctionOf(future.dependencies()));
+      return nodes.get(future) ?? [];
+    });
 
-export function edgesOf(task: Task<unknown>): Edges {
-  const [awaits, blockedBy] = [new Set<Task<unknown>>(), new Set<Task<unknown>>()];
-  for (const { blocker, woken } of task.waits()) {
-    if (woken) continue;
-    for (const other of tasksBehind(blocker!.dependencies?.() ?? []))
-      (blocker instanceof Waiter ? blockedBy : awaits).add(other);
+  const graph: WaitGraph = { awaits: [], blockedBy: [] };
+  for (const task of tasks) {
+    const [awaits, blockedBy]: [number[], number[]] = [[], []];
+    for (const { blocker, woken } of task.waits()) {
+      const futures = woken ? undefined : blocker!.dependencies?.();
+      if (futures === undefined) continue;
+      if (blocker instanceof Waiter) blockedBy.push(...nodesOf(futures));
+      else awaits.push(junctionOf(futures));
+    }
+    graph.awaits.push(awaits);
+    graph.blockedBy.push(blockedBy);
   }
-  return { awaits: [...awaits], blockedBy: [...blockedBy] };
+  for (const futures of junctions) graph.awaits.push(nodesOf(futures)); // The list grows as it is read.
+  return graph;
 }
 
 const MOST_WAITS_NAMED = 3;

@@ -74,6 +74,47 @@ simTest("a chain of 20,000 tasks overflows no stack", async () => {
   await last;
 });
 
+simTest("a gather that many tasks share is looked into once", async () => {
+  let looks = 0;
+  class Counted extends aio.Future {
+    done() {
+      looks++;
+      return super.done();
+    }
+  }
+  const gate = new aio.Future();
+  const parts = Array.from({ length: 300 }, () => new Counted());
+  const worker = createTask(() => gate, { name: "worker" });
+  const shared = aio.gather([aio.gather(parts), worker]);
+  const waiters = parts.map((_, i) => createTask(() => aio.shield(shared), { name: `waiter-${i}` }));
+  await sleep(1);
+  looks = 0;
+  const lines = formatTaskTree().split("\n");
+  const { awaitedBy } = captureCallGraph(worker);
+  assert.ok(looks <= 10 * parts.length, `${looks} looks at ${parts.length} futures`);
+  assert.deepEqual(
+    lines.slice(1, 4).map((line) => line.split(" (")[0]),
+    ["waiter-0", "└─ worker", "waiter-1"],
+  );
+  assert.equal(lines.length, 302);
+  assert.deepEqual(
+    awaitedBy.map(({ task }) => task.getName()),
+    waiters.map((task) => task.getName()),
+  );
+  for (const future of [gate, ...parts]) future.setResult();
+  await aio.gather(waiters);
+});
+
+simTest("a cycle through a shared gather marks only the tasks on it", async () => {
+  const inside = createTask(() => aio.shield(shared), { name: "inside" });
+  const outside = createTask(() => aio.shield(shared), { name: "outside" });
+  const shared = aio.gather([inside], { returnExceptions: true });
+  await sleep(1);
+  assert.match(formatTaskTree(), /\noutside .*shielded\n└─ inside .*shielded \[cycle\]$/);
+  inside.cancel();
+  await outside;
+});
+
 simTest("the call graph leads from a task to those that wait for it", async () => {
   const leaf = createTask(
     async function lookAround() {
@@ -138,6 +179,20 @@ test("ps, pstree and top show a process that opted in, over a socket of its user
   service.child.kill();
   await service.ended;
   assert.deepEqual([(await top.ended).code, existsSync(path)], [0, false]);
+});
+
+test("the command reads the list of rows that version 0.1 sends", async () => {
+  const service = script(`
+    import { createServer } from "node:net";
+    import { allowInspection } from "asyncio-ts/inspect";
+    const inspection = allowInspection();
+    inspection.close();
+    const row = (name, awaits) => ({ name, age: 1, state: "waits", awaits, blockedBy: [] });
+    const server = createServer((client) => (client.end(JSON.stringify([row("a", [1]), row("b", [])])), server.close()));
+    server.listen(inspection.path, () => console.log("ready"));`);
+  await service.saw(/ready/);
+  assert.equal((await cli("pstree", String(service.child.pid)).ended).stdout, "a (1 s) waits\n└─ b (1 s) waits\n");
+  await service.ended;
 });
 
 test("allowInspection does not keep a process alive", async () => {
