@@ -25,6 +25,8 @@ export interface Resource {
   shutDown(): void;
   /** Closes now, with no help from the loop. */
   destroy(): void;
+  /** Kills what would outlive this process, which is about to end under `run()`. */
+  killAtExit?(): void;
   /** Whether debug mode should report it when the loop has to close it. */
   leftOpen(): boolean;
   /** Whether it stays real in a simulation, so that closing it takes real time. */
@@ -37,15 +39,23 @@ export interface Resource {
 /** Every loop of this thread that is open, or has something left to report. */
 export const liveLoops = new Set<BaseLoop>();
 
-/** Unlike listeners of `exit`, these also run when `run()` lets the process die of a signal. */
+/** Unlike listeners of `exit`, these also run when `run()` lets the process die of SIGINT, SIGTERM or SIGHUP. */
 export const exitHooks = new Set<() => void>();
 
+/** No step's failure stops the later ones, since those may be all that ends a child. */
 export function tidyUpLoops(): void {
-  for (const loop of liveLoops) {
-    loop.scheduler.flush();
-    for (const report of loop.deferredReports) report.deliver();
+  for (const loop of liveLoops) attempt(() => loop.scheduler.flush());
+  for (const hook of exitHooks) attempt(hook);
+  // Last, because the user's exception handler may well call process.exit().
+  for (const loop of liveLoops) for (const report of loop.deferredReports) attempt(() => report.deliver());
+}
+
+function attempt(step: () => void): void {
+  try {
+    step();
+  } catch (exception) {
+    console.error("%s", formatContext({ message: "Exception while tidying up at exit", exception }));
   }
-  for (const hook of exitHooks) hook();
 }
 
 let tidiesUpAtExit = false;

@@ -9,6 +9,7 @@ import { O_CLOEXEC, requireSyscalls } from "../drivers/linux/syscalls.ts";
 import { until } from "../drivers/node/set-up.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
 import { codeOf } from "../drivers/system-error.ts";
+import { ExitRecord } from "./exit-record.ts";
 import type { Network } from "./network.ts";
 import { streamOfDescriptor } from "./pipes.ts";
 
@@ -43,6 +44,7 @@ export interface Command {
 
 export interface Spawned {
   child: ChildProcess;
+  exitRecord: ExitRecord | undefined;
   stdin: Writable | undefined;
   stdout: Readable | undefined;
   stderr: Readable | undefined;
@@ -119,9 +121,9 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
   const ours: (Readable | Writable | undefined)[] = [];
   const theirs: (number | Socket)[] = [];
   const cwd = options.cwd ?? undefined;
+  const native = loop.driver.name === "epoll" || loop.driver.name === "uring";
   try {
     for (const fd of [0, 1, 2].filter((each) => stdio[each] === "pipe")) {
-      const native = loop.driver.name === "epoll" || loop.driver.name === "uring";
       const pair = native ? realPipe(fd === 0) : merged && fd === 1 ? yield* socketPair() : undefined;
       if (pair === undefined) continue;
       ours[fd] = pair[0];
@@ -133,7 +135,8 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
       cwd,
       shell: command.shell,
       env: options.env ?? undefined,
-      detached: options.processGroup ?? false,
+      // On Windows this makes no group, and would take the child out of the job that ends with this process.
+      detached: (options.processGroup ?? false) && process.platform !== "win32",
       uid: options.uid ?? undefined,
       gid: options.gid ?? undefined,
       windowsHide: true,
@@ -141,7 +144,8 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
     const child = process.getBuiltinModule("node:child_process").spawn(command.program, command.args, settings);
     for (const fd of [0, 1, 2]) ours[fd] ??= child.stdio?.[fd] ?? undefined;
     if (child.pid === undefined) throw yield* perform(() => new Promise((resolve) => child.once("error", resolve)));
-    return { child, stdin: ours[0] as Writable, stdout: ours[1] as Readable, stderr: ours[2] as Readable };
+    const exitRecord = native ? new ExitRecord(requireSyscalls("a child"), child.pid) : undefined;
+    return { child, exitRecord, stdin: ours[0] as Writable, stdout: ours[1] as Readable, stderr: ours[2] as Readable };
   } catch (error) {
     for (const stream of ours) stream?.on("error", ignore).destroy();
     throw explain(error as Error, command, cwd);

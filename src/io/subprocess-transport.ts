@@ -4,10 +4,11 @@ import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { PipeChannel } from "../drivers/node/pipe-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
-import { codeOf } from "../drivers/system-error.ts";
 import { uncancellable } from "../tasks/bridge.ts";
 import { sleep } from "../tasks/sleep.ts";
 import { BaseTransport, OWN_PROTOCOL, protocolFor } from "./base-transport.ts";
+import { Signaller } from "./child-signals.ts";
+import type { ExitRecord } from "./exit-record.ts";
 import type { Network } from "./network.ts";
 import type { Protocol, SubprocessProtocol } from "./protocol.ts";
 import { type SignalName, signalNumber, toSignalName } from "./signals.ts";
@@ -19,7 +20,8 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
   /** @internal */
   readonly outside = true;
   readonly #child: ChildProcess;
-  readonly #isGroup: boolean;
+  readonly #signaller: Signaller;
+  readonly #exitRecord: ExitRecord | undefined;
   readonly #name: string;
   readonly #pipes: (Transport | undefined)[];
   #openPipes = 0;
@@ -29,9 +31,10 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
   /** @internal */
   constructor(loop: Network, spawned: Spawned, isGroup: boolean, protocol: SubprocessProtocol) {
     super(loop, protocol);
-    const { child, stdin, stdout, stderr } = spawned;
+    const { child, exitRecord, stdin, stdout, stderr } = spawned;
     this.#child = child;
-    this.#isGroup = isGroup;
+    this.#signaller = new Signaller(child, isGroup);
+    this.#exitRecord = exitRecord;
     this.#name = `Process ${child.pid} (${escapeControls(child.spawnfile)})`;
     this.#pipes = [
       stdin && this.#pipe(0, new PipeChannel(loop.scheduler, undefined, stdin, false)),
@@ -39,7 +42,9 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
       stderr && this.#pipe(2, new PipeChannel(loop.scheduler, stderr, undefined, false)),
     ];
     child.on("error", ignore).once("exit", (code, signal) => {
-      loop.scheduler.enqueue({ run: () => this.#exited(code ?? -signalNumber(signal!)) });
+      const fatalSignal = signal === null ? exitRecord?.fatalSignal() : signalNumber(signal);
+      exitRecord?.close();
+      loop.scheduler.enqueue({ run: () => this.#exited(fatalSignal === undefined ? code! : -fatalSignal) });
     });
   }
 
@@ -59,13 +64,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
 
   /** Does nothing if the child, or with `processGroup` its whole group, has gone. */
   sendSignal(signal: SignalName | number): void {
-    const name = toSignalName(signal);
-    if (!this.#isGroup || process.platform === "win32") return void this.#child.kill(name);
-    try {
-      process.kill(-this.getPid(), name);
-    } catch (error) {
-      if (codeOf(error) !== "ESRCH") throw error;
-    }
+    this.#signaller.send(toSignalName(signal));
   }
 
   terminate(): void {
@@ -81,7 +80,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     if (this.#closed) return;
     this.closing = this.#closed = true;
     for (const pipe of this.#pipes) pipe?.abort();
-    this.kill();
+    this.#killOrReport();
   }
 
   override toString(): string {
@@ -111,6 +110,12 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
   override destroy(): void {
     this.close();
     this.#child.unref();
+    this.#exitRecord?.close();
+  }
+
+  /** @internal */
+  killAtExit(): void {
+    this.#killOrReport();
   }
 
   /** @internal */
@@ -122,6 +127,14 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
   override protocolFailed(name: string, exception: unknown): void {
     this.report(name, exception);
     this.close();
+  }
+
+  #killOrReport(): void {
+    try {
+      this.kill();
+    } catch (exception) {
+      this.loop.callExceptionHandler({ message: `${this.#name} could not be killed`, exception, transport: this });
+    }
   }
 
   #pipe(fd: 0 | 1 | 2, channel: PipeChannel): Transport {

@@ -1,9 +1,21 @@
-/** SIGINT and SIGTERM under `run()`. Runs can overlap and there is one process, so they share this state. */
+/**
+ * SIGINT, SIGTERM and SIGHUP under `run()`. Runs can overlap and there is one process, so they share this state.
+ * SIGQUIT is left alone: a listener cannot run during synchronous code, and Ctrl-\ must still stop that.
+ */
 import { tidyUpLoops } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { hasLoopHandler, type SignalName, signalNumber } from "../io/signals.ts";
 
-const SIGNALS = ["SIGINT", "SIGTERM"] as const;
+const { setImmediate } = process.getBuiltinModule("node:timers");
+
+/** Marks the SIGHUP listener, so that two copies of this package do not each leave dying to the other. */
+const PASSIVE = Symbol.for("asyncio-ts passive listener");
+
+const LISTENERS = [
+  ["SIGINT", onSignal],
+  ["SIGTERM", onSignal],
+  ["SIGHUP", Object.assign(onHangUp, { [PASSIVE]: true })],
+] as const;
 
 /** Seconds within which a launcher's copy of a signal arrives. */
 const ECHO_WINDOW = 0.1;
@@ -22,8 +34,13 @@ export class InterruptWatch {
 
   constructor(interrupt: () => void) {
     this.interrupt = interrupt;
-    if (watches.size === 0) for (const signal of SIGNALS) process.prependListener(signal, onSignal);
+    if (watches.size === 0) for (const [signal, listener] of LISTENERS) process.prependListener(signal, listener);
     watches.add(this);
+  }
+
+  /** Waits for a poll by Node. A signal that came during synchronous code would be lost if the listeners went first. */
+  catchUp(): Promise<void> {
+    return new Promise((resolve) => setImmediate(() => setImmediate(resolve)));
   }
 
   /** If the signal `endedMainTask` and the program does not handle it, this never resolves: the process dies. */
@@ -40,7 +57,12 @@ export class InterruptWatch {
 }
 
 function stopListening(): void {
-  for (const signal of SIGNALS) process.off(signal, onSignal);
+  for (const [signal, listener] of LISTENERS) process.off(signal, listener);
+}
+
+/** Kills at once, as it would with no listener, but leaves nothing behind. */
+function onHangUp(signal: SignalName): void {
+  if (!programHandles(signal)) dieOf(signal);
 }
 
 function onSignal(signal: SignalName): void {
@@ -76,10 +98,22 @@ function programHandles(signal: SignalName): boolean {
     Reflect.get(process, "__signal_exit_emitter__"),
   ] as ({ count?: number } | undefined)[];
   const passive = emitters.reduce((sum, emitter) => sum + (emitter?.count ?? 0), 0);
-  return process.listeners(signal).filter((listener) => listener !== onSignal).length > passive;
+  return (
+    process.listeners(signal).filter((listener) => listener !== onSignal && !(PASSIVE in listener)).length > passive
+  );
+}
+
+/** Node does this itself at exit, and on a signal that never had a listener. */
+function leaveRawMode(): void {
+  try {
+    if (process.getBuiltinModule("node:tty").isatty(0) && process.stdin.isRaw) process.stdin.setRawMode(false);
+  } catch {
+    // The terminal has hung up.
+  }
 }
 
 function dieOf(signal: SignalName): never {
+  leaveRawMode();
   tidyUpLoops();
   stopListening();
   process.emit(signal, signal); // For signal-exit's hooks.

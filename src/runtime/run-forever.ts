@@ -15,6 +15,7 @@ export async function runForever(
   requireFunction(service, "the argument of runForever()");
   const runner = new Runner(options);
   const stopped = new Latch(() => "a signal or loop.stop()");
+  runner.endsOnSignal = true;
   runner.onStopped = () => {
     stopped.open();
     return true;

@@ -1,3 +1,4 @@
+import { exitHooks } from "../core/base-loop.ts";
 import { type Context, copyContext } from "../core/context.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { RuntimeError, show } from "../core/errors.ts";
@@ -18,16 +19,25 @@ export interface RunOptions {
   loopFactory?: (() => EventLoop) | null;
   /** Cancels the main task when it aborts. */
   signal?: AbortSignal | null;
-  /** Whether SIGINT and SIGTERM cancel the main task. They do by default, on the main thread. */
+  /** Whether SIGINT and SIGTERM cancel the main task, and SIGHUP kills children. On by default, on the main thread. */
   handleSignals?: boolean | null;
   /** How long each stage of shutdown may take before what is left is reported and abandoned. 10 s by default. */
   shutdownTimeout?: Duration | null;
+}
+
+function killChildrenAtExit(loop: EventLoop): void {
+  const hook = (): void => loop.resources.forEach((resource) => resource.killAtExit?.());
+  loop.requireOpen();
+  exitHooks.add(hook);
+  loop.onClose(() => exitHooks.delete(hook));
 }
 
 /** Runs several pieces of work, one after another, on one loop and in one context. */
 export class Runner implements AsyncDisposable {
   /** @internal Called when the loop is stopped under the main task. True to run on. */
   onStopped: (() => boolean) | undefined;
+  /** @internal Whether a signal is this work's normal end, so that one that comes too late to cancel it is no loss. */
+  endsOnSignal = false;
   readonly #options: RunOptions;
   readonly #shutdownTimeout: number;
   readonly #context = copyContext();
@@ -49,6 +59,7 @@ export class Runner implements AsyncDisposable {
     const loop: unknown = loopFactory == null ? new EventLoop({ driver }) : loopFactory();
     if (!(loop instanceof EventLoop)) throw new TypeError(`loopFactory must give an EventLoop, not ${show(loop)}`);
     if (debug != null) loop.setDebug(debug);
+    killChildrenAtExit(loop);
     return (this.#loop = loop);
   }
 
@@ -77,16 +88,23 @@ export class Runner implements AsyncDisposable {
     loop.requireStartable();
     const { signal, handleSignals } = this.#options;
     let main: Task<T> | undefined;
-    const watch = handleSignals !== false && isMainThread() ? new InterruptWatch(() => main?.cancel()) : undefined;
+    let cameTooLate = false;
+    const interrupt = (): void => void (cameTooLate = main?.cancel() === false);
+    const watch = handleSignals !== false && isMainThread() ? new InterruptWatch(interrupt) : undefined;
     try {
       main = loop.createTask(work, { name: "main", context, signal });
       while (!(await loop.runUntilDone(main)) && this.onStopped?.() === true);
       if (!main.done()) throw new RuntimeError("the event loop was stopped before the main task was done");
       return main.result();
     } finally {
-      const killed = watch?.signal !== undefined && main?.cancelled() === true;
-      if (thenClose || (killed && watch.fatal)) await this.close();
-      await watch?.end(killed);
+      // An error of the main task's says more than the signal would, so that is thrown instead.
+      const killed = (): boolean =>
+        watch?.signal !== undefined &&
+        (main?.cancelled() === true || (cameTooLate && !this.endsOnSignal && !main!.failed()));
+      if (thenClose) await this.close();
+      await watch?.catchUp();
+      if (killed() && watch!.fatal) await this.close();
+      await watch?.end(killed());
     }
   }
 

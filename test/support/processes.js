@@ -1,0 +1,24 @@
+import { readFileSync } from "node:fs";
+import { setTimeout } from "node:timers/promises";
+
+/** An orphan that has been killed stays a zombie where process 1 does not reap. */
+export function isAlive(pid) {
+  try {
+    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+  } catch {
+    return false;
+  }
+}
+
+/** The ids of this process's children, zombies included, as one string. */
+export function children() {
+  return readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").trim();
+}
+
+/** Gives the processes that have not ended after a generous wait, and kills them. */
+export async function survivorsOf(pids) {
+  for (let tries = 0; tries < 1000 && pids.some(isAlive); tries++) await setTimeout(10);
+  const survivors = pids.filter(isAlive);
+  for (const pid of survivors) process.kill(pid, "SIGKILL");
+  return survivors;
+}
