@@ -94,7 +94,7 @@ export abstract class SystemLoop extends NetworkLoop {
 
   /** False if there was no callback. */
   removeReader(fd: number | Socket): boolean {
-    return Descriptors.of(this).remove(this.#descriptor(fd), READABLE);
+    return !this.closed && Descriptors.of(this).remove(this.#descriptor(fd), READABLE);
   }
 
   /** Calls `callback` whenever `fd` can be written, in place of any earlier one. Needs Linux and koffi. */
@@ -104,7 +104,7 @@ export abstract class SystemLoop extends NetworkLoop {
 
   /** False if there was no callback. */
   removeWriter(fd: number | Socket): boolean {
-    return Descriptors.of(this).remove(this.#descriptor(fd), WRITABLE);
+    return !this.closed && Descriptors.of(this).remove(this.#descriptor(fd), WRITABLE);
   }
 
   /**
