@@ -42,6 +42,7 @@ export type { Address } from "./drivers/driver.ts";
 export type { DatagramTransport } from "./io/datagram-transport.ts";
 export { createSubprocessExec, createSubprocessShell, Process } from "./io/process.ts";
 export type { DatagramProtocol, Protocol, SubprocessProtocol } from "./io/protocol.ts";
+export { ProcessError, runProcess } from "./io/run-process.ts";
 export { serveHttp } from "./io/serve-http.ts";
 export { Server } from "./io/server.ts";
 export { Socket } from "./io/socket.ts";

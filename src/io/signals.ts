@@ -15,13 +15,20 @@ export function signalNumber(name: SignalName): number {
   return process.getBuiltinModule("node:os").constants.signals[name];
 }
 
+function nameOf(number: number | undefined): SignalName | undefined {
+  const known = Object.entries(process.getBuiltinModule("node:os").constants.signals);
+  return known.find((entry) => entry[1] === number)?.[0] as SignalName | undefined;
+}
+
+export function describeSignal(number: number): string {
+  return nameOf(number) ?? `signal ${number}`;
+}
+
 /** Takes a name or a number. Aliases such as SIGIOT become one name. */
 export function toSignalName(signal: SignalName | number): SignalName {
-  const known = Object.entries(process.getBuiltinModule("node:os").constants.signals);
-  const number = typeof signal === "number" ? signal : known.find(([name]) => name === signal)?.[1];
-  const match = known.find((entry) => entry[1] === number);
-  if (match === undefined) throw new RangeError(`${show(signal)} is not a signal here: give a name like "SIGTERM"`);
-  return match[0] as SignalName;
+  const name = nameOf(typeof signal === "number" ? signal : signalNumber(signal));
+  if (name === undefined) throw new RangeError(`${show(signal)} is not a signal here: give a name like "SIGTERM"`);
+  return name;
 }
 
 const loopListeners = new WeakSet<object>();

@@ -1,27 +1,20 @@
 import assert from "node:assert/strict";
-import { readFileSync, realpathSync } from "node:fs";
+import { mkdirSync, readFileSync, realpathSync, writeFileSync } from "node:fs";
+import { release } from "node:os";
+import { test } from "node:test";
 import * as aio from "asyncio-ts";
 import { onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
 import { pattern, using } from "../support/net.js";
-import { scratchFolder } from "../support/programs.js";
+import { children, isAlive } from "../support/processes.js";
+import { scratchFolder, script } from "../support/programs.js";
 
 const { createSubprocessExec, createSubprocessShell, createTask, DEVNULL, PIPE, sleep, STDOUT, timeout, TimeoutError } =
   aio;
 const PIPES = { stdin: PIPE, stdout: PIPE, stderr: PIPE };
 const HUNDRED_MB = pattern(100_000_000);
 
-/** An orphan that has been killed stays a zombie where process 1 does not reap. */
-function isAlive(pid) {
-  try {
-    return !/\) Z /.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
-  } catch {
-    return false;
-  }
-}
-
-function children() {
-  return readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").trim();
-}
+const [KERNEL, KERNEL_MINOR] = release().split(".").map(Number);
+const PIDFD_KEEPS_STATUS = KERNEL * 1000 + KERNEL_MINOR >= 6015;
 
 onDrivers(REAL_DRIVERS, (it, driver) => {
   it("exec passes arguments as they are, with no shell", async () => {
@@ -157,6 +150,32 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
   });
 
   it(
+    "death by a real-time signal is no success",
+    async () => {
+      const killed = await aio.gather([34, 40, 64].map((number) => createSubprocessShell(`kill -${number} $$`)));
+      assert.deepEqual(await aio.gather(killed.map((child) => child.wait())), [-34, -40, -64]);
+      await assert.rejects(aio.runProcess("sh", ["-c", "kill -40 $$"]), /killed by signal 40/);
+    },
+    { skip: (driver === "node" || !PIDFD_KEEPS_STATUS) && "only a pidfd of Linux 6.15 tells" },
+  );
+
+  it("many tasks can wait for one child, before and after it exits, and close() kills it", async ({ loop }) => {
+    const child = await createSubprocessExec("cat", [], PIPES);
+    const early = aio.gather([child.wait(), child.wait()]);
+    assert.equal(String((await child.communicate("")).stdout), "");
+    assert.deepEqual([await early, await child.wait()], [[0, 0], 0]);
+
+    const lost = new aio.Future();
+    const { transport } = await loop.subprocessExec(() => ({ connectionLost: () => lost.setResult() }), "sleep", [
+      "60",
+    ]);
+    assert.equal(transport.getExtraInfo("subprocess").pid, transport.getPid());
+    transport.close();
+    await lost;
+    assert.equal(transport.getReturnCode(), -9);
+  });
+
+  it(
     "a child can open /dev/stdout",
     async () => {
       const child = await createSubprocessShell("echo reopened > /dev/stdout", { stdout: PIPE });
@@ -164,4 +183,43 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     },
     { skip: driver === "node" && "Node's own pipes are sockets" },
   );
+});
+
+test("signals and disposal survive the EPERM that macOS gives for a group of zombies", async () => {
+  const { code, stdout, stderr } = await script(`
+    const kill = process.kill;
+    process.kill = (pid, signal) => {
+      if (pid < 0) throw Object.assign(new Error("kill EPERM"), { code: "EPERM" });
+      return kill(pid, signal);
+    };
+    await aio.run(async () => {
+      const [ended, running] = await aio.gather(
+        ["0", "600"].map((time) => aio.createSubprocessExec("sleep", [time], { processGroup: true })),
+      );
+      await ended.wait();
+      ended.terminate();
+      for (const child of [ended, running]) await child[Symbol.asyncDispose]();
+      console.log("%s %s", ended.returnCode, running.returnCode);
+    });`).ended;
+  assert.deepEqual([code, stdout, stderr], [0, "0 -9\n", ""]);
+});
+
+test("on Windows, processGroup hands the child's tree to taskkill", async () => {
+  const system = scratchFolder();
+  mkdirSync(`${system}/System32`);
+  writeFileSync(`${system}/System32/taskkill.exe`, '#!/bin/sh\necho "$@" >>"$SystemRoot/calls"; kill -9 "$2"', {
+    mode: 0o755,
+  });
+  const { stdout } = await script(
+    `await aio.run(async () => {
+      Object.defineProperty(process, "platform", { value: "win32" });
+      const child = await aio.createSubprocessExec("sleep", ["600"], { processGroup: true });
+      child.terminate();
+      await child.wait();
+      await child[Symbol.asyncDispose]();
+      console.log(String(child.pid));
+    }, { driver: "node" });`,
+    { env: { SystemRoot: system } },
+  ).ended;
+  assert.equal(readFileSync(`${system}/calls`, "utf8"), `/pid ${stdout.trim()} /t /f\n`);
 });
