@@ -1,7 +1,18 @@
-import type { Coroutine } from "../core/coroutine.ts";
+/**
+ * A barrier is in one of four states:
+ *
+ * - `filling`: parties come inside, until there are enough.
+ * - `draining`: those inside leave with their places.
+ * - `resetting`: those inside leave with an error.
+ * - `broken`: so does everyone, until a reset.
+ *
+ * While it drains or resets, newcomers wait outside, so two rounds never mix. The last party out starts the next round.
+ * A change of state wakes the waiters, and each then acts on the state that it finds when it runs.
+ */
+import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { nameError, requireInteger, RuntimeError } from "../core/errors.ts";
 import { Future } from "../core/future.ts";
-import { PARK, type Polled, type Strand } from "../core/strand.ts";
+import { PARK, type Polled, type Steps, type Strand } from "../core/strand.ts";
 import { Waiter, WaitQueue } from "./wait-queue.ts";
 
 /** The barrier was aborted or reset during the wait, or is still broken. */
@@ -11,9 +22,14 @@ export class BrokenBarrierError extends RuntimeError {
   }
 }
 
+type State = "filling" | "draining" | "resetting" | "broken";
+
+/** Waiters beyond a round's worth that a change of state wakes. Waking a whole crowd each round would be quadratic. */
+const MOST_ONLOOKERS = 32;
+
 class Party extends Waiter<number> {
-  /** Given when the barrier opens, so that a party that left earlier leaves no gap. None if it broke instead. */
-  place: number | undefined;
+  /** Given when the barrier opens, so that a party that left earlier leaves no gap. */
+  place = 0;
   readonly #barrier: Barrier;
 
   constructor(barrier: Barrier) {
@@ -21,15 +37,28 @@ class Party extends Waiter<number> {
     this.#barrier = barrier;
   }
 
-  protected attempt(chosen: boolean): Polled<number> {
-    if (chosen && this.place !== undefined) return this.place;
-    if (chosen || this.#barrier.broken) throw new BrokenBarrierError("the barrier was aborted or reset");
-    return this.#barrier.arrive() ?? PARK;
+  protected attempt(): Polled<number> {
+    const barrier = this.#barrier;
+    if (!barrier.inside.has(this)) {
+      if (barrier.emptying) return PARK;
+      if (barrier.state === "filling") barrier.enter(this);
+    }
+    const { state } = barrier;
+    if (state === "filling") return PARK;
+    barrier.leave(this);
+    if (state === "draining") return this.place;
+    throw new BrokenBarrierError("the barrier was aborted or reset");
   }
 
   override interrupt(strand: Strand): boolean {
-    this.#barrier.arrived--;
+    // Now, not when it runs, or the barrier could open for a party that will never go on.
+    this.#barrier.inside.delete(this);
     return super.interrupt(strand);
+  }
+
+  protected override gaveUp(): void {
+    this.#barrier.waiters.wakeNext(); // It has nothing to pass on, but this decides the order of leaving in CPython.
+    this.#barrier.leave(this);
   }
 
   describe(): string {
@@ -42,20 +71,24 @@ export class Barrier {
   readonly parties: number;
   /** @internal */
   readonly waiters = new WaitQueue();
+  /** @internal In order of arrival. */
+  readonly inside = new Set<Party>();
   /** @internal */
-  arrived = 0;
-  #broken = false;
+  state: State = "filling";
+  /** Newcomers for whom there is no room among the onlookers yet. */
+  readonly #crowd = new WaitQueue();
 
   constructor(parties: number) {
     this.parties = requireInteger(parties, "a Barrier's parties", 1);
   }
 
+  /** The parties that wait for the barrier to fill. It is 0 while the last round is still leaving. */
   get nWaiting(): number {
-    return this.arrived;
+    return this.state === "filling" ? this.inside.size : 0;
   }
 
   get broken(): boolean {
-    return this.#broken;
+    return this.state === "broken";
   }
 
   /**
@@ -64,36 +97,66 @@ export class Barrier {
    * If cancelled: gives up its place, unless the barrier has already opened.
    */
   wait(): Coroutine<number> {
-    return new Party(this);
+    return fromSteps(this.#wait());
   }
 
-  /** Empties and mends the barrier; its waiters get `BrokenBarrierError`. Acts at once, so awaiting is optional. */
+  /**
+   * Empties and mends the barrier. Its parties get `BrokenBarrierError`, even those that it has let go but that have
+   * not run yet. Those waiting for the next round wait on. Acts at once, so awaiting is optional.
+   */
   reset(): Future<void> {
-    return this.#turnAway(false);
+    this.#become(this.inside.size > 0 ? "resetting" : "filling");
+    return alreadyDone();
   }
 
-  /** Breaks the barrier: every wait throws `BrokenBarrierError` until `reset()`. Acts at once. */
+  /** Breaks the barrier: every wait that has not ended throws `BrokenBarrierError`, until `reset()`. Acts at once. */
   abort(): Future<void> {
-    return this.#turnAway(true);
+    this.#become("broken");
+    return alreadyDone();
   }
 
-  /** @internal Gives the newcomer's place if it is the last party. */
-  arrive(): number | undefined {
-    if (++this.arrived < this.parties) return undefined;
-    this.arrived = 0;
-    for (let place = 0; place < this.parties - 1; place++) {
-      (this.waiters.nextUp as Party).place = place;
-      this.waiters.wakeNext();
+  /** @internal */
+  get emptying(): boolean {
+    return this.state === "draining" || this.state === "resetting";
+  }
+
+  /** @internal */
+  enter(party: Party): void {
+    if (this.inside.add(party).size < this.parties) return;
+    let place = 0;
+    for (const each of this.inside) each.place = place++;
+    this.#become("draining");
+  }
+
+  /** @internal */
+  leave(party: Party): void {
+    if (this.inside.delete(party) && this.inside.size === 0) this.#become(this.broken ? "broken" : "filling");
+  }
+
+  *#wait(): Steps<number> {
+    try {
+      if (this.emptying && (this.#crowd.contenders > 0 || this.#room() <= 0)) yield* this.#crowd.wait("Barrier");
+      return yield* new Party(this);
+    } catch (error) {
+      this.#crowd.wakeNext(); // In its place, or the next round might never fill.
+      throw error;
     }
-    return this.parties - 1;
   }
 
-  #turnAway(broken: boolean): Future<void> {
-    this.#broken = broken;
-    this.arrived = 0;
-    this.waiters.wakeAll();
-    const done = new Future<void>();
-    done.fulfil();
-    return done;
+  #room(): number {
+    return this.parties + MOST_ONLOOKERS - this.waiters.contenders;
   }
+
+  #become(state: State): void {
+    this.state = state;
+    this.waiters.wakeAll();
+    if (state === "broken") this.#crowd.wakeAll();
+    else if (state === "filling") for (let room = this.#room(); room > 0 && this.#crowd.wakeNext(); room--);
+  }
+}
+
+function alreadyDone(): Future<void> {
+  const done = new Future<void>();
+  done.fulfil();
+  return done;
 }

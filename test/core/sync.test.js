@@ -1,8 +1,11 @@
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import * as aio from "asyncio-ts";
+import { recordTrace } from "asyncio-ts/inspect";
 import { explore } from "asyncio-ts/testing";
 import { simTest, thrownBy } from "../support/harness.js";
+import { scratchFolder } from "../support/programs.js";
 
 const {
   Barrier,
@@ -140,11 +143,88 @@ simTest("abort breaks a barrier until reset", async () => {
   assert.deepEqual(await gather([barrier.wait(), barrier.wait()]), [0, 1]);
 });
 
-simTest("parties that a barrier has let go are not turned away by a reset", async () => {
-  const barrier = new Barrier(2);
-  const first = createTask(barrier.wait());
+simTest("a reset or an abort turns away the parties that have not left yet", async () => {
+  for (const method of ["reset", "abort"]) {
+    const barrier = new Barrier(2);
+    const first = createTask(barrier.wait());
+    await sleep(0);
+    assert.equal(await barrier.wait(), 1);
+    barrier[method]();
+    await assert.rejects(first, BrokenBarrierError);
+  }
+});
+
+simTest("a reset by the last party out spares those that are back for the next round", async () => {
+  const barrier = new Barrier(4);
+  const seen = [];
+  async function party() {
+    await barrier.wait();
+    if (seen.push(barrier.nWaiting) === barrier.parties) barrier.reset();
+    return await barrier.wait();
+  }
+  assert.deepEqual((await gather([party, party, party, party])).toSorted(), [0, 1, 2, 3]);
+  assert.deepEqual(seen, [0, 0, 0, 0]);
+});
+
+simTest("a crowd passes a barrier in order of arrival, without all being woken each round", async () => {
+  const barrier = new Barrier(3);
+  const passed = [];
+  const tasks = Array.from({ length: 900 }, (_, id) => createTask(async () => passed.push([id, await barrier.wait()])));
+  const path = `${scratchFolder()}/trace.json`;
+  const trace = recordTrace(path);
+  await gather(tasks);
+  trace.stop();
+  const steps = JSON.parse(readFileSync(path, "utf8")).traceEvents.filter((event) => event.ph === "X").length;
+  assert.ok(passed.every(([id, place], index) => place === id % 3 && Math.floor(id / 3) === Math.floor(index / 3)));
+  assert.ok(steps < 30 * tasks.length, `${steps} steps`);
+});
+
+test("under random cancellation a crowd at a barrier never stalls, and an abort reaches all of it", () =>
+  explore(
+    async ({ random }) => {
+      const barrier = new Barrier(2 + Math.floor(random() * 3));
+      const tasks = Array.from({ length: 200 }, () => createTask(barrier.wait()));
+      for (let turn = 0; turn < 6; turn++) {
+        await sleep(0);
+        const from = Math.floor(random() * 100);
+        for (const task of tasks.slice(from, from + Math.floor(random() * 60))) task.cancel();
+      }
+      await sleep(1);
+      assert.equal(tasks.filter((task) => !task.done()).length, barrier.nWaiting);
+      assert.ok(barrier.nWaiting < barrier.parties);
+
+      const late = gather([...tasks, ...tasks.map(() => barrier.wait())], { returnExceptions: true });
+      await sleep(0);
+      barrier.abort();
+      assert.ok((await late).filter((outcome) => outcome instanceof BrokenBarrierError).length > 190);
+    },
+    { runs: 30 },
+  ));
+
+simTest("a cancellation keeps its message while a condition takes its lock again", async () => {
+  const lock = new Lock();
+  const condition = new Condition(lock);
+  assert.equal(await condition.waitFor(() => "true without the lock"), "true without the lock");
+  const waiter = createTask(condition.hold(condition.wait()));
+  await sleep(1);
+  await lock.hold(async () => {
+    condition.notify();
+    await sleep(1);
+    waiter.cancel("why");
+    await sleep(1);
+    assert.deepEqual([waiter.done(), condition.locked()], [false, true]);
+  });
+  await assert.rejects(waiter, { name: "CancelledError", message: "why" });
+  assert.equal(lock.locked(), false);
+});
+
+simTest("a semaphore with permits to spare is locked until those ahead have run", async () => {
+  const semaphore = new Semaphore(0);
+  const order = [];
+  const early = createTask(async () => (await semaphore.acquire(), order.push("early")));
   await sleep(0);
-  assert.equal(await barrier.wait(), 1);
-  barrier.abort();
-  assert.equal(await first, 0);
+  for (let i = 0; i < 3; i++) semaphore.release();
+  assert.ok(semaphore.locked());
+  await semaphore.acquire();
+  assert.deepEqual([order, early.done(), semaphore.locked()], [["early"], true, false]);
 });
