@@ -57,6 +57,9 @@ class Player {
   event = new aio.Event();
   condition = new aio.Condition();
   queue = new aio.Queue(1);
+  barriers = { 2: new aio.Barrier(2), 3: new aio.Barrier(3) };
+  /** CPython's places can repeat once a party has been cancelled, so from then on they are not compared. */
+  lostAParty = new Set();
 
   constructor(style) {
     this.style = style;
@@ -144,6 +147,35 @@ class Player {
         return yield this.queue.get();
       case "put":
         return void (yield this.queue.put(first));
+      case "taskDone":
+        try {
+          return void this.queue.taskDone();
+        } catch (error) {
+          if (!(error instanceof RangeError)) throw error;
+          return "refused";
+        }
+      case "queueJoin":
+        return void (yield this.queue.join());
+      case "queueShutdown":
+        this.queue.shutdown({ immediate: first });
+        return this.queue.qsize();
+      case "barrierWait":
+        try {
+          const place = yield this.barriers[first].wait();
+          return this.lostAParty.has(first) ? "passed" : place;
+        } catch (error) {
+          if (error instanceof aio.CancelledError) this.lostAParty.add(first);
+          throw error;
+        }
+      case "barrierReset":
+        return void (yield this.barriers[first].reset());
+      case "barrierAbort":
+        return void (yield this.barriers[first].abort());
+      case "barrierState":
+        return this.barriers[first].broken ? "broken" : this.barriers[first].nWaiting;
+      case "asCompleted":
+      case "asCompletedResults":
+        return yield* this.asCompleted(task, verb, first, second, third);
       case "callback":
         if (first) return void this.loop.callLater(first, this.log, task, "called");
         return void this.loop.callSoon(this.log, task, "called");
@@ -154,6 +186,28 @@ class Player {
           second,
           third,
         );
+    }
+  }
+
+  *asCompleted(task, verb, ids, timeout, between) {
+    const all = ids.flatMap((id) => this.tasks.get(id) ?? []);
+    const tasks = [...all.filter((each) => each.done()).slice(0, 1), ...all.filter((each) => !each.done())];
+    const completions = aio.asCompleted(tasks, { timeout });
+    if (verb === "asCompleted") {
+      for (let iterator = completions[Symbol.asyncIterator](), step; !(step = yield iterator.next()).done;) {
+        this.log(task, `sees ${tasks.indexOf(step.value)}`);
+        yield* this.block(task, between);
+      }
+      return;
+    }
+    for (const result of completions) {
+      try {
+        this.log(task, `gets ${yield result}`);
+      } catch (error) {
+        if (error instanceof aio.CancelledError) throw error;
+        this.log(task, `gets ${describe(error)}`);
+      }
+      yield* this.block(task, between);
     }
   }
 
@@ -194,7 +248,11 @@ function play(program, style) {
   });
 }
 
-export function readCases(file = new URL("traces.jsonl.gz", import.meta.url)) {
+export const BASIC = new URL("traces.jsonl.gz", import.meta.url);
+/** These also use barriers, `asCompleted` and queue shutdown. */
+export const EXTENDED = new URL("extended-traces.jsonl.gz", import.meta.url);
+
+export function readCases(file = BASIC) {
   const text = String(file).endsWith(".gz") ? gunzipSync(readFileSync(file)) : readFileSync(file);
   return String(text)
     .trim()
