@@ -1,22 +1,32 @@
 import type { Socket as NodeSocket } from "node:net";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { requireFunction, show } from "../core/errors.ts";
+import type { OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
-import type { Address, Channel, Family } from "../drivers/driver.ts";
+import type { Channel, Family } from "../drivers/driver.ts";
 import { SocketChannel } from "../drivers/node/socket-channel.ts";
 import { protocolFor } from "./base-transport.ts";
 import { dial, dialUnix, interleave } from "./dial.ts";
-import { type Network, requireAddress, requirePath, resolve } from "./network.ts";
+import { type GivenAddress, type Network, requireAddress, requirePath, resolve } from "./network.ts";
 import type { Protocol } from "./protocol.ts";
 import { Socket } from "./socket.ts";
-import { clientTls, type ClientTlsOptions, serverTls, type ServerTlsOptions, type Tls } from "./tls.ts";
+import {
+  checkOptionsWithTls,
+  CLIENT_TLS_OPTIONS,
+  clientTls,
+  type ClientTlsOptions,
+  SERVER_TLS_OPTIONS,
+  serverTls,
+  type ServerTlsOptions,
+  type Tls,
+} from "./tls.ts";
 import { keepAliveSeconds, Transport } from "./transport.ts";
 
-export interface ConnectionOptions extends ClientTlsOptions {
-  host: string;
-  port: number;
+export type ConnectionOptions = GivenAddress & ConnectionSettings;
+
+export interface ConnectionSettings extends ClientTlsOptions {
   family?: Family | null;
-  localAddress?: Address | null;
+  localAddress?: GivenAddress | null;
   /** How long one address has before the next is tried beside it. 250 ms by default; `Infinity` tries one at a time. */
   happyEyeballsDelay?: Duration | null;
   /** Probes the peer once the connection has been idle this long; `true` is 60 s. */
@@ -26,6 +36,18 @@ export interface ConnectionOptions extends ClientTlsOptions {
 export interface UnixConnectionOptions extends ClientTlsOptions {
   path: string;
 }
+
+export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
+  host: true,
+  hostname: true,
+  port: true,
+  family: true,
+  localAddress: true,
+  happyEyeballsDelay: true,
+  keepAlive: true,
+  ...CLIENT_TLS_OPTIONS,
+};
+export const UNIX_CONNECTION_OPTIONS: OptionNames<UnixConnectionOptions> = { path: true, ...CLIENT_TLS_OPTIONS };
 
 export interface Connection<P> {
   transport: Transport;
@@ -97,6 +119,7 @@ export function* connectAcceptedSocket<P extends Protocol>(
   options: ServerTlsOptions,
 ): Steps<Connection<P>> {
   requireFunction(factory, "a protocol factory");
+  checkOptionsWithTls("connectAcceptedSocket", options, SERVER_TLS_OPTIONS);
   const tls = serverTls(options);
   let channel: Channel;
   if (socket instanceof Socket && socket.type === "stream") {

@@ -1,25 +1,35 @@
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Address, Family } from "../drivers/driver.ts";
 import { protocolFor } from "./base-transport.ts";
 import { DatagramTransport } from "./datagram-transport.ts";
-import { type Network, requireAddress, resolve } from "./network.ts";
+import { type GivenAddress, type Network, requireAddress, resolve } from "./network.ts";
 import type { DatagramProtocol } from "./protocol.ts";
 
 export interface DatagramEndpointOptions {
-  localAddress?: Address | null;
+  localAddress?: GivenAddress | null;
   /** Connects: only this peer is heard, and `sendTo` needs no address. */
-  remoteAddress?: Address | null;
+  remoteAddress?: GivenAddress | null;
   /** By default that of the addresses, or 4. */
   family?: Family | null;
   reusePort?: boolean | null;
   allowBroadcast?: boolean | null;
 }
 
+const KNOWN_OPTIONS: OptionNames<DatagramEndpointOptions> = {
+  localAddress: true,
+  remoteAddress: true,
+  family: true,
+  reusePort: true,
+  allowBroadcast: true,
+};
+
 export function* createDatagramEndpoint<P extends DatagramProtocol>(
   loop: Network,
   factory: () => P,
   options: DatagramEndpointOptions,
 ): Steps<{ transport: DatagramTransport; protocol: P }> {
+  checkOptions("createDatagramEndpoint", options, KNOWN_OPTIONS);
   const { localAddress, remoteAddress } = options;
   const wanted = options.family ?? undefined;
   const locals =

@@ -3,7 +3,7 @@ import { show } from "../core/errors.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import { toBytes } from "../drivers/bytes.ts";
 import type { Address, DatagramChannel } from "../drivers/driver.ts";
-import { requireAddress } from "./network.ts";
+import { type GivenAddress, requireAddress } from "./network.ts";
 import type { DatagramProtocol } from "./protocol.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
 
@@ -22,19 +22,19 @@ export class DatagramTransport extends WritingTransport<DatagramProtocol> {
   }
 
   /** Sends one datagram, which may be empty. A connected transport needs no address. Failures go to `errorReceived`. */
-  sendTo(data: Uint8Array | string, address?: Address | null): void {
+  sendTo(data: Uint8Array | string, address?: GivenAddress | null): void {
     requireData(data);
     const peer = this.info("peername") as Address | undefined;
+    const to = address == null ? undefined : requireAddress(address, "the address of sendTo()", 1);
     if (peer === undefined) {
-      if (address == null) throw new TypeError("sendTo() needs an address, since there is no remoteAddress");
-      requireAddress(address, "the address of sendTo()", 1);
-    } else if (address != null && (address.host !== peer.host || address.port !== peer.port)) {
+      if (to === undefined) throw new TypeError("sendTo() needs an address, since there is no remoteAddress");
+    } else if (to !== undefined && (to.host !== peer.host || to.port !== peer.port)) {
       throw new RangeError(
         `this transport is connected to ${formatEndpoint(peer)}, so it cannot send to ${show(address)}`,
       );
     }
     if (this.closing) return;
-    this.#channel.send(toBytes(data), peer === undefined ? address! : undefined);
+    this.#channel.send(toBytes(data), peer === undefined ? to : undefined);
     this.pauseIfFull();
   }
 

@@ -1,13 +1,15 @@
 import type { Stats } from "node:fs";
 import { requireInteger, show } from "../core/errors.ts";
+import type { OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { anyAddress } from "../drivers/address.ts";
 import type { Family, Listener, ListenOptions } from "../drivers/driver.ts";
 import { codeOf } from "../drivers/system-error.ts";
 import type { ClientOptions, Clients } from "./clients.ts";
 import { dialUnix } from "./dial.ts";
-import { type Network, requireHost, requirePath, resolve } from "./network.ts";
+import { hostOf, type Network, type Port, requireHost, requirePath, requirePort, resolve } from "./network.ts";
 import { Server } from "./server.ts";
+import { SERVER_TLS_OPTIONS } from "./tls.ts";
 
 interface CommonOptions extends ClientOptions {
   /** How many connections may wait to be accepted. 4096 by default; the system may cap it lower. */
@@ -19,8 +21,10 @@ interface CommonOptions extends ClientOptions {
 export interface ServerOptions extends CommonOptions {
   /** One or several names or addresses. Without it the server listens on every interface. */
   host?: string | readonly string[] | null;
+  /** Another name for `host`. */
+  hostname?: string | readonly string[] | null;
   /** With 0, the system picks one; see `server.addresses`. */
-  port: number;
+  port: Port;
   family?: Family | null;
   /** Lets several servers, in any process of this user, share the port. */
   reusePort?: boolean | null;
@@ -29,6 +33,22 @@ export interface ServerOptions extends CommonOptions {
 export interface UnixServerOptions extends CommonOptions {
   path: string;
 }
+
+const COMMON_OPTIONS: OptionNames<CommonOptions> = {
+  backlog: true,
+  startServing: true,
+  keepAlive: true,
+  ...SERVER_TLS_OPTIONS,
+};
+export const SERVER_OPTIONS: OptionNames<ServerOptions> = {
+  host: true,
+  hostname: true,
+  port: true,
+  family: true,
+  reusePort: true,
+  ...COMMON_OPTIONS,
+};
+export const UNIX_SERVER_OPTIONS: OptionNames<UnixServerOptions> = { path: true, ...COMMON_OPTIONS };
 
 /** What binding gives where a whole family is turned off. */
 const FAMILY_MISSING = ["EAFNOSUPPORT", "EADDRNOTAVAIL"];
@@ -49,12 +69,13 @@ function serve(server: Server, listeners: Listener[], options: CommonOptions): S
 }
 
 export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOptions): Steps<Server> {
-  const port = requireInteger(options.port, "port", 0, 65_535);
+  const port = requirePort(options.port, 0);
   const settings = listenOptions(options, options.reusePort ?? false);
   const family = options.family ?? undefined;
-  const everywhere = options.host == null || options.host === "";
+  const named = hostOf(options);
+  const everywhere = named === undefined || named === "";
   const groups: string[][] = everywhere ? [(family ? [family] : ([4, 6] as const)).map(anyAddress)] : [];
-  for (const host of everywhere ? [] : [options.host!].flat()) {
+  for (const host of everywhere ? [] : [named].flat()) {
     const found = yield* resolve(loop, { host: requireHost(host, "host"), port }, family);
     groups.push(found.map((each) => each.host));
   }

@@ -3,6 +3,7 @@ import type { BaseLoop } from "../core/base-loop.ts";
 import type { Coroutine } from "../core/coroutine.ts";
 import { requireInteger, show } from "../core/errors.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
+import { warnOnce } from "../core/warnings.ts";
 import { perform } from "../core/work.ts";
 import { familyOf } from "../drivers/address.ts";
 import type { Address, Driver, Family } from "../drivers/driver.ts";
@@ -12,6 +13,12 @@ import { cancellable } from "../tasks/bridge.ts";
 export interface AddressInfo extends Address {
   family: Family;
 }
+
+/** A number, or its digits as they come from the environment or a URL. */
+export type Port = number | string;
+
+/** An address as a program may give it: `hostname` is another name for `host`. */
+export type GivenAddress = { port: Port } & ({ host: string; hostname?: string | null } | { hostname: string });
 
 export interface Network extends BaseLoop {
   readonly driver: Driver;
@@ -30,11 +37,28 @@ export function requireHost(host: string, what: string): string {
   throw new RangeError(`${what} must be a name or an IP address, with no scheme, port or spaces, not ${show(host)}`);
 }
 
-export function requireAddress(address: Address, what: string, lowestPort: number): Address {
+/** `host` or `hostname`, whichever is given. */
+export function hostOf<Host>(given: { host?: Host | null; hostname?: Host | null; port?: unknown }): Host | undefined {
+  const { host, hostname } = given;
+  if (hostname == null || hostname === "") return host ?? undefined;
+  if (host == null || host === "" || host === hostname) return hostname;
+  if (typeof hostname === "string" && host === `${hostname}:${String(given.port)}`) return hostname; // As in a URL.
+  const message = `host is ${show(host)} and hostname is ${show(hostname)}, so hostname is ignored`;
+  warnOnce("ASYNCIO_TWO_HOSTS", message, "They are two names for one option: give only one.");
+  return host;
+}
+
+export function requirePort(port: Port, lowest: number): number {
+  if (typeof port === "number") return requireInteger(port, "port", lowest, 65_535);
+  if (typeof port === "string" && /^\s*\d+\s*$/.test(port)) return requirePort(Number(port), lowest);
+  throw new TypeError(`port must be a number or a string of digits, not ${show(port)}`);
+}
+
+export function requireAddress(address: GivenAddress, what: string, lowestPort: number): Address {
   if (typeof address !== "object" || address === null || Array.isArray(address)) {
     throw new TypeError(`${what} must be an object like { host: "127.0.0.1", port: 8888 }, not ${show(address)}`);
   }
-  return { host: requireHost(address.host, "host"), port: requireInteger(address.port, "port", lowestPort, 65_535) };
+  return { host: requireHost(hostOf(address)!, "host"), port: requirePort(address.port, lowestPort) };
 }
 
 export function requirePath(path: string): string {
@@ -45,7 +69,7 @@ export function requirePath(path: string): string {
   throw new RangeError(`the path of a Unix socket has at most ${most} bytes, so ${show(path)} is too long`);
 }
 
-export function* getAddrInfo(driver: Driver, address: Address, family: Family | undefined): Steps<AddressInfo[]> {
+export function* getAddrInfo(driver: Driver, address: GivenAddress, family: Family | undefined): Steps<AddressInfo[]> {
   const { host, port } = requireAddress(address, "the address", 0);
   if (family !== undefined && family !== 4 && family !== 6)
     throw new RangeError(`family must be 4 or 6, not ${show(family)}`);
@@ -56,7 +80,7 @@ export function* getAddrInfo(driver: Driver, address: Address, family: Family | 
   return hosts.map((each) => ({ host: each, port, family: familyOf(each)! }));
 }
 
-export function* getNameInfo(address: Address): Steps<{ host: string; service: string }> {
+export function* getNameInfo(address: GivenAddress): Steps<{ host: string; service: string }> {
   const { host, port } = requireAddress(address, "the address", 0);
   const found = yield* cancellable(process.getBuiltinModule("node:dns/promises").lookupService(host, port));
   return { host: found.hostname, service: found.service };

@@ -1,5 +1,6 @@
 import type { FileHandle } from "node:fs/promises";
 import { requireInteger, RuntimeError, show } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { sleep } from "../tasks/sleep.ts";
@@ -14,6 +15,8 @@ export interface SendFileOptions {
   count?: number | null;
 }
 
+const KNOWN_OPTIONS: OptionNames<SendFileOptions> = { offset: true, count: true };
+
 /** Reads on Node's thread pool, since sendfile(2) would block the loop on a slow disk. */
 export function* sendFile(
   transport: Transport,
@@ -22,6 +25,7 @@ export function* sendFile(
 ): Steps<number> {
   if (!(transport instanceof Transport))
     throw new TypeError(`sendFile() takes a transport, such as writer.transport, not ${show(transport)}`);
+  checkOptions("sendFile", options, KNOWN_OPTIONS);
   const offset = requireInteger(options.offset ?? 0, "offset", 0);
   const count = options.count == null ? Infinity : requireInteger(options.count, "count", 0);
   if (transport.busyWith !== undefined) throw new RuntimeError(`cannot sendFile() during ${transport.busyWith}`);

@@ -4,10 +4,12 @@ import { callInScope } from "../core/current.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { RuntimeError, show } from "../core/errors.ts";
 import { blankFuture } from "../core/future.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import { Scope } from "../core/scope.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { uncancellable } from "../tasks/bridge.ts";
 import { sleep } from "../tasks/sleep.ts";
+import { hostOf, type Port } from "./network.ts";
 import { DEFAULT_GRACE } from "./server.ts";
 
 /** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
@@ -15,19 +17,42 @@ export interface NodeHttpServer extends NetServer {
   closeIdleConnections(): void;
 }
 
-export interface ServeHttpOptions extends Omit<ListenOptions, "signal"> {
+export interface ServeHttpOptions extends Omit<ListenOptions, "signal" | "port"> {
+  /** Another name for `host`. */
+  hostname?: string | null;
+  port?: Port;
   /** How long requests in progress may take once the task is cancelled. 5 s by default. */
   grace?: Duration | null;
 }
 
+/** All but the first two go to Node, which takes the last four though its types for Node 20 do not have them. */
+const KNOWN_OPTIONS: OptionNames<ServeHttpOptions & Record<"fd" | "handle" | "reusePort" | "signal", unknown>> = {
+  grace: true,
+  hostname: true,
+  host: true,
+  port: true,
+  path: true,
+  backlog: true,
+  exclusive: true,
+  ipv6Only: true,
+  readableAll: true,
+  writableAll: true,
+  fd: true,
+  handle: true,
+  reusePort: true,
+  signal: true,
+};
+
 /** Node does not say when a connection turns idle, so shutdown looks this often. */
 const SWEEP_INTERVAL = 0.01;
 
-function* serve(server: NodeHttpServer, { grace, ...listenOptions }: ServeHttpOptions): Steps<void> {
+function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> {
   if (typeof server?.closeIdleConnections !== "function")
     throw new TypeError(`serveHttp() takes a node:http server, not ${show(server)}`);
   if (server.listening) throw new RuntimeError("serveHttp() calls listen() itself: pass it the host and port");
-  const graceSeconds = toSeconds(grace ?? DEFAULT_GRACE);
+  checkOptions("serveHttp", options, KNOWN_OPTIONS);
+  const listenOptions = { ...options, host: hostOf(options) };
+  const graceSeconds = toSeconds(options.grace ?? DEFAULT_GRACE);
   const { loop, task, context } = currentStrand().scope;
   // Handlers inherit the scope of listen(). This one is outside the task's own, so they outlive its cancellation.
   const requests = new Scope(loop, task, context);

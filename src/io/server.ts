@@ -3,6 +3,7 @@ import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { cancelledError, RuntimeError, TimeoutError } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
+import { checkOptions } from "../core/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import type { Address, Channel, Listener } from "../drivers/driver.ts";
@@ -101,6 +102,7 @@ export class Server implements AsyncDisposable {
    * If cancelled: the grace period ends at once.
    */
   shutdown(options?: { grace?: Duration | null } | null): Coroutine<void> {
+    checkOptions("server.shutdown", options, { grace: true });
     return fromSteps(this.#shutDown(options?.grace ?? DEFAULT_GRACE, false));
   }
 

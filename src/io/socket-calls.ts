@@ -17,7 +17,7 @@ import {
 import { EAGAIN, EINPROGRESS, EINTR, MESSAGE_FLAGS } from "../drivers/linux/syscalls.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { Descriptors, type Direction } from "./descriptors.ts";
-import { type Network, resolve } from "./network.ts";
+import { type GivenAddress, type Network, resolve } from "./network.ts";
 import { Socket, type SocketFamily } from "./socket.ts";
 import { requireData } from "./writing-transport.ts";
 
@@ -63,7 +63,7 @@ function* retry(
   }
 }
 
-function* resolveFor(loop: Network, socket: Socket, address: Endpoint): Steps<Endpoint> {
+function* resolveFor(loop: Network, socket: Socket, address: GivenAddress | string): Steps<Endpoint> {
   const endpoint = requireSocket(socket).endpoint(address, 1);
   if (typeof endpoint === "string" || socket.family === "unix") return endpoint;
   const { host, port } = (yield* resolve(loop, endpoint, socket.family))[0]!;
@@ -100,7 +100,7 @@ export function* sockSendTo(
   loop: Network,
   socket: Socket,
   data: Uint8Array | string,
-  address: Endpoint,
+  address: GivenAddress | string,
 ): Steps<number> {
   requireData(data);
   const bytes = toBytes(data);
@@ -111,7 +111,7 @@ export function* sockSendTo(
   );
 }
 
-export function* sockConnect(loop: Network, socket: Socket, address: Endpoint): Steps<void> {
+export function* sockConnect(loop: Network, socket: Socket, address: GivenAddress | string): Steps<void> {
   const endpoint = yield* resolveFor(loop, socket, address);
   const { syscalls } = socket;
   let errno = -syscalls.orError(syscalls.connect(socket.fileno(), sockaddr, encodeEndpoint(syscalls, endpoint)));

@@ -1,4 +1,5 @@
 import { requireInteger, show } from "../core/errors.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Address, Endpoint, Family } from "../drivers/driver.ts";
 import { disown } from "../drivers/linux/ledger.ts";
 import {
@@ -17,12 +18,13 @@ import {
 import { requireSyscalls, type Syscalls } from "../drivers/linux/syscalls.ts";
 import { systemError } from "../drivers/system-error.ts";
 import type { Descriptors } from "./descriptors.ts";
-import { requireAddress, requirePath } from "./network.ts";
+import { type GivenAddress, requireAddress, requirePath } from "./network.ts";
 
 export type SocketFamily = Family | "unix";
 export type SocketOption = Exclude<keyof typeof OPTIONS, "error">;
 /** A path for Unix sockets; `{ host, port }` for the others. */
 export type SocketAddress<F extends SocketFamily> = F extends "unix" ? string : Address;
+export type GivenSocketAddress<F extends SocketFamily> = F extends "unix" ? string : GivenAddress;
 
 const DOMAINS = { 4: AF_INET, 6: AF_INET6, unix: AF_UNIX };
 const DIRECTIONS = { read: 0, write: 1, both: 2 };
@@ -44,6 +46,7 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
 
   /** An IPv4 stream socket by default. With `fd`, it takes over a socket that is already open. */
   constructor(options?: { family?: F | null; type?: "stream" | "datagram" | null; fd?: number | null } | null) {
+    checkOptions("Socket", options, { family: true, type: true, fd: true });
     this.family = options?.family ?? (4 as F);
     this.type = options?.type ?? "stream";
     const domain = choose(DOMAINS, this.family, "family");
@@ -55,6 +58,7 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   /** Two Unix sockets connected to each other. */
   static pair(options?: { type?: "stream" | "datagram" | null } | null): [Socket<"unix">, Socket<"unix">] {
     const syscalls = requireSyscalls("Socket");
+    checkOptions("Socket.pair", options, { type: true });
     const type = options?.type ?? "stream";
     const fds = new Int32Array(new ArrayBuffer(8));
     syscalls.check(
@@ -70,7 +74,7 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   }
 
   /** The host must be an IP address. */
-  bind(address: SocketAddress<F>): void {
+  bind(address: GivenSocketAddress<F>): void {
     bindSocket(this.syscalls, this.#fd, this.endpoint(address, 0));
   }
 
@@ -120,10 +124,10 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   }
 
   /** @internal */
-  endpoint(address: Endpoint, lowestPort: number): Endpoint {
+  endpoint(address: GivenAddress | string, lowestPort: number): Endpoint {
     return this.family === "unix"
       ? requirePath(address as string)
-      : requireAddress(address as Address, "the address", lowestPort);
+      : requireAddress(address as GivenAddress, "the address", lowestPort);
   }
 
   #name(side: "getsockname" | "getpeername"): SocketAddress<F> {

@@ -1,6 +1,7 @@
 import type { Readable } from "node:stream";
 import type { Coroutine } from "../core/coroutine.ts";
 import { requireInteger, RuntimeError } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Strand } from "../core/strand.ts";
 import { copyOf, toBytes } from "../drivers/bytes.ts";
 import { readerFrom, readerToNode } from "./adapters.ts";
@@ -14,6 +15,8 @@ export interface ReaderOptions {
   /** The longest line, in bytes. Reading from the peer pauses when twice this is unread. 64 KiB by default. */
   limit?: number | null;
 }
+
+export const READER_OPTIONS: OptionNames<ReaderOptions> = { limit: true };
 
 export function limitOf(options: ReaderOptions | null | undefined): number {
   return requireInteger(options?.limit ?? 64 * 1024, "limit", 1);
@@ -39,6 +42,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
   #paused = false;
 
   constructor(options?: ReaderOptions | null) {
+    checkOptions("StreamReader", options, READER_OPTIONS);
     this.limit = limitOf(options);
   }
 

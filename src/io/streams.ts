@@ -6,17 +6,28 @@ import type { Task } from "../core/task.ts";
 import { type ClientOptions, LocalClients } from "./clients.ts";
 import {
   type Connection,
+  CONNECTION_OPTIONS,
   type ConnectionOptions,
   createConnection,
   createUnixConnection,
+  UNIX_CONNECTION_OPTIONS,
   type UnixConnectionOptions,
 } from "./connect.ts";
-import { listenOnTcp, listenOnUnix, requireOptions, type ServerOptions, type UnixServerOptions } from "./listen.ts";
+import {
+  listenOnTcp,
+  listenOnUnix,
+  requireOptions,
+  SERVER_OPTIONS,
+  type ServerOptions,
+  UNIX_SERVER_OPTIONS,
+  type UnixServerOptions,
+} from "./listen.ts";
 import { currentNetwork, type Network } from "./network.ts";
 import type { Server } from "./server.ts";
 import { StreamProtocol } from "./stream-protocol.ts";
-import { limitOf, type ReaderOptions, StreamReader } from "./stream-reader.ts";
+import { limitOf, READER_OPTIONS, type ReaderOptions, StreamReader } from "./stream-reader.ts";
 import { StreamWriter } from "./stream-writer.ts";
+import { checkOptionsWithTls } from "./tls.ts";
 import type { Transport } from "./transport.ts";
 
 /** Serves one connection. It may be an async, plain or generator function. */
@@ -26,6 +37,14 @@ export interface Streams {
   reader: StreamReader;
   writer: StreamWriter;
 }
+
+export const START_SERVER_OPTIONS = { ...SERVER_OPTIONS, ...READER_OPTIONS };
+const KNOWN_OPTIONS = {
+  startServer: START_SERVER_OPTIONS,
+  startUnixServer: { ...UNIX_SERVER_OPTIONS, ...READER_OPTIONS },
+  openConnection: { ...CONNECTION_OPTIONS, ...READER_OPTIONS },
+  openUnixConnection: { ...UNIX_CONNECTION_OPTIONS, ...READER_OPTIONS },
+};
 
 /** A handler may pass its writer on and return. If it only forgot to close, the connection goes when the writer does. */
 const forgottenWriters = new FinalizationRegistry<WeakRef<Transport>>((reference) => {
@@ -89,19 +108,23 @@ export function handlerClients(
 }
 
 function* serve<Options extends ClientOptions & ReaderOptions>(
+  caller: keyof typeof KNOWN_OPTIONS,
   listen: (loop: Network, clients: LocalClients, options: Options) => Steps<Server>,
   handler: ConnectionHandler,
   options: Options,
 ): Steps<Server> {
+  checkOptionsWithTls(caller, options, KNOWN_OPTIONS[caller]);
   const loop = currentNetwork();
   return yield* listen(loop, handlerClients(loop, handler, requireOptions(options)), options);
 }
 
 function* open<Options extends ReaderOptions>(
+  caller: keyof typeof KNOWN_OPTIONS,
   connect: (loop: Network, factory: () => StreamProtocol, options: Options) => Steps<Connection<StreamProtocol>>,
   options: Options,
 ): Steps<Streams> {
-  const reader = new StreamReader(requireOptions(options));
+  checkOptionsWithTls(caller, options, KNOWN_OPTIONS[caller]);
+  const reader = new StreamReader({ limit: requireOptions(options).limit });
   const { protocol } = yield* connect(currentNetwork(), () => new StreamProtocol(reader), options);
   return { reader, writer: new StreamWriter(protocol) };
 }
@@ -113,7 +136,7 @@ function* open<Options extends ReaderOptions>(
  * If cancelled: nothing is left listening.
  */
 export function startServer(handler: ConnectionHandler, options: ServerOptions & ReaderOptions): Coroutine<Server> {
-  return fromSteps(serve(listenOnTcp, handler, options));
+  return fromSteps(serve("startServer", listenOnTcp, handler, options));
 }
 
 /**
@@ -125,7 +148,7 @@ export function startUnixServer(
   handler: ConnectionHandler,
   options: UnixServerOptions & ReaderOptions,
 ): Coroutine<Server> {
-  return fromSteps(serve(listenOnUnix, handler, options));
+  return fromSteps(serve("startUnixServer", listenOnUnix, handler, options));
 }
 
 /**
@@ -134,7 +157,7 @@ export function startUnixServer(
  * If cancelled: every socket that it opened is closed.
  */
 export function openConnection(options: ConnectionOptions & ReaderOptions): Coroutine<Streams> {
-  return fromSteps(open(createConnection, options));
+  return fromSteps(open("openConnection", createConnection, options));
 }
 
 /**
@@ -143,5 +166,5 @@ export function openConnection(options: ConnectionOptions & ReaderOptions): Coro
  * If cancelled: the socket is closed.
  */
 export function openUnixConnection(options: UnixConnectionOptions & ReaderOptions): Coroutine<Streams> {
-  return fromSteps(open(createUnixConnection, options));
+  return fromSteps(open("openUnixConnection", createUnixConnection, options));
 }

@@ -5,6 +5,7 @@ import type { BaseLoop } from "../core/base-loop.ts";
 import { type Duration, formatSeconds, toSeconds } from "../core/duration.ts";
 import { CancelledError, RuntimeError, show, TimeoutError } from "../core/errors.ts";
 import { Latch } from "../core/latch.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { familyOf, formatEndpoint } from "../drivers/address.ts";
 import type { Channel, Endpoint } from "../drivers/driver.ts";
@@ -38,6 +39,18 @@ export interface StartTlsOptions extends TlsTimeouts {
   tls?: true | ConnectionOptions | TlsOptions | null;
   serverSide?: boolean | null;
   serverHostname?: string | null;
+}
+
+const TIMEOUTS: OptionNames<TlsTimeouts> = { tlsHandshakeTimeout: true, tlsShutdownTimeout: true };
+export const SERVER_TLS_OPTIONS: OptionNames<ServerTlsOptions> = { tls: true, ...TIMEOUTS };
+export const CLIENT_TLS_OPTIONS: OptionNames<ClientTlsOptions> = { ...SERVER_TLS_OPTIONS, serverHostname: true };
+const START_TLS_OPTIONS: OptionNames<StartTlsOptions> = { ...CLIENT_TLS_OPTIONS, serverSide: true };
+
+/** As `checkOptions`, except that to ignore Python's name for `tls` would send secrets in the clear. */
+export function checkOptionsWithTls(caller: string, options: unknown, known: OptionNames<ServerTlsOptions>): void {
+  if (typeof options === "object" && options !== null && "ssl" in options)
+    throw new TypeError("the option is called tls, not ssl");
+  checkOptions(caller, options, known);
 }
 
 type Done = (outcome: TLSSocket | Error) => void;
@@ -100,7 +113,6 @@ function positive(duration: Duration, name: string): number {
 }
 
 function wantsTls(options: { tls?: unknown; serverHostname?: unknown } & TlsTimeouts): boolean {
-  if ("ssl" in options) throw new TypeError("the option is called tls, not ssl");
   if (options.tls === true || (typeof options.tls === "object" && options.tls !== null)) return true;
   if (options.tls != null && options.tls !== false)
     throw new TypeError(`tls must be true or options, not ${show(options.tls)}`);
@@ -169,6 +181,7 @@ export function* upgrade(
   if (!(transport instanceof Transport) || !transport.channel.readable || !transport.channel.writable) {
     throw new TypeError(`startTls() takes the transport of a connection, not ${show(transport)}`);
   }
+  checkOptionsWithTls("startTls", options, START_TLS_OPTIONS);
   if (transport.busyWith !== undefined) throw new RuntimeError(`cannot startTls() during ${transport.busyWith}`);
   const withTls = { ...options, tls: options.tls ?? true };
   const peer = transport.info("peername") as Endpoint | undefined;

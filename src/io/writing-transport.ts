@@ -1,4 +1,5 @@
 import { requireInteger, show } from "../core/errors.ts";
+import { checkOptions } from "../core/options.ts";
 import { BaseTransport } from "./base-transport.ts";
 import type { BaseProtocol } from "./protocol.ts";
 
@@ -30,6 +31,7 @@ export abstract class WritingTransport<P extends BaseProtocol<never>> extends Ba
   /** By default `high` is 64 KiB and `low` a quarter of it. Given only one, the other keeps that ratio. */
   setWriteBufferLimits(limits?: { high?: number | null; low?: number | null } | null): void {
     if (typeof limits === "number") throw new TypeError("give the limits as options: { high, low }");
+    checkOptions("setWriteBufferLimits", limits, { high: true, low: true });
     const givenLow = limits?.low == null ? undefined : requireInteger(limits.low, "low", 0);
     const high = requireInteger(
       limits?.high ?? (givenLow === undefined ? DEFAULT_HIGH_WATER : 4 * givenLow),

@@ -4,26 +4,37 @@ import { BaseLoop } from "../core/base-loop.ts";
 import type { Clock } from "../core/clock.ts";
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { requireFunction, RuntimeError } from "../core/errors.ts";
+import { checkOptions } from "../core/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
-import type { Address, Driver, DriverName, Family } from "../drivers/driver.ts";
+import type { Driver, DriverName, Family } from "../drivers/driver.ts";
 import { type ClientOptions, LocalClients } from "../io/clients.ts";
 import {
   connectAcceptedSocket,
   type Connection,
+  CONNECTION_OPTIONS,
   type ConnectionOptions,
   createConnection,
   createUnixConnection,
+  UNIX_CONNECTION_OPTIONS,
   type UnixConnectionOptions,
 } from "../io/connect.ts";
 import { createDatagramEndpoint, type DatagramEndpointOptions } from "../io/datagram-endpoint.ts";
 import type { DatagramTransport } from "../io/datagram-transport.ts";
-import { listenOnTcp, listenOnUnix, requireOptions, type ServerOptions, type UnixServerOptions } from "../io/listen.ts";
-import { type AddressInfo, getAddrInfo, getNameInfo } from "../io/network.ts";
+import {
+  listenOnTcp,
+  listenOnUnix,
+  requireOptions,
+  SERVER_OPTIONS,
+  type ServerOptions,
+  UNIX_SERVER_OPTIONS,
+  type UnixServerOptions,
+} from "../io/listen.ts";
+import { type AddressInfo, getAddrInfo, getNameInfo, type GivenAddress, type Port } from "../io/network.ts";
 import type { DatagramProtocol, Protocol } from "../io/protocol.ts";
 import { sendFile, type SendFileOptions } from "../io/send-file.ts";
 import type { Server } from "../io/server.ts";
 import type { Socket } from "../io/socket.ts";
-import { type ServerTlsOptions, type StartTlsOptions, upgrade } from "../io/tls.ts";
+import { checkOptionsWithTls, type ServerTlsOptions, type StartTlsOptions, upgrade } from "../io/tls.ts";
 import type { Transport } from "../io/transport.ts";
 import { createDriver, type DriverChoice, forcedDriver } from "./choose-driver.ts";
 
@@ -68,7 +79,10 @@ export abstract class NetworkLoop extends BaseLoop {
    * If cancelled: nothing is left listening.
    */
   createServer(factory: () => Protocol, options: ServerOptions): Coroutine<Server> {
-    return this.own(() => listenOnTcp(this, this.#clients(factory, options), options));
+    return this.own(() => {
+      checkOptionsWithTls("createServer", options, SERVER_OPTIONS);
+      return listenOnTcp(this, this.#clients(factory, options), options);
+    });
   }
 
   /**
@@ -77,7 +91,10 @@ export abstract class NetworkLoop extends BaseLoop {
    * If cancelled: nothing is left listening.
    */
   createUnixServer(factory: () => Protocol, options: UnixServerOptions): Coroutine<Server> {
-    return this.own(() => listenOnUnix(this, this.#clients(factory, options), options));
+    return this.own(() => {
+      checkOptionsWithTls("createUnixServer", options, UNIX_SERVER_OPTIONS);
+      return listenOnUnix(this, this.#clients(factory, options), options);
+    });
   }
 
   /**
@@ -89,7 +106,10 @@ export abstract class NetworkLoop extends BaseLoop {
     factory: () => P,
     options: ConnectionOptions,
   ): Coroutine<Connection<P>> {
-    return this.own(() => createConnection(this, factory, options));
+    return this.own(() => {
+      checkOptionsWithTls("createConnection", options, CONNECTION_OPTIONS);
+      return createConnection(this, factory, options);
+    });
   }
 
   /**
@@ -101,7 +121,10 @@ export abstract class NetworkLoop extends BaseLoop {
     factory: () => P,
     options: UnixConnectionOptions,
   ): Coroutine<Connection<P>> {
-    return this.own(() => createUnixConnection(this, factory, options));
+    return this.own(() => {
+      checkOptionsWithTls("createUnixConnection", options, UNIX_CONNECTION_OPTIONS);
+      return createUnixConnection(this, factory, options);
+    });
   }
 
   /**
@@ -157,11 +180,8 @@ export abstract class NetworkLoop extends BaseLoop {
    *
    * If cancelled: the answer is dropped.
    */
-  getAddrInfo(
-    host: string,
-    port?: number | null,
-    options?: { family?: Family | null } | null,
-  ): Coroutine<AddressInfo[]> {
+  getAddrInfo(host: string, port?: Port | null, options?: { family?: Family | null } | null): Coroutine<AddressInfo[]> {
+    checkOptions("getAddrInfo", options, { family: true });
     return this.own(() => getAddrInfo(this.driver, { host, port: port ?? 0 }, options?.family ?? undefined));
   }
 
@@ -170,7 +190,7 @@ export abstract class NetworkLoop extends BaseLoop {
    *
    * If cancelled: the answer is dropped.
    */
-  getNameInfo(address: Address): Coroutine<{ host: string; service: string }> {
+  getNameInfo(address: GivenAddress): Coroutine<{ host: string; service: string }> {
     return this.own(() => getNameInfo(address));
   }
 

@@ -249,7 +249,7 @@ onDrivers(ALL_DRIVERS, (it) => {
   it("bad options are refused with the fix", async ({ loop }) => {
     await assert.rejects(aio.openConnection("localhost", 80), /\{ host, port \}/);
     await assert.rejects(aio.openConnection({ host: "localhost:80", port: 80 }), /no scheme, port or spaces/);
-    await assert.rejects(aio.openConnection({ host: "localhost", port: "80" }), /port must be a number/);
+    await assert.rejects(aio.openConnection({ host: "localhost", port: "http" }), /number or a string of digits/);
     await assert.rejects(aio.openConnection({ host: "localhost", port: 70_000 }), RangeError);
     await assert.rejects(aio.openConnection({ host: "localhost", port: 1, ssl: true }), /called tls/);
     await assert.rejects(loop.createServer({}, LOOPBACK), /factory must be a function/);

@@ -3,6 +3,7 @@ import type { BaseLoop } from "../../core/base-loop.ts";
 import { ContextVar } from "../../core/context.ts";
 import { type Duration, toSeconds } from "../../core/duration.ts";
 import { show } from "../../core/errors.ts";
+import { checkOptions, type OptionNames } from "../../core/options.ts";
 import { anyAddress, familyOf } from "../../drivers/address.ts";
 import type { Address, Endpoint } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
@@ -15,6 +16,8 @@ export interface NetworkOptions {
   /** Whether reads are cut at random places. They are by default when there is a seed. */
   splitReads?: boolean | null;
 }
+
+const KNOWN_OPTIONS: OptionNames<NetworkOptions> = { latency: true, datagramLoss: true, splitReads: true };
 
 /** A socket, as far as a crash or a reset is concerned. */
 export interface Severable {
@@ -117,7 +120,9 @@ export class Fabric {
     this.currentMachine = new ContextVar("simulated host", { default: this.machine("main") });
   }
 
-  configure({ latency, datagramLoss, splitReads }: NetworkOptions): void {
+  configure(options: NetworkOptions): void {
+    checkOptions("network.configure", options, KNOWN_OPTIONS);
+    const { latency, datagramLoss, splitReads } = options;
     if (latency != null) {
       const [min, max] = (typeof latency === "object" ? [latency.min, latency.max] : [latency, latency]).map(
         toSeconds,
