@@ -1,8 +1,11 @@
 /** The Redis wire protocol (RESP2), as far as this server and its client need it. */
 import { IncompleteReadError, LimitOverrunError, type StreamReader } from "asyncio-ts";
+import type { Account } from "./request-memory.ts";
 
 const MOST_ARGUMENTS = 1024;
 const LARGEST_REQUEST = 16 * 1024 * 1024;
+/** A long string is counted in pieces, so that no more than a reader's usual buffer goes uncounted. */
+const PIECE = 64 * 1024;
 
 /** The request cannot be parsed, so nothing after it can be either. */
 export class ProtocolError extends Error {}
@@ -21,8 +24,14 @@ function parseLength(line: Buffer, marker: string, most: number): number {
   return length;
 }
 
-async function readBulk(reader: StreamReader, length: number): Promise<Buffer> {
-  const bulk = await reader.readExactly(length + 2);
+async function readBulk(reader: StreamReader, length: number, account?: Account): Promise<Buffer> {
+  const pieces: Buffer[] = [];
+  for (let left = length + 2; left > 0; left -= PIECE) {
+    const piece = await reader.readExactly(Math.min(left, PIECE));
+    account?.charge(piece.length);
+    pieces.push(piece);
+  }
+  const bulk = pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
   if (bulk[length] !== 13 || bulk[length + 1] !== 10) throw new ProtocolError("a string is longer than its length");
   return bulk.subarray(0, length);
 }
@@ -38,15 +47,16 @@ function splitTypedLine(line: Buffer): Buffer[] {
 }
 
 /** Gives the words of the next command, or `undefined` once the client has gone. */
-export async function readCommand(reader: StreamReader): Promise<Buffer[] | undefined> {
+export async function readCommand(reader: StreamReader, account: Account): Promise<Buffer[] | undefined> {
   let first: Buffer | undefined;
   try {
     first = await reader.readUntil("\n");
+    account.charge(first.length);
     if (first[0] !== 42) return splitTypedLine(first);
     const words: Buffer[] = [];
     for (let count = parseLength(first, "*", MOST_ARGUMENTS), room = LARGEST_REQUEST; count > 0; count--) {
       const length = parseLength(await reader.readUntil("\n"), "$", room);
-      words.push(await readBulk(reader, length));
+      words.push(await readBulk(reader, length, account));
       room -= length;
     }
     return words;

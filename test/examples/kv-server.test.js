@@ -2,7 +2,8 @@ import assert from "node:assert/strict";
 import { pbkdf2Sync } from "node:crypto";
 import { after, before, test } from "node:test";
 import { Redis } from "ioredis";
-import { openConnection, sleep } from "asyncio-ts";
+import { createTask, openConnection, sleep } from "asyncio-ts";
+import { until } from "../support/harness.js";
 import { needs, start } from "../support/programs.js";
 
 let server, port, redis;
@@ -96,6 +97,35 @@ test("typed, unknown, malformed and oversized requests each get a reply", async 
   ]) {
     assert.match(await raw(request), /^-ERR Protocol error: .*\r\n$/);
   }
+});
+
+test("unfinished requests share 64 MiB, and the largest give way to others", async () => {
+  const value = Buffer.alloc(15 * 1024 * 1024, "v");
+  const header = (command) => `*3\r\n$${command.length}\r\n${command}\r\n$${value.length}\r\n`;
+  // One kind stops halfway, and the other is whole but blocks.
+  for (const [command, rest] of [
+    ["SET", ""],
+    ["BLPOP", "\r\n$1\r\n0\r\n"],
+  ]) {
+    const clients = [];
+    for (let i = 0; i < 7; i++) {
+      const { reader, writer } = await openConnection({ host: "127.0.0.1", port });
+      writer.writeLines([header(command), value, rest]);
+      clients.push({ writer, reply: createTask(() => reader.read().then(String, (error) => error.code)) });
+    }
+    const evicted = () => clients.filter(({ reply }) => reply.done());
+    await until(() => evicted().length >= 3);
+    for (const { reply } of evicted()) assert.match(reply.result(), /^(-OOM .*\r\n|ECONNRESET|EPIPE)$/);
+    assert.equal(await redis.ping(), "PONG");
+    assert.equal(evicted().length, 3);
+    for (const { writer, reply } of clients) (reply.cancel(), writer.transport.abort());
+  }
+});
+
+test("finished requests give their memory back", async () => {
+  const value = Buffer.alloc(10 * 1024 * 1024 - 1, "abc");
+  for (let i = 0; i < 8; i++) assert.equal(await redis.set("large", value), "OK");
+  assert.ok((await redis.getBuffer("large")).equals(value));
 });
 
 test("redis-cli and redis-benchmark", needs("redis-cli", "redis-benchmark"), async () => {
