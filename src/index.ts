@@ -1,3 +1,5 @@
+import { isSwitchedOn } from "./core/switches.ts";
+
 export { Context, ContextVar, copyContext, type Token } from "./core/context.ts";
 export { type Coroutine, coroutine, isCoroutine, isCoroutineFunction } from "./core/coroutine.ts";
 export { getEventLoop, getRunningLoop } from "./core/current.ts";
@@ -68,6 +70,6 @@ export { EventLoop, newEventLoop } from "./runtime/event-loop.ts";
 export { runForever } from "./runtime/run-forever.ts";
 export { run, Runner, type RunOptions } from "./runtime/runner.ts";
 
-if (/^(?!0$|false$)./i.test(process.env.ASYNCIO_INSPECT ?? "")) {
+if (isSwitchedOn("ASYNCIO_INSPECT")) {
   void import("./inspect/endpoint.ts").then((endpoint) => endpoint.allowFromEnvironment());
 }

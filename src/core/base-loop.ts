@@ -12,6 +12,7 @@ import { blankFuture, type Future } from "./future.ts";
 import { Handle, TimerHandle } from "./handle.ts";
 import { Scheduler } from "./scheduler.ts";
 import { Scope } from "./scope.ts";
+import { isSwitchedOn } from "./switches.ts";
 import { Task, type TaskFactory, type TaskOptions } from "./task.ts";
 import type { Work } from "./work.ts";
 
@@ -103,7 +104,7 @@ export abstract class BaseLoop {
       this.callExceptionHandler({ message: "Exception in the event loop", exception });
     });
     this.tidyUpAtExit();
-    if (process.env.ASYNCIO_DEBUG) this.setDebug(true);
+    if (isSwitchedOn("ASYNCIO_DEBUG")) this.setDebug(true);
   }
 
   /** Seconds that turns may follow each other before Node polls for I/O again. With 0 it polls after every turn. */

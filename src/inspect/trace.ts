@@ -4,6 +4,7 @@ import { realTime } from "../core/clock.ts";
 import { currentScope } from "../core/current.ts";
 import { taskOf } from "../core/debugger.ts";
 import { Handle } from "../core/handle.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Job, StepObserver } from "../core/scheduler.ts";
 import { Strand } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
@@ -124,6 +125,7 @@ export function recordTrace(
   path: string | URL,
   options?: { loop?: EventLoop | null } | null,
 ): Disposable & { stop(): void } {
+  checkOptions("recordTrace", options, { loop: true });
   const loop = options?.loop ?? currentScope().loop;
   loop.requireOpen();
   const { stop } = new Recorder(loop, path);

@@ -1,5 +1,6 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { RuntimeError } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { describedEvent } from "../sync/event.ts";
 import { uncancellable } from "../tasks/bridge.ts";
@@ -7,7 +8,7 @@ import { OWN_PROTOCOL } from "./base-transport.ts";
 import { currentNetwork } from "./network.ts";
 import type { SubprocessProtocol } from "./protocol.ts";
 import type { SignalName } from "./signals.ts";
-import type { Command, PIPE, SubprocessOptions } from "./spawn.ts";
+import { type Command, type PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "./spawn.ts";
 import { StreamProtocol } from "./stream-protocol.ts";
 import { limitOf, type ReaderOptions, StreamReader } from "./stream-reader.ts";
 import { AwaitEof } from "./stream-reads.ts";
@@ -15,6 +16,8 @@ import { StreamWriter } from "./stream-writer.ts";
 import { startSubprocess, type SubprocessTransport } from "./subprocess-transport.ts";
 
 export interface ProcessOptions extends SubprocessOptions, ReaderOptions {}
+
+const PROCESS_OPTIONS: OptionNames<ProcessOptions> = { ...SUBPROCESS_OPTIONS, limit: true };
 
 /** `T` if the option is `PIPE`, `undefined` if it cannot be, and either if the type does not tell. */
 export type IfPiped<Options, Name extends string, T> = Name extends keyof Options
@@ -180,6 +183,7 @@ export function createSubprocessExec<const Options extends ProcessOptions = Reco
   args?: readonly string[] | null,
   options?: Options | null,
 ): Coroutine<Process<Options>> {
+  checkOptions("createSubprocessExec", options, PROCESS_OPTIONS);
   return fromSteps(createProcess({ program, args: args ?? [], shell: false }, options ?? {}));
 }
 
@@ -192,5 +196,6 @@ export function createSubprocessShell<const Options extends ProcessOptions = Rec
   command: string,
   options?: Options | null,
 ): Coroutine<Process<Options>> {
+  checkOptions("createSubprocessShell", options, PROCESS_OPTIONS);
   return fromSteps(createProcess({ program: command, args: [], shell: true }, options ?? {}));
 }

@@ -1,6 +1,7 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { escapeControls, nameError, requireInteger, show } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { describedEvent } from "../sync/event.ts";
 import { uncancellable } from "../tasks/bridge.ts";
@@ -23,6 +24,17 @@ export interface RunProcessOptions extends Pick<SubprocessOptions, "cwd" | "env"
   /** How long a child that is being stopped has between SIGTERM and SIGKILL. 5 s by default. */
   grace?: Duration | null;
 }
+
+const OPTIONS: OptionNames<RunProcessOptions> = {
+  input: true,
+  check: true,
+  encoding: true,
+  maxOutput: true,
+  grace: true,
+  cwd: true,
+  env: true,
+  processGroup: true,
+};
 
 export interface ProcessResult<Output extends string | Buffer = string> {
   stdout: Output;
@@ -214,5 +226,6 @@ export function runProcess(
   args?: readonly string[] | null,
   options?: RunProcessOptions | null,
 ): Coroutine<ProcessResult<string | Buffer>> {
+  checkOptions("runProcess", options, OPTIONS);
   return fromSteps(runToEnd({ program, args: args ?? [], shell: false }, options ?? {}));
 }

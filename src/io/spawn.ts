@@ -3,6 +3,7 @@ import type { ChildProcess, SpawnOptions } from "node:child_process";
 import type { Socket } from "node:net";
 import type { Readable, Writable } from "node:stream";
 import { requireInteger, show } from "../core/errors.ts";
+import type { OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { O_CLOEXEC, requireSyscalls } from "../drivers/linux/syscalls.ts";
@@ -35,6 +36,17 @@ export interface SubprocessOptions {
   uid?: number | null;
   gid?: number | null;
 }
+
+export const SUBPROCESS_OPTIONS: OptionNames<SubprocessOptions> = {
+  stdin: true,
+  stdout: true,
+  stderr: true,
+  cwd: true,
+  env: true,
+  processGroup: true,
+  uid: true,
+  gid: true,
+};
 
 export interface Command {
   program: string;

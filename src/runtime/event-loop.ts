@@ -4,6 +4,7 @@ import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { provideAmbientScope } from "../core/current.ts";
 import { RuntimeError } from "../core/errors.ts";
 import { type Future, Listener } from "../core/future.ts";
+import { checkOptions } from "../core/options.ts";
 import { Scope } from "../core/scope.ts";
 import { currentTask } from "../core/task.ts";
 import type { ResultOf } from "../core/work.ts";
@@ -29,6 +30,7 @@ export function refuseInsideTask(caller: string): void {
 export class EventLoop extends ThreadLoop {
   constructor(options?: LoopOptions | null) {
     super(options?.clock ?? new RealClock(), options?.driver ?? undefined);
+    if (options?.clock === undefined) checkOptions("newEventLoop", options, { driver: true });
   }
 
   /** Runs the loop until `waitable` is done, and gives its result. */

@@ -13,7 +13,7 @@ export async function runForever(
   options?: RunOptions | null,
 ): Promise<void> {
   requireFunction(service, "the argument of runForever()");
-  const runner = new Runner(options);
+  const runner = new Runner(options, "runForever");
   const stopped = new Latch(() => "a signal or loop.stop()");
   runner.endsOnSignal = true;
   runner.onStopped = () => {

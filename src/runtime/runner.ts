@@ -2,6 +2,7 @@ import { exitHooks } from "../core/base-loop.ts";
 import { type Context, copyContext } from "../core/context.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { RuntimeError, show } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import { Task } from "../core/task.ts";
 import { requireWork, type Work } from "../core/work.ts";
 import { isMainThread } from "../io/signals.ts";
@@ -11,7 +12,7 @@ import { InterruptWatch } from "./interrupts.ts";
 import { shutDown } from "./shutdown.ts";
 
 export interface RunOptions {
-  /** Turns debug mode on or off. By default it is on if `ASYNCIO_DEBUG` is not empty. */
+  /** Debug mode. By default it is on if `ASYNCIO_DEBUG` is set, to anything but `0`, `false`, `off` or `no`. */
   debug?: boolean | null;
   /** Forces a driver. */
   driver?: DriverChoice | null;
@@ -24,6 +25,15 @@ export interface RunOptions {
   /** How long each stage of shutdown may take before what is left is reported and abandoned. 10 s by default. */
   shutdownTimeout?: Duration | null;
 }
+
+const RUN_OPTIONS: OptionNames<RunOptions> = {
+  debug: true,
+  driver: true,
+  loopFactory: true,
+  signal: true,
+  handleSignals: true,
+  shutdownTimeout: true,
+};
 
 function killChildrenAtExit(loop: EventLoop): void {
   const hook = (): void => loop.resources.forEach((resource) => resource.killAtExit?.());
@@ -44,7 +54,11 @@ export class Runner implements AsyncDisposable {
   #loop: EventLoop | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(options?: RunOptions | null) {
+  constructor(options?: RunOptions | null);
+  /** @internal `caller` is the public function that was given the options. */
+  constructor(options: RunOptions | null | undefined, caller: string);
+  constructor(options?: RunOptions | null, caller = "new Runner") {
+    checkOptions(caller, options, RUN_OPTIONS);
     this.#options = options ?? {};
     this.#shutdownTimeout = toSeconds(options?.shutdownTimeout ?? 10);
     if (options?.driver != null && options.loopFactory != null) {
@@ -65,6 +79,7 @@ export class Runner implements AsyncDisposable {
 
   /** Runs `work` as the main task, and gives its result. Other tasks pause until the next call, or `close()`. */
   run<T>(work: Work<T>, options?: { context?: Context | null } | null): Promise<T> {
+    checkOptions("runner.run", options, { context: true });
     return this.runMain(work, options?.context ?? this.#context, false);
   }
 
@@ -125,5 +140,5 @@ export class Runner implements AsyncDisposable {
  * left and waits for them, then closes the servers, transports, children and executors that are still open.
  */
 export async function run<T>(work: Work<T>, options?: RunOptions | null): Promise<T> {
-  return new Runner(options).runMain(work, undefined, true);
+  return new Runner(options, "run").runMain(work, undefined, true);
 }

@@ -1,6 +1,7 @@
 import type { Coroutine } from "../core/coroutine.ts";
 import { requireFunction, RuntimeError } from "../core/errors.ts";
 import { type Callback, Handle } from "../core/handle.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { READABLE, WRITABLE } from "../drivers/linux/poller.ts";
@@ -11,7 +12,7 @@ import type { Protocol, SubprocessProtocol } from "../io/protocol.ts";
 import { SignalHandlers, type SignalName } from "../io/signals.ts";
 import * as calls from "../io/socket-calls.ts";
 import { Socket, type SocketAddress, type SocketFamily } from "../io/socket.ts";
-import { PIPE, type SubprocessOptions } from "../io/spawn.ts";
+import { PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "../io/spawn.ts";
 import { startSubprocess, type SubprocessTransport } from "../io/subprocess-transport.ts";
 import { NetworkLoop } from "./network-loop.ts";
 
@@ -53,6 +54,7 @@ export abstract class SystemLoop extends NetworkLoop {
     args?: readonly string[] | null,
     options?: SubprocessOptions | null,
   ): Coroutine<{ transport: SubprocessTransport; protocol: P }> {
+    checkOptions("loop.subprocessExec", options, SUBPROCESS_OPTIONS);
     const command = { program, args: args ?? [], shell: false };
     return this.own(() => startSubprocess(this, factory, command, pipedByDefault(options)));
   }
@@ -67,6 +69,7 @@ export abstract class SystemLoop extends NetworkLoop {
     command: string,
     options?: SubprocessOptions | null,
   ): Coroutine<{ transport: SubprocessTransport; protocol: P }> {
+    checkOptions("loop.subprocessShell", options, SUBPROCESS_OPTIONS);
     return this.own(() =>
       startSubprocess(this, factory, { program: command, args: [], shell: true }, pipedByDefault(options)),
     );

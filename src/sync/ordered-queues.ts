@@ -1,4 +1,5 @@
 import { requireFunction, show } from "../core/errors.ts";
+import { checkOptions } from "../core/options.ts";
 import { Queue, type Store } from "./queue.ts";
 
 class Stack<T> implements Store<T> {
@@ -107,6 +108,7 @@ export class PriorityQueue<T = unknown> extends Queue<T> {
   constructor(maxSize?: number | null, options?: { compare?: ((a: T, b: T) => number) | null } | null) {
     super(maxSize);
     if (typeof options === "function") throw new TypeError("give the comparator as an option: { compare }");
+    checkOptions("new PriorityQueue", options, { compare: true });
     const compare = options?.compare ?? naturalOrder;
     requireFunction(compare, "compare");
     this.items = new Heap<T>(compare);

@@ -1,7 +1,9 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { Deque } from "../core/deque.ts";
 import { nameError, requireInteger } from "../core/errors.ts";
+import { checkOptions } from "../core/options.ts";
 import { PARK, type Polled } from "../core/strand.ts";
+import { warnOnce } from "../core/warnings.ts";
 import { describedEvent, untilSet } from "./event.ts";
 import { Waiter, WaitQueue } from "./wait-queue.ts";
 
@@ -179,6 +181,10 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
 
   /** Refuses new items, and wakes every waiter. The items left can still be taken, unless `immediate` drops them. */
   shutdown(options?: { immediate?: boolean | null } | null): void {
+    checkOptions("queue.shutdown", options, { immediate: true });
+    if ((options as unknown) === true) {
+      warnOnce("ASYNCIO_POSITIONAL_OPTION", "queue.shutdown(true) keeps the items: pass { immediate: true }");
+    }
     this.isShutDown = true;
     if (options?.immediate) {
       this.#unfinished = Math.max(this.#unfinished - this.items.size, 0);

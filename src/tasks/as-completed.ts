@@ -3,6 +3,7 @@ import { type Duration, toSeconds } from "../core/duration.ts";
 import { CancelledError } from "../core/errors.ts";
 import { type Future, Listener } from "../core/future.ts";
 import type { TimerHandle } from "../core/handle.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { ResultOf } from "../core/work.ts";
 import { Queue } from "../sync/queue.ts";
@@ -91,6 +92,7 @@ export function asCompleted<W extends Waitable>(
   list: Iterable<W>,
   options?: { timeout?: Duration | null } | null,
 ): AsCompleted<W extends Future<unknown> ? W : Future<ResultOf<W>>> {
+  checkOptions("asCompleted", options, { timeout: true });
   const limit = toSeconds(options?.timeout ?? Infinity);
   return new Completions(new Set(ensureFutures(list, "asCompleted()")), limit) as never;
 }

@@ -1,6 +1,7 @@
 import { taskOf } from "../core/debugger.ts";
 import { formatSeconds } from "../core/duration.ts";
 import { nameError, requireFunction, requireInteger, RuntimeError, show } from "../core/errors.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Job } from "../core/scheduler.ts";
 import { begin, requireWork, type Work } from "../core/work.ts";
 import { formatTaskTree } from "../inspect/task-tree.ts";
@@ -25,6 +26,9 @@ export interface SimulateOptions {
   network?: NetworkOptions | true | null;
   debug?: boolean | null;
 }
+
+const SIMULATE_OPTIONS: OptionNames<SimulateOptions> = { seed: true, network: true, debug: true };
+const NETWORK_OPTIONS: OptionNames<NetworkOptions> = { latency: true, datagramLoss: true, splitReads: true };
 
 /** What simulated work is given. */
 export interface Simulation {
@@ -53,6 +57,8 @@ export async function simulate<T>(
   options?: SimulateOptions | null,
 ): Promise<T> {
   requireWork(work, "simulate()");
+  checkOptions("simulate", options, SIMULATE_OPTIONS);
+  checkOptions("the network of simulate", options?.network, NETWORK_OPTIONS);
   const seed = options?.seed == null ? undefined : requireInteger(options.seed, "seed", 0, Number.MAX_SAFE_INTEGER);
   // A stream for each purpose, so that one more draw by the program does not change the schedule.
   const seeds = seededRandom(seed ?? 0);
@@ -90,17 +96,20 @@ export interface ExploreOptions extends Omit<SimulateOptions, "seed"> {
   firstSeed?: number | null;
 }
 
+const EXPLORE_OPTIONS: OptionNames<ExploreOptions> = { runs: true, firstSeed: true, network: true, debug: true };
+
 /** Simulates `work` under one seed after another. Throws the first failure, with its `seed`. */
 export async function explore(
   work: Extract<Work<unknown, [simulation: Simulation]>, (...args: never[]) => unknown>,
   options?: ExploreOptions | null,
 ): Promise<void> {
   requireFunction(work, "the work of explore()");
+  checkOptions("explore", options, EXPLORE_OPTIONS);
   const runs = requireInteger(options?.runs ?? 100, "runs", 1);
   const first = requireInteger(options?.firstSeed ?? 1, "firstSeed", 0);
   for (let seed = first; seed < first + runs; seed++) {
     try {
-      await simulate(work, { ...options, seed });
+      await simulate(work, { network: options?.network, debug: options?.debug, seed });
     } catch (thrown) {
       const error =
         thrown instanceof Error && Object.isExtensible(thrown) ? thrown : new Error(show(thrown), { cause: thrown });

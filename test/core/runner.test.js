@@ -223,3 +223,8 @@ test("an unknown or uncatchable signal is an error", () =>
     assert.throws(() => getRunningLoop().addSignalHandler("TERM", () => {}), /not a signal here.*"SIGTERM"/);
     assert.throws(() => getRunningLoop().addSignalHandler("SIGKILL", () => {}), /cannot be caught/);
   }));
+
+test("removing a reader or a writer after the loop has closed gives false", async () => {
+  const loop = await run(() => getRunningLoop());
+  assert.deepEqual([loop.removeReader(0), loop.removeWriter(1)], [false, false]);
+});
