@@ -1,12 +1,14 @@
 /** The `sock*` calls. Each tries its system call, and waits only for readiness, so a cancelled one has moved nothing. */
+import { Wait } from "../core/coroutine.ts";
 import { requireInteger, RuntimeError, show } from "../core/errors.ts";
-import { Latch } from "../core/latch.ts";
-import type { Steps } from "../core/strand.ts";
+import { PARK, type Polled, type Steps, type Strand } from "../core/strand.ts";
+import { formatEndpoint } from "../drivers/address.ts";
 import { copyOf, toBytes } from "../drivers/bytes.ts";
 import type { Endpoint } from "../drivers/driver.ts";
 import { READABLE, WRITABLE } from "../drivers/linux/poller.ts";
 import {
   decodeEndpoint,
+  disconnect,
   emptySockaddr,
   encodeEndpoint,
   getOption,
@@ -23,6 +25,7 @@ import { requireData } from "./writing-transport.ts";
 
 /** No single receive gives more than this; it is above the largest datagram. */
 const LARGEST_RECEIVE = 256 * 1024;
+const [EISCONN, EALREADY] = [106, 114];
 let scratch: Buffer | undefined;
 
 function requireSocket(socket: Socket): Socket {
@@ -30,23 +33,62 @@ function requireSocket(socket: Socket): Socket {
   throw new TypeError(`expected a Socket of asyncio-ts, not ${show(socket)}`);
 }
 
-function* untilReady(loop: Network, socket: Socket, direction: Direction): Steps<void> {
-  const descriptors = Descriptors.of(loop);
-  const fd = socket.fileno();
-  const verb = direction === READABLE ? "read from" : "write to";
-  if (descriptors.reaction(fd, direction) !== undefined) {
-    throw new RuntimeError(`something else is already waiting to ${verb} this socket: only one may at a time`);
+/** Stops watching the moment it is woken or cancelled, so that the next call need not wait for its task to run. */
+class Readiness extends Wait<void> {
+  readonly #descriptors: Descriptors;
+  readonly #socket: Socket;
+  readonly #fd: number;
+  readonly #direction: Direction;
+  #strand: Strand | undefined;
+
+  constructor(loop: Network, socket: Socket, direction: Direction) {
+    super();
+    this.#descriptors = Descriptors.of(loop);
+    this.#socket = socket;
+    this.#fd = socket.fileno();
+    this.#direction = direction;
   }
-  const ready = new Latch(() => `${verb} descriptor ${fd}`);
-  const wake = (): void => ready.open();
-  socket.watchers.add(descriptors);
-  descriptors.add(fd, direction, wake);
-  try {
-    yield* ready;
-  } finally {
-    if (descriptors.reaction(fd, direction) === wake) descriptors.remove(fd, direction);
+
+  requireFree(): void {
+    if (this.#descriptors.reaction(this.#fd, this.#direction) === undefined) return;
+    throw new RuntimeError(`something else is already waiting to ${this.#verb} this socket: only one may at a time`);
   }
+
+  poll(strand: Strand): Polled<void> {
+    if (this.#strand !== undefined) return;
+    this.requireFree();
+    this.#socket.watchers.add(this.#descriptors);
+    this.#descriptors.add(this.#fd, this.#direction, this.#wake);
+    this.#strand = strand;
+    return PARK;
+  }
+
+  override interrupt(strand: Strand): boolean {
+    this.abandon();
+    return super.interrupt(strand);
+  }
+
+  override abandon(): void {
+    const descriptors = this.#descriptors;
+    if (descriptors.reaction(this.#fd, this.#direction) === this.#wake) descriptors.remove(this.#fd, this.#direction);
+  }
+
+  describe(): string {
+    return `${this.#verb} descriptor ${this.#fd}`;
+  }
+
+  get #verb(): string {
+    return this.#direction === READABLE ? "read from" : "write to";
+  }
+
+  readonly #wake = (): void => {
+    this.abandon();
+    this.#strand!.wake();
+  };
 }
+
+/** Where each socket's unfinished connect is going. The kernel carries on with one that was cancelled. */
+const unfinishedConnects = new WeakMap<Socket, string>();
 
 function* retry(
   loop: Network,
@@ -58,7 +100,7 @@ function* retry(
   for (const { syscalls } = requireSocket(socket); ;) {
     const result = syscalls.orError(call(socket.fileno()));
     if (result >= 0) return result;
-    if (result === -EAGAIN) yield* untilReady(loop, socket, direction);
+    if (result === -EAGAIN) yield* new Readiness(loop, socket, direction);
     else if (result !== -EINTR) throw systemError(-result, name);
   }
 }
@@ -114,11 +156,22 @@ export function* sockSendTo(
 export function* sockConnect(loop: Network, socket: Socket, address: GivenAddress | string): Steps<void> {
   const endpoint = yield* resolveFor(loop, socket, address);
   const { syscalls } = socket;
-  let errno = -syscalls.orError(syscalls.connect(socket.fileno(), sockaddr, encodeEndpoint(syscalls, endpoint)));
-  if (errno === EINPROGRESS) {
-    yield* untilReady(loop, socket, WRITABLE);
+  const fd = socket.fileno();
+  const connect = (): number => -syscalls.orError(syscalls.connect(fd, sockaddr, encodeEndpoint(syscalls, endpoint)));
+  const writable = new Readiness(loop, socket, WRITABLE);
+  const earlier = unfinishedConnects.get(socket);
+  const target = formatEndpoint(endpoint);
+  if (earlier !== undefined) writable.requireFree();
+  if (earlier !== undefined && earlier !== target) disconnect(syscalls, fd);
+  let errno = connect();
+  if (earlier === target && errno === EISCONN) errno = 0;
+  else if (earlier === target && errno !== 0 && errno !== EALREADY) errno = connect(); // That was the earlier one's error.
+  if (errno === EINPROGRESS || errno === EALREADY) {
+    unfinishedConnects.set(socket, target);
+    yield* writable;
     errno = getOption(syscalls, socket.fileno(), "error");
   }
+  unfinishedConnects.delete(socket);
   if (errno !== 0) throw systemError(errno, "connect", endpoint);
 }
 

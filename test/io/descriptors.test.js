@@ -93,6 +93,59 @@ onDrivers(hasEpoll ? REAL_DRIVERS : [], (it) => {
     b.close();
   });
 
+  it("a call right after a cancelled one works", async ({ loop }) => {
+    const [a, b] = Socket.pair();
+    const listener = new Socket();
+    listener.bind(LOOPBACK);
+    listener.listen();
+    async function cancelled(call) {
+      const task = createTask(call);
+      await sleep(0);
+      assert.ok(task.cancel());
+    }
+    await cancelled(loop.sockRecv(a, 9));
+    createTask(loop.sockSendAll(b, "second"));
+    assert.equal(String(await loop.sockRecv(a, 9)), "second");
+
+    await cancelled(loop.sockSendAll(a, Buffer.alloc(10_000_000)));
+    const receiving = createTask(async () => {
+      while (!(await loop.sockRecv(b, 1 << 20)).includes("!"));
+    });
+    await loop.sockSendAll(a, "!");
+    await receiving;
+
+    const client = new Socket();
+    await cancelled(loop.sockAccept(listener));
+    const connecting = createTask(loop.sockConnect(client, listener.getSockName()));
+    const { socket } = await loop.sockAccept(listener);
+    await connecting;
+    for (const each of [a, b, listener, client, socket]) each.close();
+  });
+
+  it("a connect after a cancelled one goes where it was asked to, whatever became of that", async ({ loop }) => {
+    const listeners = [0, 1, 2].map(() => new Socket());
+    for (const listener of listeners) listener.bind(LOOPBACK);
+    const [wanted, other, full] = listeners.map((listener) => listener.getSockName());
+    listeners[1].listen();
+    listeners[2].listen(0);
+    const filler = new Socket();
+    await loop.sockConnect(filler, full);
+    // The first attempt is refused, since nobody listens yet; then it connects; connects elsewhere; gets no answer.
+    for (const first of [wanted, wanted, other, full]) {
+      const client = new Socket();
+      const task = createTask(loop.sockConnect(client, first), { eagerStart: true });
+      assert.ok(task.cancel());
+      listeners[0].listen();
+      await loop.sockConnect(client, wanted);
+      const { socket, address } = await loop.sockAccept(listeners[0]);
+      assert.deepEqual([client.getPeerName(), client.getSockName()], [wanted, address]);
+      for (const each of [client, socket]) each.close();
+    }
+    await assert.rejects(timeout(0.01, loop.sockConnect((listeners[3] = new Socket()), full)), TimeoutError);
+    await assert.rejects(timeout(0.01, loop.sockConnect(listeners[3], full)), TimeoutError);
+    for (const each of [...listeners, filler]) each.close();
+  });
+
   it("connectAcceptedSocket takes over our socket, or Node's", async ({ loop }) => {
     const greeter = () => ({
       connectionMade(transport) {

@@ -23,6 +23,8 @@ export const OPTIONS = {
   reusePort: [1, 15],
   noDelay: [6, 1],
   keepAliveIdle: [6, 4],
+  keepAliveInterval: [6, 5],
+  keepAliveCount: [6, 6],
   ipv6Only: [41, 26],
 } as const;
 export type OptionName = keyof typeof OPTIONS;
@@ -95,6 +97,11 @@ export function nameOf(syscalls: Syscalls, fd: number, side: "getsockname" | "ge
 
 export function bindSocket(syscalls: Syscalls, fd: number, endpoint: Endpoint): void {
   syscalls.check(syscalls.bind(fd, sockaddr, encodeEndpoint(syscalls, endpoint)), "bind", endpoint);
+}
+
+/** Gives up a socket's connection, or its attempt at one: connecting to the family AF_UNSPEC does that. */
+export function disconnect(syscalls: Syscalls, fd: number): void {
+  syscalls.connect(fd, sockaddr.fill(0), 16);
 }
 
 export function newSocket(syscalls: Syscalls, domain: number, type: SocketType): number {
