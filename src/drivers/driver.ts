@@ -18,6 +18,19 @@ export type Endpoint = Address | string;
 
 export type Family = 4 | 6;
 
+/** What the peer had sent, and the channel had not delivered, when the channel failed. */
+export interface LastInput {
+  chunks: Buffer[];
+  /** The peer had finished sending in good order, so nothing is missing. */
+  complete: boolean;
+}
+
+/** A dead connection's input is limited by the kernel's buffer. This limit is for a peer that only stopped receiving. */
+export const MOST_LAST_INPUT = 32 * 1024 * 1024;
+
+/** Keep-alive gives a peer up after this many unanswered probes, a second apart. They are Node's figures. */
+export const KEEP_ALIVE_PROBES = 10;
+
 export interface ChannelOwner {
   /** The chunk is the owner's to keep. Some may still arrive after reading is turned off. */
   received(chunk: Buffer): void;
@@ -25,7 +38,7 @@ export interface ChannelOwner {
   /** `unsent` has gone down. */
   sent(): void;
   /** The channel has failed, or has finished `close()`. It is destroyed, and calls nothing after this. */
-  closed(error: Error | undefined): void;
+  closed(error: Error | undefined, last?: LastInput): void;
 }
 
 /** A connected stream of bytes, or one direction of one. */

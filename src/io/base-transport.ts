@@ -121,12 +121,16 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
     this.release();
     this.loop.scheduler.enqueue({
       run: () => {
+        this.beforeLost();
         this.notify("connectionLost", error);
         this.onLost?.(this);
         this.loop.untrack(this);
       },
     });
   }
+
+  /** @internal The last chance to call the protocol. */
+  beforeLost(): void {}
 
   /** @internal Calls the protocol if it has that callback. */
   notify(name: keyof P & string, first?: unknown, second?: unknown): unknown {

@@ -37,6 +37,7 @@ export function* sendFile(
   let sent = 0;
   transport.busyWith = "sendFile()";
   try {
+    transport.requireUsable();
     handle = byName ? yield* perform(() => process.getBuiltinModule("node:fs/promises").open(file)) : file;
     const block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, count));
     while (sent < count) {

@@ -9,8 +9,9 @@ import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { familyOf, formatEndpoint } from "../drivers/address.ts";
 import type { Channel, Endpoint } from "../drivers/driver.ts";
-import { type Names, TlsChannel } from "../drivers/node/socket-channel.ts";
+import type { Names } from "../drivers/node/socket-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
+import { TlsChannel } from "../drivers/node/tls-channel.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { sleep } from "../tasks/sleep.ts";
 import type { Protocol } from "./protocol.ts";
@@ -77,7 +78,7 @@ export class Tls {
     let outcome: Channel | Error | undefined;
     const done: Done = (result) => {
       if (outcome === undefined)
-        outcome = result instanceof Error ? result : new TlsChannel(loop.scheduler, result, names);
+        outcome = result instanceof Error ? result : new TlsChannel(loop.scheduler, result, raw, names);
       else if (!(result instanceof Error)) result.destroy();
       raw.allowHalfOpen = true;
       ended.open();

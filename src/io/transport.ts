@@ -2,6 +2,8 @@
  * A stream of bytes between a protocol and a channel: TCP, Unix sockets, TLS and pipes, on every driver.
  *
  * - Input that comes while reading is paused or the loop is stopped is held, in order, and the channel is paused.
+ * - When the channel fails, the input that is left comes before `connectionLost`, unless the protocol has paused reading.
+ *   To wait for it to resume could be to wait for ever. A stream's reader takes it all the same.
  * - `writeEof` and `close` take effect when everything written has been sent.
  * - The protocol sees `connectionMade`, data, at most one `eofReceived`, then `connectionLost`.
  */
@@ -12,7 +14,7 @@ import type { TimerHandle } from "../core/handle.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
-import type { Channel, Endpoint } from "../drivers/driver.ts";
+import type { Channel, Endpoint, LastInput } from "../drivers/driver.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { OWN_PROTOCOL } from "./base-transport.ts";
 import type { Protocol } from "./protocol.ts";
@@ -44,6 +46,9 @@ export class Transport extends WritingTransport<Protocol> {
   #suspended = false;
   #closeTimer: TimerHandle | undefined = undefined;
   #progress: Latch | undefined = undefined;
+  /** Why it began to close, if that was not the program's doing. */
+  #endedBy: Error | "the peer" | undefined = undefined;
+  #lastInput: LastInput | undefined = undefined;
 
   /** @internal */
   constructor(loop: BaseLoop, channel: Channel, protocol: Protocol) {
@@ -83,6 +88,7 @@ export class Transport extends WritingTransport<Protocol> {
 
   /** Stops reading, sends what has been written, then closes. */
   close(): void {
+    this.#lastInput = undefined;
     if (this.closing) return;
     if (this.#suspended) return this.abort();
     this.closing = true;
@@ -165,7 +171,15 @@ export class Transport extends WritingTransport<Protocol> {
     while (!this.closing && this.channel.unsent > size) {
       yield* (this.#progress = new Latch(() => `write to ${this.peer()}`));
     }
-    if (this.closing) throw systemError("ECONNRESET", "write");
+    this.requireUsable();
+  }
+
+  /** @internal For the operation that it is busy with. */
+  requireUsable(): void {
+    if (!this.closing) return;
+    if (this.#endedBy instanceof Error) throw this.#endedBy;
+    if (this.#endedBy === "the peer") throw systemError(this.channel.readable ? "ECONNRESET" : "EPIPE", "write");
+    throw new RuntimeError(`the program closed this transport before ${this.busyWith} had finished: await it first`);
   }
 
   /** @internal Stops reading, for a TLS handshake. */
@@ -206,6 +220,7 @@ export class Transport extends WritingTransport<Protocol> {
   override abort(): void {
     // A write that the system would have taken at once counts as sent, whether or not it happened to be deferred.
     if (!this.lost) this.channel.flush();
+    this.#lastInput = undefined;
     super.abort();
   }
 
@@ -233,8 +248,32 @@ export class Transport extends WritingTransport<Protocol> {
   }
 
   /** @internal */
-  closed(error: Error | undefined): void {
+  closed(error: Error | undefined, last?: LastInput): void {
+    if (!this.closing) {
+      this.#endedBy = error ?? "the peer";
+      const chunks = [...(this.#held ?? []), ...(last?.chunks ?? [])];
+      const complete = this.#input === "eof held" || last?.complete === true;
+      const isCiphertext = this.#suspended && this.busyWith !== undefined;
+      if (!isCiphertext && this.#input !== "ended") this.#lastInput = { chunks, complete };
+    }
     this.lose(error);
+  }
+
+  /** @internal */
+  override beforeLost(): void {
+    const last = this.#lastInput;
+    if (last === undefined) return;
+    const wanted = (): boolean => this.#lastInput === last && (!this.#readingPaused || OWN_PROTOCOL in this.protocol);
+    const held = (this.#held = last.chunks);
+    while (held.length > 0 && wanted()) this.#deliver(held.shift()!);
+    if (last.complete && wanted()) this.#deliverEof();
+    this.#held = this.#lastInput = undefined;
+  }
+
+  /** @internal */
+  override protocolFailed(name: string, exception: unknown): void {
+    this.#lastInput = undefined;
+    super.protocolFailed(name, exception);
   }
 
   #requireOutput(): void {
@@ -293,7 +332,7 @@ export class Transport extends WritingTransport<Protocol> {
 
   #deliverIntoBuffer(chunk: Buffer): void {
     const target = this.notify("getBuffer", chunk.length);
-    if (this.lost) return;
+    if (this.lost && this.#lastInput === undefined) return;
     if (!(target instanceof Uint8Array) || target.length === 0) {
       return this.protocolFailed(
         "getBuffer",
@@ -311,6 +350,8 @@ export class Transport extends WritingTransport<Protocol> {
   #deliverEof(): void {
     this.#input = "ended";
     const staysOpen = this.notify("eofReceived") === true && this.channel.writable;
-    if (!staysOpen) this.close();
+    if (staysOpen) return;
+    if (!this.closing) this.#endedBy = "the peer";
+    this.close();
   }
 }

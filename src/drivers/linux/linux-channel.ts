@@ -1,7 +1,14 @@
 /** A connected socket. Its unsent bytes are in the outbox or, once the kernel has refused some, in its backlog; never both. */
 import type { Duplex } from "node:stream";
-import { ByteQueue, toBytes } from "../bytes.ts";
-import type { Channel, ChannelOwner, Endpoint } from "../driver.ts";
+import { ByteQueue, copyOf, toBytes } from "../bytes.ts";
+import {
+  type Channel,
+  type ChannelOwner,
+  type Endpoint,
+  KEEP_ALIVE_PROBES,
+  type LastInput,
+  MOST_LAST_INPUT,
+} from "../driver.ts";
 import { socketFromDescriptor } from "../node/socket-channel.ts";
 import { systemError } from "../system-error.ts";
 import type { Inbox, Recipient } from "./inbox.ts";
@@ -12,6 +19,9 @@ import { nameOf, setOption } from "./sockets.ts";
 import { EAGAIN, EINTR, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
 
 const SHUT_WR = 1;
+const EPIPE = 32;
+
+let scratch: Buffer | undefined;
 
 /** What all the sockets of a loop share, which keeps each of them small. */
 export interface Machinery {
@@ -88,7 +98,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   flushed(result: number, leftover: Uint8Array | undefined): void {
-    if (isFailure(result)) return this.#finish(systemError(-result, "write"));
+    if (isFailure(result)) return this.#writeFailed(-result);
     if (leftover !== undefined) {
       (this.#backlog = new ByteQueue()).append(leftover);
       this.#updateInterest();
@@ -146,8 +156,12 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   setKeepAlive(idleSeconds: number | undefined): void {
-    setOption(this.#machinery.syscalls, this.fd, "keepAlive", Number(idleSeconds !== undefined));
-    if (idleSeconds !== undefined) setOption(this.#machinery.syscalls, this.fd, "keepAliveIdle", idleSeconds);
+    const { syscalls } = this.#machinery;
+    setOption(syscalls, this.fd, "keepAlive", Number(idleSeconds !== undefined));
+    if (idleSeconds === undefined) return;
+    setOption(syscalls, this.fd, "keepAliveIdle", idleSeconds);
+    setOption(syscalls, this.fd, "keepAliveInterval", 1);
+    setOption(syscalls, this.fd, "keepAliveCount", KEEP_ALIVE_PROBES);
   }
 
   #send(bytes: Uint8Array): number {
@@ -159,7 +173,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     while (backlog.size > 0) {
       const chunk = backlog.peek();
       const result = this.#send(chunk);
-      if (isFailure(result)) return this.#finish(systemError(-result, "write"));
+      if (isFailure(result)) return this.#writeFailed(-result);
       if (result > 0) backlog.consume(result);
       if (result < chunk.length) break;
     }
@@ -176,9 +190,24 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     }
   }
 
-  #finish(error: Error | undefined): void {
+  /** The kernel still has what the peer sent, which often says why it hung up. */
+  #writeFailed(errno: number): void {
+    const { syscalls } = this.#machinery;
+    const room = (scratch ??= Buffer.allocUnsafeSlow(64 * 1024));
+    const chunks: Buffer[] = [];
+    let result = 0;
+    for (let size = 0; size < MOST_LAST_INPUT; size += result) {
+      result = syscalls.recvfrom(this.fd, room, room.length, MESSAGE_FLAGS, null, null);
+      if (result <= 0) break;
+      chunks.push(copyOf(room.subarray(0, result)));
+    }
+    // Once a write has been told of a reset, reads give 0 too. EPIPE is a reset that came after the peer's end.
+    this.#finish(systemError(errno, "write"), { chunks, complete: result === 0 && errno === EPIPE });
+  }
+
+  #finish(error: Error | undefined, last?: LastInput): void {
     const owner = this.#owner;
     this.destroy();
-    owner?.closed(error);
+    owner?.closed(error, last);
   }
 }

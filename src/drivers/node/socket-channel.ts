@@ -1,11 +1,14 @@
 import type { Socket } from "node:net";
-import type { Readable, Writable } from "node:stream";
-import type { TLSSocket } from "node:tls";
+import type { Duplex, Readable, Writable } from "node:stream";
 import type { Scheduler } from "../../core/scheduler.ts";
-import type { Endpoint } from "../driver.ts";
+import { type Endpoint, MOST_LAST_INPUT } from "../driver.ts";
 import { disown } from "../linux/ledger.ts";
 import { loadSyscalls } from "../linux/syscalls.ts";
+import { codeOf } from "../system-error.ts";
 import { StreamChannel } from "./stream-channel.ts";
+import { catchWriteErrors, stopCatchingWriteErrors } from "./write-errors.ts";
+
+const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** The descriptor under a Node socket or server. Node has no public way to ask; on Windows there is none. */
 export function descriptorOf(socket: object): number | undefined {
@@ -17,6 +20,12 @@ export function descriptorOf(socket: object): number | undefined {
 export function socketFromDescriptor(fd: number): Socket {
   const options = { fd: disown(fd), readable: true, writable: true, allowHalfOpen: true, pauseOnCreate: true };
   return new (process.getBuiltinModule("node:net").Socket)(options);
+}
+
+/** Node skips a setting that it believes to be in force, and on a socket that it took over it believes all to be off. */
+export function tuneKeepAlive(socket: Socket, idleSeconds: number | undefined): void {
+  socket.setKeepAlive?.(true, (idleSeconds ?? 60) * 1000);
+  if (idleSeconds === undefined) socket.setKeepAlive?.(false, 0);
 }
 
 export interface Names {
@@ -37,6 +46,30 @@ export class SocketChannel extends StreamChannel {
     this.#socket = socket;
     this.#names = names;
     names.peername ??= addressOf(socket.remoteAddress, socket.remotePort); // The kernel forgets it after a reset.
+    catchWriteErrors(socket, this);
+  }
+
+  override detach(): Duplex {
+    stopCatchingWriteErrors(this.#socket);
+    return super.detach();
+  }
+
+  /** Reads what the peer sent, which often says why it hung up, and then fails. The write stays unsent meanwhile. */
+  writeFailed(error: Error): void {
+    const socket = this.#socket;
+    const last = (this.lastInput ??= { chunks: [], complete: false });
+    const readBefore = socket.bytesRead;
+    socket.resume();
+    const review = (seen: number, quietPolls: number): void => {
+      const { bytesRead } = socket;
+      const quiet = bytesRead === seen ? quietPolls + 1 : 0;
+      if (!this.inputEnded && !socket.destroyed && quiet < 2 && bytesRead - readBefore < MOST_LAST_INPUT)
+        return void setImmediate(review, bytesRead, quiet);
+      // Once a write has been told of a reset, reads end too. EPIPE is a reset that came after the peer's end.
+      last.complete = this.inputEnded && codeOf(error) === "EPIPE";
+      this.finish(error);
+    };
+    setImmediate(review, readBefore, 0);
   }
 
   detachDescriptor(): number | undefined {
@@ -62,11 +95,12 @@ export class SocketChannel extends StreamChannel {
   }
 
   override setNoDelay(on: boolean): void {
+    if (!on) this.#socket.setNoDelay?.(true); // For the same reason as in tuneKeepAlive.
     this.#socket.setNoDelay?.(on);
   }
 
   override setKeepAlive(idleSeconds: number | undefined): void {
-    this.#socket.setKeepAlive?.(idleSeconds !== undefined, (idleSeconds ?? 0) * 1000);
+    tuneKeepAlive(this.#socket, idleSeconds);
   }
 
   protected override release(stream: Readable | Writable): void {
@@ -77,42 +111,4 @@ export class SocketChannel extends StreamChannel {
 
 function addressOf(host: string | undefined, port: number | undefined): Endpoint | undefined {
   return host === undefined ? undefined : { host, port: port! };
-}
-
-export class TlsChannel extends SocketChannel {
-  override readonly canEndOutput = false;
-  readonly #socket: TLSSocket;
-
-  constructor(scheduler: Scheduler, socket: TLSSocket, names: Names) {
-    super(scheduler, socket, names);
-    this.#socket = socket;
-  }
-
-  /** Waits for the peer to close too: closing over its unread bytes would reset the connection, and could lose ours. */
-  override close(): void {
-    this.discardInput();
-    const finish = (): void => this.finish();
-    this.#socket.once("close", finish);
-    this.endOutput();
-    // Everything has been sent, so a peer that hangs up instead of answering is no error.
-    this.#socket.prependListener("error", finish);
-  }
-
-  override info(name: string): unknown {
-    const socket = this.#socket;
-    switch (name) {
-      case "tlsSocket":
-        return socket;
-      case "peercert":
-        return socket.destroyed || !socket.getPeerCertificate().raw ? undefined : socket.getPeerCertificate();
-      case "cipher":
-        return socket.getCipher() ?? undefined;
-      case "alpnProtocol":
-        return socket.alpnProtocol || undefined;
-      case "servername":
-        return (socket as { servername?: string | false }).servername || undefined;
-      default:
-        return super.info(name);
-    }
-  }
 }

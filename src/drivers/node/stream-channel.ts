@@ -2,7 +2,7 @@ import type { Duplex, Readable, Writable } from "node:stream";
 import { RuntimeError } from "../../core/errors.ts";
 import type { Flushable, Scheduler } from "../../core/scheduler.ts";
 import { ByteQueue, toBytes } from "../bytes.ts";
-import type { Channel, ChannelOwner } from "../driver.ts";
+import type { Channel, ChannelOwner, LastInput } from "../driver.ts";
 import { systemError } from "../system-error.ts";
 
 export function ignore(): void {}
@@ -23,6 +23,8 @@ export abstract class StreamChannel implements Channel, Flushable {
   #finished = false;
   /** How it finished, if that was before `open`. */
   #earlyError: Error | undefined;
+  /** Once it is failing, input is gathered here, to be given with the error. */
+  protected lastInput: LastInput | undefined;
 
   constructor(scheduler: Scheduler, input: Readable | undefined, output: Writable | undefined) {
     this.#scheduler = scheduler;
@@ -47,14 +49,14 @@ export abstract class StreamChannel implements Channel, Flushable {
 
   open(owner: ChannelOwner): void {
     this.#owner = owner;
-    if (this.#finished) return owner.closed(this.#earlyError);
+    if (this.#finished) return owner.closed(this.#earlyError, this.lastInput);
     if (this.inputEnded || this.input?.readableEnded === true) return this.#onEnd();
     if (this.#stream.destroyed) return this.#onClose();
     this.input?.pause().on("data", this.#onData);
   }
 
   setReading(reading: boolean): void {
-    if (reading) this.input?.resume();
+    if (reading || this.lastInput !== undefined) this.input?.resume();
     else this.input?.pause();
   }
 
@@ -119,18 +121,47 @@ export abstract class StreamChannel implements Channel, Flushable {
 
   protected readonly finish = (error?: Error | null): void => {
     if (this.#finished) return;
-    this.#letGo();
-    this.#queue = new ByteQueue();
-    this.#writesInFlight = 0;
-    this.#earlyError = error ?? undefined;
-    this.release(this.#stream);
-    this.#owner?.closed(this.#earlyError);
-    this.#owner = undefined;
+    if (error) this.#gatherBuffered();
+    this.#end(error ?? undefined);
   };
+
+  protected readerGone(): void {
+    this.finish(this.unsent > 0 ? systemError("EPIPE", "write") : undefined);
+  }
 
   /** From now on, what arrives is dropped. */
   protected discardInput(): void {
     this.input?.off("data", this.#onData).resume();
+  }
+
+  /** A failed stream no longer flows, but still gives what it had read ahead. */
+  #gatherBuffered(): void {
+    const { input } = this;
+    if (input === undefined) return;
+    const { chunks } = (this.lastInput ??= { chunks: [], complete: false });
+    input.off("data", this.#onData).pause();
+    while (input.readableLength > 0) {
+      const bytes = this.#bytesOf(input.read(input.readableLength));
+      if (bytes === undefined) break;
+      chunks.push(bytes);
+    }
+  }
+
+  #bytesOf(chunk: unknown): Buffer | undefined {
+    if (Buffer.isBuffer(chunk)) return chunk;
+    if (typeof chunk === "string") return Buffer.from(chunk, this.input!.readableEncoding ?? "utf8");
+    return chunk instanceof Uint8Array ? Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length) : undefined;
+  }
+
+  #end(error: Error | undefined): void {
+    this.#letGo();
+    this.#queue = new ByteQueue();
+    this.#writesInFlight = 0;
+    this.#earlyError = error;
+    this.release(this.#stream);
+    if (this.#owner === undefined) return;
+    this.#owner.closed(error, this.lastInput);
+    this.#owner = this.lastInput = undefined;
   }
 
   #letGo(): void {
@@ -140,17 +171,20 @@ export abstract class StreamChannel implements Channel, Flushable {
   }
 
   readonly #onData = (chunk: unknown): void => {
-    if (Buffer.isBuffer(chunk)) this.#owner!.received(chunk);
-    else if (typeof chunk === "string")
-      this.#owner!.received(Buffer.from(chunk, this.input!.readableEncoding ?? "utf8"));
-    else if (chunk instanceof Uint8Array)
-      this.#owner!.received(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length));
-    else this.finish(new TypeError("the stream gave something other than bytes or a string: turn objectMode off"));
+    const bytes = this.#bytesOf(chunk);
+    if (bytes === undefined) this.#refuseObjects();
+    else if (this.lastInput === undefined) this.#owner!.received(bytes);
+    else this.lastInput.chunks.push(bytes);
   };
+
+  /** What follows the object is not gathered, since it would hide the gap. */
+  #refuseObjects(): void {
+    this.#end(new TypeError("the stream gave something other than bytes or a string: turn objectMode off"));
+  }
 
   readonly #onEnd = (): void => {
     this.inputEnded = true;
-    this.#owner?.inputEnded();
+    if (this.lastInput === undefined) this.#owner?.inputEnded();
   };
 
   readonly #onWritten = (error?: Error | null): void => {
@@ -168,6 +202,6 @@ export abstract class StreamChannel implements Channel, Flushable {
     if (this.inputEnded && (this.output === undefined || this.#outputEnded)) return;
     if (this.#stream.errored) this.finish(this.#stream.errored);
     else if (this.input !== undefined && !this.inputEnded) this.finish(systemError("ECONNRESET", "read"));
-    else this.finish(this.unsent > 0 ? systemError("EPIPE", "write") : undefined);
+    else this.readerGone();
   };
 }

@@ -51,8 +51,13 @@ export function channelStream(loop: BaseLoop, channel: Channel): Duplex {
       holdClock();
       done?.();
     },
-    closed: (error) => void stream.destroy(error),
+    closed(error, last) {
+      for (const chunk of last?.chunks ?? []) stream.push(chunk);
+      while (stream.read() !== null); // Which gives it to TLS, even if that has paused the stream.
+      stream.destroy(error);
+    },
   });
   holdClock();
-  return stream;
+  const setKeepAlive = (on: boolean, idleMs: number): void => channel.setKeepAlive(on ? idleMs / 1000 : undefined);
+  return Object.assign(stream, { setKeepAlive });
 }

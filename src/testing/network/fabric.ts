@@ -23,6 +23,8 @@ const KNOWN_OPTIONS: OptionNames<NetworkOptions> = { latency: true, datagramLoss
 export interface Severable {
   readonly peerMachine?: Machine;
   sever(): void;
+  /** A partition has begun or ended somewhere. */
+  reviewReach?(): void;
 }
 
 const FIRST_EPHEMERAL_PORT = 49_152;
@@ -160,6 +162,10 @@ export class Fabric {
   route(from: Machine, to: Endpoint): Machine | undefined {
     if (typeof to === "string" || isLoopback(to.host)) return from;
     return [...this.machines.values()].find((machine) => machine.address === to.host);
+  }
+
+  partitionsChanged(): void {
+    for (const { sockets } of this.machines.values()) for (const socket of sockets) socket.reviewReach?.();
   }
 
   connected(a: Machine, b: Machine): boolean {

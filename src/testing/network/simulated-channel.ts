@@ -1,7 +1,8 @@
 import type { Duplex } from "node:stream";
 import { Deque } from "../../core/deque.ts";
+import type { TimerHandle } from "../../core/handle.ts";
 import { ByteQueue, toBytes } from "../../drivers/bytes.ts";
-import type { Channel, ChannelOwner, Endpoint } from "../../drivers/driver.ts";
+import { type Channel, type ChannelOwner, type Endpoint, KEEP_ALIVE_PROBES } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import { channelStream } from "./channel-stream.ts";
 import type { Fabric, Machine, Severable } from "./fabric.ts";
@@ -26,11 +27,15 @@ export class SimulatedChannel implements Channel, Severable {
   #windowUsed = 0;
   #arrived: Buffer[] = [];
   #ending: "end" | "reset" | undefined;
+  #peerEnded = false;
   #endDelivered = false;
   #reading = false;
   #closed = false;
   #flushQueued = false;
   #deliveryQueued = false;
+  #keepAliveIdle: number | undefined;
+  #lastHeard: number;
+  #givingUp: TimerHandle | undefined;
 
   static pair(
     fabric: Fabric,
@@ -46,6 +51,7 @@ export class SimulatedChannel implements Channel, Severable {
     this.#fabric = fabric;
     this.#machine = machine;
     this.#name = name;
+    this.#lastHeard = fabric.loop.time();
     machine.sockets.add(this);
   }
 
@@ -75,7 +81,7 @@ export class SimulatedChannel implements Channel, Severable {
 
   flush(): void {
     if (this.#closed || this.#outgoing.size === 0) return;
-    if (this.#ending === "reset") return this.#fail(systemError("EPIPE", "write"));
+    if (this.#ending === "reset") return this.#fail(systemError(this.#peerEnded ? "EPIPE" : "ECONNRESET", "write"));
     while (this.#outgoing.size > 0 && this.#windowUsed < WINDOW) {
       const packet = this.#outgoing.peek().subarray(0, WINDOW - this.#windowUsed);
       this.#outgoing.consume(packet.length);
@@ -98,9 +104,23 @@ export class SimulatedChannel implements Channel, Severable {
   }
 
   sever(): void {
-    const owner = this.#owner;
-    this.#shut("reset");
-    owner?.closed(systemError("ECONNRESET", "read"));
+    this.#fail(systemError("ECONNRESET", "read"), "reset");
+  }
+
+  /** Probes are not played one by one, or an idle connection would keep the clock running for ever. */
+  reviewReach(): void {
+    const { loop } = this.#fabric;
+    const idle = this.#keepAliveIdle;
+    if (idle === undefined || this.#closed || this.#fabric.connected(this.#machine, this.peerMachine)) {
+      this.#givingUp?.cancel();
+      this.#givingUp = undefined;
+      return;
+    }
+    const firstLostProbe = loop.time() + idle - ((loop.time() - this.#lastHeard) % idle);
+    this.#givingUp ??= loop.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
+      // As in TCP, a connection that has something to send is not idle.
+      if (this.#inFlight.size === 0) this.#fail(systemError("ETIMEDOUT", "read"), "reset");
+    });
   }
 
   detach(): Duplex {
@@ -113,11 +133,17 @@ export class SimulatedChannel implements Channel, Severable {
 
   setNoDelay(): void {}
 
-  setKeepAlive(): void {}
+  setKeepAlive(idleSeconds: number | undefined): void {
+    this.#givingUp?.cancel();
+    this.#givingUp = undefined;
+    this.#keepAliveIdle = typeof this.#name === "string" ? undefined : idleSeconds;
+    this.reviewReach();
+  }
 
   #shut(lastPacket: Packet): void {
     if (this.#closed) return;
     this.#closed = true;
+    this.#givingUp?.cancel();
     this.#owner = undefined;
     this.#outgoing = new ByteQueue();
     this.#arrived = [];
@@ -125,10 +151,12 @@ export class SimulatedChannel implements Channel, Severable {
     this.#transmit(lastPacket);
   }
 
-  #fail(error: Error | undefined): void {
+  #fail(error: Error | undefined, lastPacket?: Packet): void {
     const owner = this.#owner;
-    this.destroy();
-    owner?.closed(error);
+    const last = { chunks: this.#arrived, complete: this.#peerEnded };
+    if (lastPacket === undefined) this.destroy();
+    else this.#shut(lastPacket);
+    owner?.closed(error, error && last);
   }
 
   #flushSoon(): void {
@@ -158,6 +186,8 @@ export class SimulatedChannel implements Channel, Severable {
 
   #receive(packet: Packet): void {
     if (this.#closed) return typeof packet === "string" ? undefined : this.#transmit("reset");
+    this.#lastHeard = this.#fabric.loop.time();
+    this.#peerEnded ||= packet === "end";
     if (typeof packet !== "string") this.#arrived.push(packet);
     else if (this.#ending !== "reset") this.#ending = packet;
     this.#deliverSoon();

@@ -88,9 +88,11 @@ export class SimulatedDriver implements Driver {
         const delay = CONNECT_RETRIES[attempt];
         return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.callLater(delay, arrive, attempt + 1));
       }
-      const listener = fabric.pick(to.boundTo<SimulatedListener>("tcp", remote).filter((each) => each.started));
+      const bound = to.boundTo<SimulatedListener>("tcp", remote);
+      const listener = fabric.pick(bound.filter((each) => each.started));
       if (listener === undefined) {
-        timer = loop.callLater(fabric.latency(), fail, typeof remote === "string" ? "ENOENT" : "ECONNREFUSED");
+        const noFile = typeof remote === "string" && bound.length === 0;
+        timer = loop.callLater(fabric.latency(), fail, noFile ? "ENOENT" : "ECONNREFUSED");
         return;
       }
       const [ours, theirs] = SimulatedChannel.pair(fabric, [from, name], [to, remote]);

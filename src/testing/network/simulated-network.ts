@@ -84,6 +84,7 @@ export class SimulatedNetwork {
   /** Cuts the two sides off from each other. Datagrams are lost; streams and connects stall until `heal`. */
   partition(side: Hosts, otherSide: Hosts): void {
     for (const pair of this.#pairs(side, otherSide)) this.#fabric.partitions.add(pair);
+    this.#fabric.partitionsChanged();
   }
 
   /** Ends the partition between two sides, or with no arguments every partition. */
@@ -92,6 +93,7 @@ export class SimulatedNetwork {
     for (const pair of side === undefined ? partitions : this.#pairs(side, otherSide!)) partitions.delete(pair);
     for (const resume of blocked) loop.callSoon(resume);
     blocked.clear();
+    this.#fabric.partitionsChanged();
   }
 
   /** Resets every connection between the two sides: both ends get ECONNRESET at once. */
