@@ -28,7 +28,6 @@ export interface SimulateOptions {
 }
 
 const SIMULATE_OPTIONS: OptionNames<SimulateOptions> = { seed: true, network: true, debug: true };
-const NETWORK_OPTIONS: OptionNames<NetworkOptions> = { latency: true, datagramLoss: true, splitReads: true };
 
 /** What simulated work is given. */
 export interface Simulation {
@@ -58,7 +57,6 @@ export async function simulate<T>(
 ): Promise<T> {
   requireWork(work, "simulate()");
   checkOptions("simulate", options, SIMULATE_OPTIONS);
-  checkOptions("the network of simulate", options?.network, NETWORK_OPTIONS);
   const seed = options?.seed == null ? undefined : requireInteger(options.seed, "seed", 0, Number.MAX_SAFE_INTEGER);
   // A stream for each purpose, so that one more draw by the program does not change the schedule.
   const seeds = seededRandom(seed ?? 0);

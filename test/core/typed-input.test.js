@@ -31,7 +31,7 @@ test("an unknown option gives one warning, with the function that was called and
     await runner.run(nothing, { ctx: 1 });
     await runner.close();
     aio.newEventLoop({ drivers: "node" }).close();
-    await simulate(nothing, { sead: 1, network: { loss: 1 } });
+    await simulate(nothing, { sead: 1 });
     await explore(nothing, { seed: 1, runs: 2 });
     await aio.run(async () => {
       const loop = aio.getRunningLoop();
@@ -52,7 +52,6 @@ test("an unknown option gives one warning, with the function that was called and
     'runner.run() "context".',
     'newEventLoop() "driver".',
     'simulate() "seed".',
-    'the network of simulate() "datagramLoss".',
     'explore() "firstSeed".',
     'runProcess() "maxOutput".',
     'createSubprocessExec() "stdout".',
