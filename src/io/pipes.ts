@@ -5,6 +5,7 @@ import { requireInteger, show } from "../core/errors.ts";
 import type { Scheduler } from "../core/scheduler.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { PipeChannel } from "../drivers/node/pipe-channel.ts";
+import { terminalStream } from "./terminals.ts";
 
 /** A file descriptor, a Node stream such as `process.stdin`, or a Web stream. */
 export type ReadablePipe = number | NodeJS.ReadableStream | ReadableStream<Uint8Array> | NodeReadableStream<Uint8Array>;
@@ -21,8 +22,7 @@ export function streamOfDescriptor(fd: number, readable: boolean): Readable | Wr
   if (stats.isFIFO() || stats.isSocket()) {
     return new (process.getBuiltinModule("node:net").Socket)({ fd, readable, writable: !readable });
   }
-  const tty = process.getBuiltinModule("node:tty");
-  if (tty.isatty(fd)) return readable ? new tty.ReadStream(fd) : new tty.WriteStream(fd);
+  if (process.getBuiltinModule("node:tty").isatty(fd)) return terminalStream(fd, readable);
   return readable ? fs.createReadStream("", { fd }) : fs.createWriteStream("", { fd });
 }
 

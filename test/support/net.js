@@ -1,3 +1,5 @@
+import { constants, openSync } from "node:fs";
+import { createRequire } from "node:module";
 import { Event, getRunningLoop, openConnection, Queue, startServer } from "asyncio-ts";
 
 export const LOOPBACK = { host: "127.0.0.1", port: 0 };
@@ -112,4 +114,17 @@ export function closedPort() {
     getRunningLoop().createServer(() => ({}), LOOPBACK),
     (server) => server.addresses[0].port,
   );
+}
+
+/** The two descriptors of a new pseudo-terminal in raw mode. Node cannot make one, so this needs Linux and koffi. */
+export function openTerminal() {
+  const libc = createRequire(import.meta.url)("koffi").load(null);
+  const master = openSync("/dev/ptmx", constants.O_RDWR | constants.O_NOCTTY);
+  libc.func("int unlockpt(int)")(master);
+  const slave = openSync(libc.func("const char *ptsname(int)")(master), constants.O_RDWR | constants.O_NOCTTY);
+  const settings = Buffer.alloc(256);
+  libc.func("int tcgetattr(int, void *)")(slave, settings);
+  libc.func("void cfmakeraw(void *)")(settings);
+  libc.func("int tcsetattr(int, int, void *)")(slave, 0, settings);
+  return { master, slave };
 }
