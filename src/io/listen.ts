@@ -1,14 +1,15 @@
-import type { Stats } from "node:fs";
 import { requireInteger, show } from "../core/errors.ts";
 import type { OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { anyAddress } from "../drivers/address.ts";
 import type { Family, Listener, ListenOptions } from "../drivers/driver.ts";
+import { nodeWouldPad } from "../drivers/node/abstract-sockets.ts";
 import { codeOf } from "../drivers/system-error.ts";
 import type { ClientOptions, Clients } from "./clients.ts";
-import { dialUnix } from "./dial.ts";
+import { hasPrimary, listenThroughPrimary } from "./cluster.ts";
 import { hostOf, type Network, type Port, requireHost, requirePath, requirePort, resolve } from "./network.ts";
 import { Server } from "./server.ts";
+import { removeIfStale, removeSocketFile, socketFile } from "./socket-files.ts";
 import { SERVER_TLS_OPTIONS } from "./tls.ts";
 
 interface CommonOptions extends ClientOptions {
@@ -16,6 +17,8 @@ interface CommonOptions extends ClientOptions {
   backlog?: number | null;
   /** With `false`, nothing is accepted until `startServing()` or `serveForever()`. */
   startServing?: boolean | null;
+  /** In a worker of `node:cluster`: binds for this worker alone, instead of sharing the address with the others. */
+  exclusive?: boolean | null;
 }
 
 export interface ServerOptions extends CommonOptions {
@@ -32,11 +35,14 @@ export interface ServerOptions extends CommonOptions {
 
 export interface UnixServerOptions extends CommonOptions {
   path: string;
+  /** With `false`, the socket's file is left in place when the server closes. */
+  cleanupSocket?: boolean | null;
 }
 
 const COMMON_OPTIONS: OptionNames<CommonOptions> = {
   backlog: true,
   startServing: true,
+  exclusive: true,
   keepAlive: true,
   ...SERVER_TLS_OPTIONS,
 };
@@ -48,7 +54,11 @@ export const SERVER_OPTIONS: OptionNames<ServerOptions> = {
   reusePort: true,
   ...COMMON_OPTIONS,
 };
-export const UNIX_SERVER_OPTIONS: OptionNames<UnixServerOptions> = { path: true, ...COMMON_OPTIONS };
+export const UNIX_SERVER_OPTIONS: OptionNames<UnixServerOptions> = {
+  path: true,
+  cleanupSocket: true,
+  ...COMMON_OPTIONS,
+};
 
 /** What binding gives where a whole family is turned off. */
 const FAMILY_MISSING = ["EAFNOSUPPORT", "EADDRNOTAVAIL"];
@@ -83,7 +93,9 @@ export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOpt
 
   const server = new Server(loop, clients);
   const bound = new Map<string, Listener>();
+  const shared = port !== 0 && !settings.reusePort && !options.exclusive && hasPrimary(loop);
   function* bind(host: string): Steps<Listener> {
+    if (shared) return yield* listenThroughPrimary(loop, { host, port }, settings, server);
     // Given port 0, all the addresses share the port that the first was given, where it is free.
     const [first] = bound.values();
     try {
@@ -117,38 +129,21 @@ export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOpt
   return serve(server, [...bound.values()], options);
 }
 
-function socketFile(path: string): Stats | undefined {
-  try {
-    const stats = process.getBuiltinModule("node:fs").lstatSync(path);
-    return stats.isSocket() ? stats : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-/** Removes the socket at `path`, unless it has been replaced since `seen`. */
-function removeSocketFile(path: string, seen: Stats): void {
-  const now = socketFile(path);
-  if (now?.ino === seen.ino && now.dev === seen.dev) process.getBuiltinModule("node:fs").rmSync(path, { force: true });
-}
-
 export function* listenOnUnix(loop: Network, clients: Clients, options: UnixServerOptions): Steps<Server> {
   const path = requirePath(options.path);
   const settings = listenOptions(options, false);
   const onDisk = loop.driver.name !== "simulated";
-  const old = onDisk ? socketFile(path) : undefined;
-  if (old !== undefined) {
-    // A file that a dead server left behind is removed. A live server keeps its socket, and binding then fails.
-    try {
-      (yield* dialUnix(loop, path)).destroy();
-    } catch (error) {
-      if (codeOf(error) === undefined) throw error;
-      if (codeOf(error) === "ECONNREFUSED") removeSocketFile(path, old);
-    }
-  }
+  if (onDisk) yield* removeIfStale(loop, path);
   const server = new Server(loop, clients);
+  if (!options.exclusive && !nodeWouldPad(path) && hasPrimary(loop)) {
+    if (options.cleanupSocket === false)
+      throw new RangeError(
+        "a cluster's primary always removes a shared socket's file: cleanupSocket: false needs exclusive: true",
+      );
+    return serve(server, [yield* listenThroughPrimary(loop, path, settings, server)], options);
+  }
   const listener = yield* loop.driver.listen(path, settings, server);
-  const own = onDisk ? socketFile(path) : undefined;
+  const own = onDisk && options.cleanupSocket !== false ? socketFile(path) : undefined;
   const absolute = process.getBuiltinModule("node:path").resolve(path);
   const close = (): void => {
     if (own !== undefined) removeSocketFile(absolute, own);

@@ -59,7 +59,8 @@ export class Server implements AsyncDisposable {
   }
 
   /**
-   * Accepts until it is cancelled or the server is closed, and then throws `CancelledError`.
+   * Accepts until it is cancelled, or the server is closed and its last client has left, and then throws
+   * `CancelledError`. To end it from outside without waiting for idle clients, use `shutdown()`.
    *
    * If cancelled: stops accepting, cancels the handlers and closes the clients, as disposal does.
    */

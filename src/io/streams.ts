@@ -140,7 +140,8 @@ export function startServer(handler: ConnectionHandler, options: ServerOptions &
 }
 
 /**
- * As `startServer`, on a Unix socket. A stale socket file is replaced, and the file is removed on close.
+ * As `startServer`, on a Unix socket. A stale socket file is replaced, and the file is removed on close
+ * unless `cleanupSocket` is false.
  *
  * If cancelled: nothing is left listening.
  */

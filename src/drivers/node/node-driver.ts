@@ -1,6 +1,7 @@
 import type { Scheduler } from "../../core/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Address, Channel, Connected, Driver, Endpoint, Listener, ListenOptions } from "../driver.ts";
+import { connectExactly } from "./abstract-sockets.ts";
 import { openDatagram } from "./datagram-channel.ts";
 import { lookUp } from "./look-up.ts";
 import { NodeListener } from "./node-listener.ts";
@@ -19,13 +20,18 @@ export class NodeDriver implements Driver {
   }
 
   connect(remote: Endpoint, local: Address | undefined, connected: Connected): () => void {
+    const names = typeof remote === "string" ? { peername: remote, sockname: "" } : {};
+    const fd = connectExactly(remote);
+    if (fd !== undefined) {
+      connected(new SocketChannel(this.#scheduler, socketFromDescriptor(fd), names));
+      return ignore;
+    }
     const place =
       typeof remote === "string"
         ? { path: remote }
         : { host: remote.host, port: remote.port, localAddress: local?.host, localPort: local?.port, noDelay: true };
     const socket = process.getBuiltinModule("node:net").connect({ ...place, allowHalfOpen: true });
     socket.on("error", connected).once("connect", () => {
-      const names = typeof remote === "string" ? { peername: remote, sockname: "" } : {};
       connected(new SocketChannel(this.#scheduler, socket.off("error", connected).pause(), names));
     });
     return () => void socket.removeAllListeners("error").removeAllListeners("connect").on("error", ignore).destroy();

@@ -3,9 +3,24 @@ import { outsideScopes } from "../../core/current.ts";
 import type { Scheduler } from "../../core/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Channel, Endpoint, Listener, ListenOptions } from "../driver.ts";
+import { disown } from "../linux/ledger.ts";
 import { codeOf, systemError } from "../system-error.ts";
-import { reusePortOptions, until } from "./set-up.ts";
-import { descriptorOf, SocketChannel } from "./socket-channel.ts";
+import { bindExactly, isAbstract } from "./abstract-sockets.ts";
+import { isClusterWorker, reusePortOptions, until } from "./set-up.ts";
+import { descriptorOf, SocketChannel, socketFromDescriptor } from "./socket-channel.ts";
+
+/** On closing, libuv removes whatever is at the path, even another server's socket. So that is moved aside meanwhile. */
+function sparingFile(path: string, close: () => void): void {
+  const { renameSync } = process.getBuiltinModule("node:fs");
+  const aside = `${path}.${process.pid}.closing`;
+  try {
+    renameSync(path, aside);
+  } catch {
+    return close(); // There is nothing there, or libuv may not touch it either.
+  }
+  close();
+  renameSync(aside, path);
+}
 
 export class NodeListener implements Listener {
   endpoint: Endpoint;
@@ -16,6 +31,7 @@ export class NodeListener implements Listener {
   /** Node cannot bind without listening, so clients that come before `start` wait here, up to the backlog. */
   #early: Channel[] | undefined = [];
   #highestFd = 0;
+  #ownsFile = false;
 
   constructor(scheduler: Scheduler, endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor) {
     this.#scheduler = scheduler;
@@ -30,20 +46,21 @@ export class NodeListener implements Listener {
     return descriptorOf(this.#server);
   }
 
-  *bind(): Steps<Listener> {
+  bind(): Steps<Listener> {
     const { endpoint } = this;
-    const server = this.#server;
-    const { backlog, reusePort } = this.#options;
-    const reuse = reusePort && typeof endpoint !== "string" ? reusePortOptions(endpoint, "stream") : {};
-    const place =
-      typeof endpoint === "string" ? { path: endpoint } : { ...endpoint, ipv6Only: endpoint.host.includes(":") };
-    const options = reuse.fd !== undefined ? reuse : { ...place, ...reuse, exclusive: true };
-    yield* until(server, "listening", () => outsideScopes(() => server.listen({ ...options, backlog }, backlog)));
-    server.on("error", (error) => this.#acceptor.acceptFailed(error));
-    if (typeof endpoint !== "string") {
-      const { address, port } = server.address() as AddressInfo;
-      this.endpoint = { host: address, port };
-    }
+    const reuse = this.#options.reusePort && typeof endpoint !== "string" ? reusePortOptions(endpoint, "stream") : {};
+    // In a cluster's worker Node would look a bare descriptor up in the primary. A TCP socket's it takes as it is.
+    if (reuse.fd !== undefined) return this.#listen(socketFromDescriptor(reuse.fd));
+    const fd = isClusterWorker() ? undefined : bindExactly(endpoint);
+    if (fd !== undefined) return this.#listen({ fd: disown(fd) });
+    this.#ownsFile = typeof endpoint === "string" && !isAbstract(endpoint) && process.platform !== "win32";
+    return this.#listen({ ...this.#place(), ...reuse, exclusive: true });
+  }
+
+  /** In place of `bind`, in a worker of `node:cluster`. `dismissed` is called when the cluster closes the listener. */
+  *share(dismissed: () => void): Steps<Listener> {
+    yield* this.#listen(this.#place());
+    this.#server.once("close", dismissed);
     return this;
   }
 
@@ -55,7 +72,26 @@ export class NodeListener implements Listener {
 
   close(): void {
     for (const channel of this.#early?.splice(0) ?? []) channel.destroy();
-    this.#server.close();
+    if (this.#ownsFile) sparingFile(this.endpoint as string, () => this.#server.close());
+    else this.#server.close();
+  }
+
+  #place(): object {
+    const { endpoint } = this;
+    const place =
+      typeof endpoint === "string" ? { path: endpoint } : { ...endpoint, ipv6Only: endpoint.host.includes(":") };
+    return { ...place, backlog: this.#options.backlog };
+  }
+
+  *#listen(where: object): Steps<Listener> {
+    const server = this.#server;
+    yield* until(server, "listening", () => outsideScopes(() => server.listen(where, this.#options.backlog)));
+    server.on("error", (error) => this.#acceptor.acceptFailed(error));
+    if (typeof this.endpoint !== "string") {
+      const { address, port } = server.address() as AddressInfo;
+      this.endpoint = { host: address, port };
+    }
+    return this;
   }
 
   readonly #accepted = (socket: Socket): void => {
