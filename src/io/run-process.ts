@@ -1,3 +1,4 @@
+import { RealClock } from "../core/clock.ts";
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { escapeControls, nameError, requireInteger, show } from "../core/errors.ts";
@@ -130,13 +131,17 @@ class CapturingProtocol implements SubprocessProtocol {
 }
 
 function* stop(transport: SubprocessTransport, child: CapturingProtocol, isGroup: boolean, grace: number): Steps<void> {
-  const timer = transport.loop.callLater(grace, () => transport.close());
+  // Not the loop's clock, since a simulated one stands still while a task waits for a child.
+  const clock = new RealClock();
+  const deadline = clock.now() + grace;
+  const killWhenDue = (): void => (clock.now() < deadline ? clock.wakeAt(deadline, killWhenDue) : transport.close());
   try {
     transport.terminate();
+    killWhenDue();
     // Descendants that hold the pipes get the grace too, but only a group's were told to stop.
     yield* (isGroup ? child.gone : child.exited).wait();
   } finally {
-    timer.cancel();
+    clock.close();
     transport.close();
     yield* child.gone.wait();
   }

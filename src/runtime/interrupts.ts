@@ -117,7 +117,7 @@ function dieOf(signal: SignalName): never {
   tidyUpLoops();
   stopListening();
   process.emit(signal, signal); // For signal-exit's hooks.
-  process.kill(process.pid, signal);
-  // Reached where the signal cannot kill, as for process 1 in a container.
+  if (signal !== "SIGHUP" || process.platform !== "win32") process.kill(process.pid, signal);
+  // Reached where the signal cannot be sent, or cannot kill, as for process 1 in a container.
   process.exit(128 + signalNumber(signal));
 }

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import * as aio from "asyncio-ts";
-import { loopTest, onDrivers, REAL_DRIVERS, thrownBy, until } from "../support/harness.js";
+import { loopTest, onDrivers, REAL_DRIVERS, simTest, thrownBy, until } from "../support/harness.js";
 import { pattern } from "../support/net.js";
 import { children, survivorsOf } from "../support/processes.js";
 import { scratchFolder, script } from "../support/programs.js";
@@ -105,6 +105,13 @@ onDrivers(REAL_DRIVERS, (it) => {
       await assert.rejects(task, CancelledError);
       assert.equal(children(), "");
     }
+  });
+});
+
+simTest("in a simulation the grace is real time, as the child is real", async () => {
+  await assert.rejects(shell("trap '' TERM; echo too much; exec sleep 600", { maxOutput: 1, grace: "20ms" }), {
+    name: "ProcessError",
+    returnCode: -9,
   });
 });
 
