@@ -1,7 +1,10 @@
 import type { BaseLoop } from "../core/base-loop.ts";
 import { NotImplementedError, show } from "../core/errors.ts";
+import { warnOnce } from "../core/warnings.ts";
 import type { Driver } from "../drivers/driver.ts";
+import { endsInOrder } from "../drivers/linux/ledger.ts";
 import { LinuxDriver } from "../drivers/linux/linux-driver.ts";
+import { nodeReportsReadiness } from "../drivers/linux/readiness.ts";
 import { Ring } from "../drivers/linux/ring.ts";
 import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/linux/syscalls.ts";
 import { NodeDriver } from "../drivers/node/node-driver.ts";
@@ -11,24 +14,35 @@ export type DriverChoice = "node" | "epoll" | "uring" | "linux";
 
 const CHOICES = ["node", "epoll", "uring", "linux"];
 
-/** The driver that the option or the environment forces, if either does. */
+/** The driver that the option, the environment or the kind of thread forces, if any does. */
 export function forcedDriver(option: DriverChoice | undefined): DriverChoice | undefined {
   const choice = option ?? (process.env.ASYNCIO_DRIVER?.trim().toLowerCase() || undefined);
-  if (choice === undefined || CHOICES.includes(choice)) return choice as DriverChoice | undefined;
-  const source = option === undefined ? "ASYNCIO_DRIVER" : "driver";
-  throw new RangeError(`${source} must be "node", "epoll", "uring" or "linux", not ${show(choice)}`);
+  if (choice !== undefined && !CHOICES.includes(choice)) {
+    const source = option === undefined ? "ASYNCIO_DRIVER" : "driver";
+    throw new RangeError(`${source} must be "node", "epoll", "uring" or "linux", not ${show(choice)}`);
+  }
+  if (endsInOrder()) return choice as DriverChoice | undefined;
+  if (option !== undefined && option !== "node") {
+    const message = `This Worker uses the node driver, not ${option}, which is not safe from terminate()`;
+    warnOnce("ASYNCIO_WORKER_DRIVER", message, "Leave the option out, or use a LoopPool made on the main thread.");
+  }
+  return "node";
 }
 
 export function createDriver(loop: BaseLoop, choice: DriverChoice | undefined): Driver {
   if (choice === "node" || (choice === undefined && loadSyscalls() === undefined))
     return new NodeDriver(loop.scheduler);
   const syscalls = requireSyscalls(`the ${choice} driver`);
+  if (!nodeReportsReadiness(syscalls)) {
+    if (choice === undefined) return new NodeDriver(loop.scheduler);
+    throw new NotImplementedError(`Node ${process.version} cannot wake the ${choice} driver: use the node driver`);
+  }
   return new LinuxDriver(loop, syscalls, choice === "epoll" ? undefined : openRing(syscalls, choice === "uring"));
 }
 
 function openRing(syscalls: Syscalls, required: boolean): Ring | undefined {
   try {
-    return new Ring(syscalls);
+    return Ring.open(syscalls);
   } catch (cause) {
     if (!required) return undefined;
     throw new NotImplementedError(`io_uring is refused here (${(cause as Error).message}): use the epoll driver`, {

@@ -13,7 +13,8 @@ import type { EventLoop } from "../core/event-loop-type.ts";
 import type { ExceptionContext } from "../core/exception-context.ts";
 import { Future } from "../core/future.ts";
 import type { Outcome } from "./messages.ts";
-import { unpack, unpackThrown } from "./wire.ts";
+import { unpackThrown } from "./thrown.ts";
+import { unpack } from "./wire.ts";
 
 function unretrieved(exception: unknown): () => ExceptionContext {
   return () => ({ message: "ConcurrentFuture exception was never retrieved", exception });

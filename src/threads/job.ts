@@ -1,4 +1,5 @@
 import { show } from "../core/errors.ts";
+import { allowForImport } from "../drivers/linux/kill-guard.ts";
 
 export type AnyFunction = (...args: never[]) => unknown;
 
@@ -89,7 +90,7 @@ function exportOf(module: Module, job: ThreadFunction): AnyFunction {
 export function loadJob(job: ThreadFunction): AnyFunction | Promise<AnyFunction> {
   const loaded = modules.get(job.moduleUrl);
   if (loaded !== undefined) return exportOf(loaded, job);
-  const importing = importModule(job.moduleUrl);
+  const importing = allowForImport(() => importModule(job.moduleUrl));
   importsDone = Promise.allSettled([importsDone, importing]).then(() => {});
   return importing.then((module) => {
     modules.set(job.moduleUrl, module);

@@ -3,10 +3,12 @@ import type { BroadcastChannel } from "node:worker_threads";
 import { armTidyUp, exitHooks } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { outsideScopes } from "../core/current.ts";
+import { Deque } from "../core/deque.ts";
 import { RuntimeError, show } from "../core/errors.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
 import { CLOSED, drain, type LoopHandle, openChannel, REPLIES, type Reply, type Request } from "./loop-handle.ts";
+import { lostOutcome } from "./roll-call.ts";
 import { cloneFailure, pack } from "./wire.ts";
 
 const { clearInterval, setInterval } = process.getBuiltinModule("node:timers");
@@ -21,10 +23,12 @@ class Caller {
   readonly #handle: LoopHandle<unknown>;
   readonly #channel: BroadcastChannel;
   readonly #futures = new Map<number, ConcurrentFuture>();
+  readonly #replies = new Deque<Reply>();
   #lobby: BroadcastChannel | undefined;
   /** Runs while futures are pending, and so also keeps the thread alive for them. */
   #livenessTimer: NodeJS.Timeout | undefined;
   #lastId = 0;
+  #callsSoon = 0;
   #gone = false;
 
   constructor(handle: LoopHandle<unknown>) {
@@ -34,6 +38,7 @@ class Caller {
     armTidyUp();
     exitHooks.add(this.#leave);
     callers.set(handle.lobby, this);
+    this.post({ kind: "hello", caller: this.name });
   }
 
   post(request: Request): void {
@@ -44,6 +49,11 @@ class Caller {
     } catch (error) {
       throw cloneFailure("an argument", error);
     }
+  }
+
+  callSoon(name: string, args: unknown[]): void {
+    this.post({ kind: "callSoon", caller: this.name, name, args: pack(args, []) });
+    this.#callsSoon++;
   }
 
   run(name: string, args: unknown[]): ConcurrentFuture {
@@ -65,7 +75,7 @@ class Caller {
     return future;
   }
 
-  readonly #leave = (): void => this.post({ kind: "leave", caller: this.name });
+  readonly #leave = (): void => this.post({ kind: "leave", caller: this.name, callsSoon: this.#callsSoon });
 
   #block(future: ConcurrentFuture, seconds: number): void {
     const { shared } = this.#handle;
@@ -80,9 +90,9 @@ class Caller {
   }
 
   #takeReplies(): void {
-    const replies: Reply[] = [];
-    if (!this.#gone) drain<Reply>(this.#channel, (reply) => replies.push(reply));
-    replies.forEach(this.#received);
+    // Handling one may post, and so come here again. The queue is shared, so that they still keep their order.
+    if (!this.#gone) drain<Reply>(this.#channel, (reply) => this.#replies.push(reply));
+    while (this.#replies.size > 0) this.#received(this.#replies.shift());
   }
 
   #checkLiveness(): void {
@@ -97,6 +107,14 @@ class Caller {
   readonly #received = (reply: Reply): void => {
     if (reply.kind === "closed") return this.#end();
     if ("id" in reply) return this.#futures.get(reply.id)?.conclude(reply);
+    if (reply.kind === "unreadable") {
+      const ids = [...this.#futures.keys()];
+      return this.post({ kind: "rollCall", caller: this.name, ids, reason: reply.reason, callsSoon: this.#callsSoon });
+    }
+    if (reply.kind === "absent") {
+      for (const id of reply.ids) this.#futures.get(id)?.conclude(lostOutcome(id, reply.reason));
+      return;
+    }
     this.#lobby?.close();
     this.#lobby = undefined;
   };
@@ -137,8 +155,7 @@ export function callSoonThreadsafe<Functions, Name extends keyof Functions & str
   name: Name,
   ...args: ArgumentsOf<Functions[Name]>
 ): void {
-  const caller = callerFor(handle, name);
-  caller.post({ kind: "callSoon", caller: caller.name, name, args: pack(args, []) });
+  callerFor(handle, name).callSoon(name, args);
 }
 
 /** From any thread, runs one of the handle's functions as a task on its loop. Cancelling the future cancels the task. */

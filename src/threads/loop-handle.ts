@@ -11,8 +11,10 @@ import { outsideScopes, type Surroundings } from "../core/current.ts";
 import { requireFunction, show } from "../core/errors.ts";
 import { callbackSurroundings } from "../io/base-transport.ts";
 import type { AnyFunction } from "./job.ts";
-import type { Outcome } from "./messages.ts";
+import type { Absent, Outcome, RollCall, Unreadable } from "./messages.ts";
+import { answerRollCall, takeMessage, unreadable, unreadableValue } from "./roll-call.ts";
 import { TaskHost } from "./task-host.ts";
+import { packThrown } from "./thrown.ts";
 import { type Packed, unpack } from "./wire.ts";
 
 declare const offered: unique symbol;
@@ -38,20 +40,33 @@ export type Request = { caller: string } & (
   | { kind: "callSoon"; name: string; args: Packed }
   | { kind: "run"; id: number; name: string; args: Packed }
   | { kind: "cancel"; id: number }
-  | { kind: "leave" }
+  // First, so that the loop knows whom to tell if it cannot read the next.
+  | { kind: "hello" }
+  // These two count the `callSoon` requests so far, which have no future to say that one was lost.
+  | (RollCall & { callsSoon: number })
+  | { kind: "leave"; callsSoon: number }
 );
 
-export type Reply = Outcome | { kind: "welcome" | "closed" };
+export type Reply = Outcome | Unreadable | Absent | { kind: "welcome" | "closed" };
 
-export function openChannel<Message>(name: string, received: (message: Message) => void): BroadcastChannel {
+interface KnownCaller {
+  readonly channel: BroadcastChannel;
+  readonly tasks: TaskHost;
+  callsSoon: number;
+}
+
+export function openChannel<Message>(
+  name: string,
+  received: (message: Message | Unreadable) => void,
+): BroadcastChannel {
   const channel = outsideScopes(() => new (process.getBuiltinModule("node:worker_threads").BroadcastChannel)(name));
   channel.onmessage = (event) => received((event as { data: Message }).data);
+  channel.onmessageerror = (event) => received(unreadable((event as { data: unknown }).data));
   return channel.unref();
 }
 
-export function drain<Message>(channel: BroadcastChannel, received: (message: Message) => void): void {
-  const { receiveMessageOnPort } = process.getBuiltinModule("node:worker_threads");
-  for (let next; (next = receiveMessageOnPort(channel as never)) !== undefined;) received(next.message as Message);
+export function drain<Message>(channel: BroadcastChannel, received: (message: Message | Unreadable) => void): void {
+  for (let next; (next = takeMessage(channel as never)) !== undefined;) received(next.message as Message);
 }
 
 function ownThreadPath(): string | undefined {
@@ -68,7 +83,8 @@ export class Offer {
   readonly #functions: Map<string, (...args: unknown[]) => unknown>;
   readonly #surroundings: Surroundings;
   readonly #lobby: BroadcastChannel;
-  readonly #callers = new Map<string, { channel: BroadcastChannel; tasks: TaskHost }>();
+  readonly #callers = new Map<string, KnownCaller>();
+  #whyUnreadable = "";
 
   constructor(loop: BaseLoop, functions: Record<string, AnyFunction>) {
     if (typeof functions !== "object" || functions === null) {
@@ -106,11 +122,21 @@ export class Offer {
     this.#wakeBlocked();
   };
 
-  readonly #received = (request: Request): void => {
+  readonly #received = (request: Request | Unreadable): void => {
+    if (request.kind === "unreadable") {
+      this.#whyUnreadable = request.reason;
+      for (const caller of this.#callers.keys()) this.#reply(caller, request);
+      return;
+    }
     const { caller } = request;
+    const known = this.#callers.get(caller) ?? this.#welcome(caller);
+    const { tasks } = known;
+    if ("callsSoon" in request) this.#reportLostCalls(known, request.callsSoon);
+    if (request.kind === "hello") return;
     if (request.kind === "leave") return this.#forget(caller);
-    const { tasks } = this.#callers.get(caller) ?? this.#welcome(caller);
+    if (request.kind === "rollCall") return this.#reply(caller, answerRollCall(tasks, request));
     if (request.kind === "cancel") return tasks.cancel(request.id, undefined);
+    if (request.kind === "callSoon") known.callsSoon++;
     const offered = this.#functions.get(request.name)!;
     const args = unpack(request.args);
     this.#surroundings.runInAsyncScope(() => {
@@ -119,12 +145,20 @@ export class Offer {
     });
   };
 
-  #welcome(caller: string): { tasks: TaskHost } {
+  #reportLostCalls(known: KnownCaller, sent: number): void {
+    for (; known.callsSoon < sent; known.callsSoon++) {
+      const exception = unreadableValue("an argument", this.#whyUnreadable);
+      this.#loop.callExceptionHandler({ message: "A call from callSoonThreadsafe() was not made", exception });
+    }
+  }
+
+  #welcome(caller: string): KnownCaller {
     const channel = openChannel<Request>(caller, (request) => {
       drain(this.#lobby, this.#received); // What the caller posted there came first.
       this.#received(request);
     });
-    const entry = { channel, tasks: new TaskHost(this.#loop, (outcome) => this.#reply(caller, outcome), true) };
+    const send = (outcome: Outcome): void => this.#reply(caller, outcome);
+    const entry = { channel, tasks: new TaskHost(this.#loop, { send, packThrown }, true), callsSoon: 0 };
     this.#callers.set(caller, entry);
     this.#reply(caller, { kind: "welcome" });
     return entry;

@@ -14,13 +14,15 @@ import type { ConnectionHandler } from "../io/streams.ts";
 import { gather } from "../tasks/gather.ts";
 import type { BrokenExecutorError, ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
-import type { FromWorker, ServiceMessage, ToWorker, WorkerSettings } from "./messages.ts";
+import type { News, ServiceMessage, ToWorker, WorkerSettings } from "./messages.ts";
 import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "./pool-executor.ts";
 import { PoolLife } from "./pool-life.ts";
 import { RemoteTask } from "./remote-task.ts";
-import { type RemoteWorker, type StartWorker, threadStarter } from "./remote-worker.ts";
-import { cloneFailure, pack, unpackThrown } from "./wire.ts";
+import type { RemoteWorker, StartWorker } from "./remote-worker.ts";
+import { threadStarter } from "./thread-worker.ts";
+import { unpackThrown } from "./thrown.ts";
+import { cloneFailure, pack } from "./wire.ts";
 
 interface Service {
   readonly clients: PoolClients;
@@ -158,15 +160,16 @@ export class LoopPool implements AsyncDisposable {
   }
 
   #addWorker(): void {
-    const worker = this.#startWorker({
+    const worker: RemoteWorker = this.#startWorker({
       message: (message) => this.#received(worker, message),
+      pending: () => [...this.#workers.get(worker)!.keys()],
       exit: (error) => this.#exited(worker, error),
     });
     this.#workers.set(worker, new Map());
     for (const { setUp } of this.#services.values()) worker.send({ ...setUp, id: ++this.#lastId });
   }
 
-  #received(worker: RemoteWorker, message: FromWorker): void {
+  #received(worker: RemoteWorker, message: News): void {
     if (message.kind === "report") return this.#life.relay(message);
     if (message.kind === "counts") return this.#services.get(message.service)?.clients.update(worker, message.counts);
     const tasks = this.#workers.get(worker)!;

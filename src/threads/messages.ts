@@ -1,14 +1,22 @@
 import type { MessagePort, TransferListItem } from "node:worker_threads";
+import type { KillGuard } from "../drivers/linux/kill-guard.ts";
+import type { SharedLedger } from "../drivers/linux/ledger.ts";
 import type { Names } from "../drivers/node/socket-channel.ts";
 import type { ClientOptions } from "../io/clients.ts";
 import type { ReaderOptions } from "../io/stream-reader.ts";
 import type { ThreadFunction } from "./job.ts";
-import type { Packed, Thrown } from "./wire.ts";
+import type { Thrown } from "./thrown.ts";
+import type { Packed } from "./wire.ts";
 
 export type Outcome =
   | { kind: "returned"; id: number; result: Packed }
   | { kind: "threw"; id: number; error: Thrown }
   | { kind: "cancelled"; id: number; message: string };
+
+/** Stands in for a message that could not be read. See roll-call.ts for this and the next two. */
+export type Unreadable = { kind: "unreadable"; reason: string };
+export type RollCall = { kind: "rollCall"; ids: number[]; reason: string };
+export type Absent = { kind: "absent"; ids: number[]; reason: string };
 
 export type ServiceMessage =
   | { kind: "serve"; service: number; id: number; job: ThreadFunction; options: ClientOptions & ReaderOptions }
@@ -19,6 +27,7 @@ export type ToWorker =
   | { kind: "call"; id: number; job: ThreadFunction; args: Packed }
   | { kind: "cancel"; id: number; message: string | undefined }
   | { kind: "stop" }
+  | RollCall
   | ServiceMessage;
 
 export interface Counts {
@@ -27,18 +36,24 @@ export interface Counts {
   handlers: number;
 }
 
-export type FromWorker =
+/** What a pool hears from its worker. */
+export type News =
   | Outcome
   | { kind: "report"; message: string; exception: Thrown | undefined }
   | { kind: "counts"; service: number; counts: Counts };
 
+export type FromWorker = News | Unreadable | Absent;
+
 export type Send<Message> = (message: Message, transferList?: TransferListItem[]) => void;
 
+/** What a thread is started with. */
 export interface WorkerSettings {
-  port?: MessagePort;
-  ledger?: Uint8Array;
+  port: MessagePort;
   /** Counts the messages sent, as a futex. */
-  doorbell?: Int32Array;
+  doorbell: Int32Array;
+  backlog: Int32Array;
+  guard: KillGuard;
+  ledger: SharedLedger | undefined;
   driver?: "node" | "epoll" | "uring";
 }
 

@@ -15,10 +15,13 @@ import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
 import { type BrokenExecutorError, Executor, type ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
-import type { FromWorker } from "./messages.ts";
+import type { News } from "./messages.ts";
 import { disposalOptions, PoolLife } from "./pool-life.ts";
-import { type RemoteWorker, startProcess, type StartWorker, threadStarter } from "./remote-worker.ts";
-import { cloneFailure, pack, unpackThrown } from "./wire.ts";
+import { startProcess } from "./process-worker.ts";
+import type { RemoteWorker, StartWorker } from "./remote-worker.ts";
+import { threadStarter } from "./thread-worker.ts";
+import { unpackThrown } from "./thrown.ts";
+import { cloneFailure, pack } from "./wire.ts";
 
 const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 
@@ -147,6 +150,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
   #addWorker(): Slot {
     const worker = this.#startWorker({
       message: (message) => this.#received(slot, message),
+      pending: () => (slot.current === undefined ? [] : [slot.current.id]),
       exit: (error) => this.#exited(slot, error),
     });
     const slot: Slot = { worker, current: undefined, leaving: false, killTimer: undefined };
@@ -154,7 +158,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     return slot;
   }
 
-  #received(slot: Slot, message: FromWorker): void {
+  #received(slot: Slot, message: News): void {
     if (message.kind === "report") return this.life.relay(message);
     if (message.kind === "counts" || message.id !== slot.current?.id) return;
     const { future, job, scheduler } = slot.current;

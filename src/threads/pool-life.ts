@@ -5,7 +5,7 @@ import type { Future } from "../core/future.ts";
 import { ConcurrentFuture, wrapDescribed } from "./concurrent-future.ts";
 import type { ShutdownOptions } from "./executor.ts";
 import type { FromWorker } from "./messages.ts";
-import { unpackThrown } from "./wire.ts";
+import { unpackThrown } from "./thrown.ts";
 
 export interface PoolControls {
   shutdown(options: ShutdownOptions): unknown;

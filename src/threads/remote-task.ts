@@ -3,7 +3,8 @@ import { Future } from "../core/future.ts";
 import { BrokenExecutorError } from "./executor.ts";
 import type { Outcome } from "./messages.ts";
 import type { RemoteWorker } from "./remote-worker.ts";
-import { unpack, unpackThrown } from "./wire.ts";
+import { unpackThrown } from "./thrown.ts";
+import { unpack } from "./wire.ts";
 
 /** A task on another loop. Cancelling it is a request, as for any task: it ends when that one does. */
 export class RemoteTask extends Future<unknown> {

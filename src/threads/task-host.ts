@@ -4,20 +4,29 @@ import { RuntimeError } from "../core/errors.ts";
 import type { Task } from "../core/task.ts";
 import type { Work } from "../core/work.ts";
 import type { Outcome, Send } from "./messages.ts";
-import { cloneFailure, pack, packThrown } from "./wire.ts";
+import type { Thrown } from "./thrown.ts";
+import { cloneFailure, pack } from "./wire.ts";
+
+/** The way back to whoever asked for the tasks. */
+export interface ReturnPath {
+  readonly send: Send<Outcome>;
+  readonly packThrown: (thrown: unknown) => Thrown;
+}
 
 /** Runs tasks for another thread, and sends it their outcomes. */
 export class TaskHost {
   readonly #loop: BaseLoop;
   readonly #send: Send<Outcome>;
+  readonly #packThrown: (thrown: unknown) => Thrown;
   readonly #tasks = new Map<number, Task<unknown>>();
   readonly #cancelled = new Set<number>();
   readonly #shutdownIsFailure: boolean;
 
   /** With `shutdownIsFailure`, a task that the loop cancels on its way out fails, so that its caller learns why. */
-  constructor(loop: BaseLoop, send: Send<Outcome>, shutdownIsFailure: boolean) {
+  constructor(loop: BaseLoop, { send, packThrown }: ReturnPath, shutdownIsFailure: boolean) {
     this.#loop = loop;
     this.#send = send;
+    this.#packThrown = packThrown;
     this.#shutdownIsFailure = shutdownIsFailure;
   }
 
@@ -31,6 +40,10 @@ export class TaskHost {
     if (task.done()) return this.#reply(id, task);
     this.#tasks.set(id, task);
     task.watch({ wake: () => this.#reply(id, task) });
+  }
+
+  has(id: number): boolean {
+    return this.#tasks.has(id);
   }
 
   cancel(id: number, message: string | undefined): void {
@@ -57,6 +70,6 @@ export class TaskHost {
   }
 
   #fail(id: number, error: unknown): void {
-    this.#send({ kind: "threw", id, error: packThrown(error) });
+    this.#send({ kind: "threw", id, error: this.#packThrown(error) });
   }
 }

@@ -1,14 +1,5 @@
-/** Values and errors, as they cross between threads and processes. */
+/** Values, as they cross between threads and processes. */
 import type { TransferListItem } from "node:worker_threads";
-import {
-  CancelledError,
-  ExceptionGroup,
-  InvalidStateError,
-  NotImplementedError,
-  RuntimeError,
-  show,
-  TimeoutError,
-} from "../core/errors.ts";
 
 const transfers = new WeakMap<object, readonly TransferListItem[]>();
 
@@ -61,62 +52,6 @@ export function unpack({ values, buffers }: Packed): unknown[] {
     values[i] = Buffer.from(view.buffer, view.byteOffset, view.byteLength);
   }
   return values;
-}
-
-/** Cloning an error drops its fields and its own name, so errors are taken apart. */
-export type Thrown =
-  | { value: unknown }
-  | { type: string; name: string; message: string; stack: string | undefined; fields: [string, Thrown, boolean][] }
-  | { list: Thrown[] };
-
-/** Subclasses come before their bases. */
-const ERROR_TYPES: Record<string, { prototype: Error }> = {
-  CancelledError,
-  TimeoutError,
-  InvalidStateError,
-  NotImplementedError,
-  RuntimeError,
-  ExceptionGroup,
-  AggregateError,
-  TypeError,
-  RangeError,
-  SyntaxError,
-  ReferenceError,
-  URIError,
-  EvalError,
-  Error,
-};
-
-export function packThrown(thrown: unknown, ancestors: unknown[] = []): Thrown {
-  if (ancestors.includes(thrown)) return { value: "[circular]" };
-  const inner = (value: unknown): Thrown => packThrown(value, [...ancestors, thrown]);
-  if (Array.isArray(thrown) && thrown.some((each) => each instanceof Error)) return { list: thrown.map(inner) };
-  if (!(thrown instanceof Error)) {
-    try {
-      return { value: structuredClone(thrown) };
-    } catch {
-      return { value: show(thrown) };
-    }
-  }
-  const fields = Object.entries(Object.getOwnPropertyDescriptors(thrown))
-    .filter(([key, field]) => "value" in field && !["name", "message", "stack"].includes(key))
-    .map(([key, field]): [string, Thrown, boolean] => [key, inner(field.value), field.enumerable!]);
-  const type = Object.keys(ERROR_TYPES).find((key) =>
-    Object.prototype.isPrototypeOf.call(ERROR_TYPES[key]!.prototype, thrown),
-  )!;
-  return { type, name: String(thrown.name), message: String(thrown.message), stack: thrown.stack, fields };
-}
-
-export function unpackThrown(thrown: Thrown): unknown {
-  if ("value" in thrown) return thrown.value;
-  if ("list" in thrown) return thrown.list.map(unpackThrown);
-  const error = Object.setPrototypeOf(new Error(thrown.message), ERROR_TYPES[thrown.type]!.prototype) as Error;
-  const define = (key: string, value: unknown, enumerable: boolean): unknown =>
-    Object.defineProperty(error, key, { value, enumerable, writable: true, configurable: true });
-  if (error.name !== thrown.name) define("name", thrown.name, false);
-  error.stack = thrown.stack;
-  for (const [key, value, enumerable] of thrown.fields) define(key, unpackThrown(value), enumerable);
-  return error;
 }
 
 export function cloneFailure(what: string, cause: unknown): TypeError {

@@ -1,32 +1,87 @@
 /**
- * Node closes a dead thread's handles, but knows nothing of descriptors opened through koffi. So a pool's worker
- * marks the ones it holds in memory that it shares with its parent, which closes them if the worker is killed.
- * A mark is removed before its descriptor is closed, so a stale mark can never name someone else's.
+ * Node closes a dead thread's handles, but knows nothing of what was opened through koffi. So every thread but the main
+ * one enters that in a ledger, from which someone else can release it. An entry is removed before its descriptor is
+ * closed, so a stale one can never name someone else's.
  */
+import { systemError } from "../system-error.ts";
+import { allowForHandover } from "./kill-guard.ts";
 
-/** One byte a descriptor, up to Linux's default ceiling. Only the pages in use are backed by memory. */
-const LEDGER_SIZE = 2 ** 20;
-
-let ledger: Uint8Array | undefined;
-
-export function newLedger(): Uint8Array {
-  return new Uint8Array(new SharedArrayBuffer(LEDGER_SIZE));
+/** Either method may move the descriptor, and gives the number to use from then on. */
+export interface Ledger {
+  own(fd: number): number;
+  disown(fd: number): number;
 }
 
-export function keepLedger(shared: Uint8Array | undefined): void {
-  ledger = shared;
+export type Mapping = [address: number, size: number];
+
+/** The ledger of a pool's thread, in memory that it shares with the main thread. */
+export interface SharedLedger {
+  /** 1 for each descriptor that is held. */
+  readonly descriptors: Uint8Array;
+  /** Pairs of address and size. A ring lives on while it is mapped, though its descriptor is closed. */
+  readonly mappings: Float64Array;
+}
+
+/** Linux's default ceiling. Only the pages in use are backed by memory. */
+const MOST_DESCRIPTORS = 2 ** 20;
+/** Two for each loop that has a ring. */
+const MOST_MAPPINGS = 2048;
+
+let ledger: Ledger | undefined;
+let shared: SharedLedger | undefined;
+
+export function newSharedLedger(): SharedLedger {
+  return {
+    descriptors: new Uint8Array(new SharedArrayBuffer(MOST_DESCRIPTORS)),
+    mappings: new Float64Array(new SharedArrayBuffer(MOST_MAPPINGS * 16)),
+  };
+}
+
+export function keepLedger(kept: Ledger): void {
+  ledger = kept;
+}
+
+export function keepSharedLedger(kept: SharedLedger): void {
+  const marking = (mark: number) => (fd: number) => ((kept.descriptors[fd] = mark), fd);
+  shared = kept;
+  keepLedger({ own: marking(1), disown: marking(0) });
+}
+
+/**
+ * Whether this thread can only end with the process, or at the hands of a pool on the main thread. Any other can be
+ * terminated at any moment, with nobody left to tidy up.
+ */
+export function endsInOrder(): boolean {
+  return shared !== undefined || process.getBuiltinModule("node:worker_threads").isMainThread;
 }
 
 export function own(fd: number): number {
-  if (ledger !== undefined && fd >= 0) ledger[fd] = 1;
-  return fd;
+  return ledger === undefined || fd < 0 ? fd : ledger.own(fd);
 }
 
+/** The caller closes the descriptor, or gives it a new owner, before it next waits. */
 export function disown(fd: number): number {
-  if (ledger !== undefined && fd >= 0) ledger[fd] = 0;
-  return fd;
+  if (ledger === undefined || fd < 0) return fd;
+  allowForHandover();
+  return ledger.disown(fd);
 }
 
-export function* ownedIn(shared: Uint8Array): Iterable<number> {
-  for (let fd = shared.indexOf(1); fd >= 0; fd = shared.indexOf(1, fd + 1)) yield fd;
+export function ownMapping(mapping: Mapping): void {
+  if (shared === undefined) return;
+  const free = shared.mappings.indexOf(0);
+  if (free < 0) throw systemError("ENOMEM", "mmap");
+  shared.mappings.set(mapping, free);
+}
+
+export function disownMapping([address]: Mapping): void {
+  const at = shared?.mappings.indexOf(address) ?? -1;
+  if (at >= 0) shared!.mappings.fill(0, at, at + 2);
+}
+
+export function* descriptorsIn({ descriptors }: SharedLedger): Iterable<number> {
+  for (let fd = descriptors.indexOf(1); fd >= 0; fd = descriptors.indexOf(1, fd + 1)) yield fd;
+}
+
+export function* mappingsIn({ mappings }: SharedLedger): Iterable<Mapping> {
+  for (let at = 0; at < mappings.length; at += 2) if (mappings[at] !== 0) yield [mappings[at]!, mappings[at + 1]!];
 }

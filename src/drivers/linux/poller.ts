@@ -1,8 +1,8 @@
 /** One level-triggered epoll set a loop. Node's own loop watches its descriptor, so an idle loop costs nothing. */
-import type { node } from "koffi";
 import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Job, Scheduler } from "../../core/scheduler.ts";
 import { systemError } from "../system-error.ts";
+import { ReadinessWatch } from "./readiness.ts";
 import { ENOENT, O_CLOEXEC, type Syscalls } from "./syscalls.ts";
 
 export const READABLE = 0x1;
@@ -32,8 +32,7 @@ export class Poller implements Job {
   readonly #syscalls: Syscalls;
   readonly #scheduler: Scheduler;
   readonly #fd: number;
-  /** Closes if it is collected. */
-  readonly #handle: node.PollHandle;
+  readonly #readiness: ReadinessWatch;
   readonly #events: Int32Array;
   readonly #eventsAddress: number;
   readonly #change = new Int32Array(new ArrayBuffer(16));
@@ -41,7 +40,6 @@ export class Poller implements Job {
   readonly #round = new Array<Pollable | undefined>(MOST_EVENTS);
   #watched = 0;
   #queued = false;
-  #suspended = false;
   #closed = false;
 
   static of(loop: BaseLoop, syscalls: Syscalls): Poller {
@@ -52,16 +50,15 @@ export class Poller implements Job {
   private constructor(loop: BaseLoop, syscalls: Syscalls) {
     this.#syscalls = syscalls;
     this.#scheduler = loop.scheduler;
-    this.#fd = syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
     const { bytes, address } = syscalls.pinned(MOST_EVENTS * EVENT_WORDS * 4);
     this.#events = new Int32Array(bytes.buffer);
     this.#eventsAddress = address;
-    this.#handle = syscalls.koffi.node.poll(this.#fd, this.#onReady);
-    this.#handle.unref();
+    const open = (): number => syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
+    this.#readiness = new ReadinessWatch(syscalls, open, this.#onReady);
+    this.#fd = this.#readiness.fd;
     loop.onClose(() => {
       this.#closed = true;
-      this.#handle.close();
-      syscalls.close(this.#fd);
+      this.#readiness.close();
     });
   }
 
@@ -72,18 +69,17 @@ export class Poller implements Job {
     if (interest === 0) {
       this.#syscalls.epollCtl(this.#fd, DELETE, fd, null);
       if (this.#byFd[fd] === pollable) this.#byFd[fd] = undefined;
-      if (--this.#watched === 0) this.#handle.unref();
+      if (--this.#watched === 0) this.#readiness.keepAlive(false);
     } else {
       this.#register(pollable, interest, before === 0 ? ADD : MODIFY);
-      if (before === 0 && this.#watched++ === 0) this.#handle.ref();
+      if (before === 0 && this.#watched++ === 0) this.#readiness.keepAlive(true);
     }
     pollable.interest = interest;
   }
 
   run(): void {
     this.#queued = false;
-    if (this.#suspended) this.#handle.start(this.#onReady);
-    this.#suspended = false;
+    this.#readiness.setPaused(false);
     const events = this.#events;
     const round = this.#round;
     const count = this.#syscalls.epollWait(this.#fd, this.#eventsAddress, MOST_EVENTS, 0);
@@ -112,17 +108,13 @@ export class Poller implements Job {
     this.#byFd[fd] = pollable;
   }
 
-  /**
-   * Koffi calls this outside any callback scope. Microtasks would not run after it, and Node aborts if code inside it
-   * reaches one of its own callbacks, as `tls.connect` does. So all the work is left to a turn.
-   */
   readonly #onReady = (): void => {
-    if (!this.#scheduler.running) {
-      this.#suspended = true;
-      this.#handle.stop();
-    }
+    const scheduler = this.#scheduler;
+    // A stopped loop takes no events, so they would wake Node for ever.
+    if (!scheduler.running) this.#readiness.setPaused(true);
     if (this.#queued) return;
     this.#queued = true;
-    this.#scheduler.enqueue(this);
+    if (scheduler.running && scheduler.idle) scheduler.runAtOnce(this);
+    else scheduler.enqueue(this);
   };
 }

@@ -5,7 +5,8 @@
  */
 import { systemError } from "../system-error.ts";
 import { Batch, BATCH_CAPACITY, type Submitter } from "./batch.ts";
-import { own } from "./ledger.ts";
+import { unkillable } from "./kill-guard.ts";
+import { disownMapping, type Mapping, own, ownMapping } from "./ledger.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
 import { EAGAIN, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
 
@@ -35,7 +36,7 @@ const CQE = { userData: 0, result: 2, words: 4 };
 export class Ring implements Submitter {
   readonly #syscalls: Syscalls;
   readonly #fd: number;
-  readonly #mappings: [address: number, size: number][] = [];
+  readonly #mappings: Mapping[] = [];
   readonly #queues: Int32Array;
   readonly #entries: Int32Array;
   // Places in #queues.
@@ -49,7 +50,11 @@ export class Ring implements Submitter {
   #proven = false;
 
   /** Throws where io_uring is refused, or cannot do what is needed. */
-  constructor(syscalls: Syscalls) {
+  static open(syscalls: Syscalls): Ring {
+    return unkillable(() => new Ring(syscalls));
+  }
+
+  private constructor(syscalls: Syscalls) {
     const { bytes, address } = syscalls.pinned(PARAMS.words * 4);
     const params = new Int32Array(bytes.buffer);
     this.#syscalls = syscalls;
@@ -116,7 +121,12 @@ export class Ring implements Submitter {
   }
 
   close(): void {
-    for (const [address, size] of this.#mappings.splice(0)) this.#syscalls.munmap(address, size);
+    unkillable(() => {
+      for (const mapping of this.#mappings.splice(0)) {
+        disownMapping(mapping);
+        this.#syscalls.munmap(...mapping);
+      }
+    });
     this.#syscalls.close(this.#fd);
   }
 
@@ -127,7 +137,9 @@ export class Ring implements Submitter {
   #map(words: number, offset: number): Int32Array {
     const syscalls = this.#syscalls;
     const address = syscalls.check(syscalls.mmap(0, words * 4, PROT_READ_WRITE, MAP_SHARED, this.#fd, offset), "mmap");
-    this.#mappings.push([address, words * 4]);
+    const mapping: Mapping = [address, words * 4];
+    this.#mappings.push(mapping);
+    ownMapping(mapping);
     return new Int32Array(syscalls.koffi.view(BigInt(address), words * 4));
   }
 

@@ -3,7 +3,9 @@ import type Koffi from "koffi";
 import { NotImplementedError } from "../../core/errors.ts";
 import type { Endpoint } from "../driver.ts";
 import { systemError } from "../system-error.ts";
-import { disown, own } from "./ledger.ts";
+import { allowForHandover, unkillable } from "./kill-guard.ts";
+import { disown, endsInOrder, keepLedger, own } from "./ledger.ts";
+import { NodeLedger } from "./node-ledger.ts";
 
 export const EINTR = 4;
 export const ENOENT = 2;
@@ -22,7 +24,7 @@ const F_DUPFD_CLOEXEC = 1030;
 type Memory = ArrayBufferView | null;
 
 function opening<Args extends unknown[]>(call: (...args: Args) => number): (...args: Args) => number {
-  return (...args) => own(call(...args));
+  return (...args) => unkillable(() => own(call(...args)));
 }
 
 export class Syscalls {
@@ -64,15 +66,25 @@ export class Syscalls {
     this.koffi = koffi;
     this.errno = koffi.errno;
     this.socket = opening(bind("int socket(int, int, int)"));
-    this.socketpair = bind("int socketpair(int, int, int, void *)");
-    this.pipe2 = bind("int pipe2(void *, int)");
+    const socketpair: Syscalls["socketpair"] = bind("int socketpair(int, int, int, void *)");
+    this.socketpair = (domain, type, protocol, fds) =>
+      unkillable(() => {
+        const result = socketpair(domain, type, protocol, fds);
+        if (result === 0) fds.set(fds.map(own));
+        return result;
+      });
+    const pipe2: Syscalls["pipe2"] = bind("int pipe2(void *, int)");
+    this.pipe2 = (fds, flags) => {
+      allowForHandover(); // Both ends go to Node at once, so neither is entered in the ledger.
+      return pipe2(fds, flags);
+    };
     this.bind = bind("int bind(int, void *, uint32_t)");
     this.listen = bind("int listen(int, int)");
     this.accept4 = opening(bind("int accept4(int, void *, void *, int)"));
     this.connect = bind("int connect(int, void *, uint32_t)");
     this.shutdown = bind("int shutdown(int, int)");
     const close: (fd: number) => number = bind("int close(int)");
-    this.close = (fd) => close(disown(fd));
+    this.close = (fd) => unkillable(() => close(disown(fd)));
     this.fcntl = bind("int fcntl(int, int, long)");
     this.getsockname = bind("int getsockname(int, void *, void *)");
     this.getpeername = bind("int getpeername(int, void *, void *)");
@@ -91,6 +103,10 @@ export class Syscalls {
     this.inetPton = bind("int inet_pton(int, const char *, void *)");
     this.inetNtop = bind("const char *inet_ntop(int, void *, void *, uint32_t)");
     this.interfaceIndex = bind("uint32_t if_nametoindex(const char *)");
+    if (endsInOrder()) return;
+    const dup3: (from: number, to: number, flags: number) => number = bind("int dup3(int, int, int)");
+    const copy = (fd: number, lowest: number): number => this.fcntl(fd, F_DUPFD_CLOEXEC, lowest);
+    keepLedger(new NodeLedger({ replace: (from, to) => dup3(from, to, O_CLOEXEC), copy, close }));
   }
 
   /** Gives `result`, or throws the error that a negative one stands for. */
@@ -115,7 +131,7 @@ export class Syscalls {
   /** Memory that the kernel is given by address. It does not move, and lasts as long as `bytes` is held. */
   pinned(size: number): { bytes: Buffer; address: number } {
     const bytes = Buffer.from(new ArrayBuffer(size));
-    return { bytes, address: Number(this.koffi.address(bytes.buffer)) };
+    return { bytes, address: Number(unkillable(() => this.koffi.address(bytes.buffer))) };
   }
 }
 
@@ -126,7 +142,7 @@ function load(): Syscalls | string {
   if (process.arch !== "x64" && process.arch !== "arm64") return `${process.arch} is neither x64 nor arm64`;
   try {
     const require = process.getBuiltinModule("node:module").createRequire(import.meta.url);
-    return new Syscalls(require("koffi") as typeof Koffi);
+    return unkillable(() => new Syscalls(require("koffi") as typeof Koffi));
   } catch (error) {
     const cause = String((error as Error).message).split("\n")[0];
     return `the optional dependency koffi did not load (${cause}); install without --omit=optional`;

@@ -1,0 +1,138 @@
+/**
+ * Has Node's own loop say when a descriptor is readable, without reading it.
+ *
+ * Node has no public way to do that, and koffi's `node.poll` crashes the process when its thread ends. But libuv tells a
+ * stream whose read buffer is empty that there is no room, once in each poll for as long as there is input. Node owns
+ * such a handle: it closes it with the thread, and calls back in a callback scope.
+ *
+ * This rests on Node's internal `Pipe` class, so each thread tries it out. If that fails, new loops take the portable
+ * driver, and the descriptors that must be watched all the same are looked at on a timer.
+ */
+import { outsideScopes } from "../../core/current.ts";
+import { disown } from "./ledger.ts";
+import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
+import { MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+
+const { clearInterval, setImmediate, setInterval } = process.getBuiltinModule("node:timers");
+
+interface Pipe {
+  onread: () => void;
+  open(fd: number): number;
+  useUserBuffer(buffer: Uint8Array): void;
+  readStart(): number;
+  readStop(): number;
+  ref(): void;
+  unref(): void;
+  close(): void;
+}
+
+type PipeClass = new (type: number) => Pipe;
+
+const METHODS = ["open", "useUserBuffer", "readStart", "readStop", "ref", "unref", "close"] as const;
+const PLAIN_PIPE = 0;
+const NO_ROOM = new Uint8Array(0);
+/** The trial's input is one byte and its end, so a third report shows that it was not read. */
+const [TRIAL_REPORTS, TRIAL_POLLS] = [3, 5];
+const TIMER_INTERVAL_MS = 1;
+
+/** `null` once it has failed its trial. */
+let pipeClass: PipeClass | null | undefined;
+const watches = new Set<ReadinessWatch>();
+
+function startReporting(pipe: Pipe, onReadable: () => void): boolean {
+  pipe.useUserBuffer(NO_ROOM);
+  pipe.onread = onReadable;
+  return pipe.readStart() === 0;
+}
+
+/** What can be checked at once is; whether reports come is known a few polls later. */
+function tryOut(syscalls: Syscalls): PipeClass | null {
+  const { Socket } = process.getBuiltinModule("node:net");
+  const pair = new Int32Array(new ArrayBuffer(8));
+  syscalls.check(syscalls.socketpair(AF_UNIX, SOCKET_TYPES.stream | SOCKET_FLAGS, 0, pair), "socketpair");
+  syscalls.sendto(pair[1]!, Buffer.alloc(1), 1, MESSAGE_FLAGS, null, 0);
+  syscalls.close(pair[1]!);
+  const socket = new Socket({ fd: disown(pair[0]!), readable: false }).unref();
+  const pipe = (socket as unknown as { _handle?: Pipe })._handle;
+  let reports = 0;
+  const count = (): void => void (++reports === TRIAL_REPORTS && socket.destroy());
+  const judge = (pollsLeft: number): void => {
+    if (reports >= TRIAL_REPORTS) return;
+    if (pollsLeft > 0) return void setImmediate(judge, pollsLeft - 1);
+    socket.destroy();
+    pipeClass = null;
+    for (const watch of watches) watch.useTimer();
+  };
+  if (METHODS.every((name) => typeof pipe?.[name] === "function") && startReporting(pipe!, count)) {
+    setImmediate(judge, TRIAL_POLLS);
+    return pipe!.constructor as PipeClass;
+  }
+  socket.destroy();
+  return null;
+}
+
+export function nodeReportsReadiness(syscalls: Syscalls): boolean {
+  if (pipeClass === undefined) pipeClass = outsideScopes(() => tryOut(syscalls));
+  return pipeClass !== null;
+}
+
+/** Owns a descriptor, and calls back while it may be readable. It does not keep the thread alive until asked to. */
+export class ReadinessWatch {
+  readonly fd: number;
+  readonly #onReadable: () => void;
+  readonly #closeDescriptor: () => void;
+  readonly #pipe: Pipe | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #onTimer = false;
+  #paused = false;
+  #keepsAlive = false;
+
+  constructor(syscalls: Syscalls, open: () => number, onReadable: () => void) {
+    const usePipe = nodeReportsReadiness(syscalls);
+    const fd = usePipe ? disown(open()) : open();
+    const pipe = usePipe ? outsideScopes(() => new pipeClass!(PLAIN_PIPE)) : undefined;
+    const opened = pipe?.open(fd) === 0;
+    if (!opened) pipe?.close();
+    this.#onReadable = onReadable;
+    this.#pipe = opened ? pipe : undefined;
+    this.#closeDescriptor = opened ? () => pipe.close() : () => syscalls.close(fd);
+    this.fd = fd;
+    this.#pipe?.unref();
+    watches.add(this);
+    if (!opened || !startReporting(pipe, onReadable)) this.useTimer();
+  }
+
+  keepAlive(on: boolean): void {
+    this.#keepsAlive = on;
+    if (this.#onTimer) this.#setTimer();
+    else if (on) this.#pipe!.ref();
+    else this.#pipe!.unref();
+  }
+
+  setPaused(paused: boolean): void {
+    if (paused === this.#paused) return;
+    this.#paused = paused;
+    if (this.#onTimer) this.#setTimer();
+    else if (paused) this.#pipe!.readStop();
+    else this.#pipe!.readStart();
+  }
+
+  useTimer(): void {
+    this.#onTimer = true;
+    this.#pipe?.readStop();
+    this.#pipe?.unref();
+    this.#setTimer();
+  }
+
+  close(): void {
+    watches.delete(this);
+    clearInterval(this.#timer);
+    this.#closeDescriptor();
+  }
+
+  #setTimer(): void {
+    clearInterval(this.#timer);
+    if (!this.#keepsAlive || this.#paused) return;
+    this.#timer = outsideScopes(() => setInterval(this.#onReadable, TIMER_INTERVAL_MS));
+  }
+}
