@@ -1,5 +1,6 @@
 import type { BaseLoop } from "../core/base-loop.ts";
 import { NotImplementedError, show } from "../core/errors.ts";
+import { isSwitchedOn } from "../core/switches.ts";
 import { warnOnce } from "../core/warnings.ts";
 import type { Driver } from "../drivers/driver.ts";
 import { endsInOrder } from "../drivers/linux/ledger.ts";
@@ -16,7 +17,8 @@ const CHOICES = ["node", "epoll", "uring", "linux"];
 
 /** The driver that the option, the environment or the kind of thread forces, if any does. */
 export function forcedDriver(option: DriverChoice | undefined): DriverChoice | undefined {
-  const choice = option ?? (process.env.ASYNCIO_DRIVER?.trim().toLowerCase() || undefined);
+  const choice =
+    option ?? (isSwitchedOn("ASYNCIO_DRIVER") ? process.env.ASYNCIO_DRIVER!.trim().toLowerCase() : undefined);
   if (choice !== undefined && !CHOICES.includes(choice)) {
     const source = option === undefined ? "ASYNCIO_DRIVER" : "driver";
     throw new RangeError(`${source} must be "node", "epoll", "uring" or "linux", not ${show(choice)}`);

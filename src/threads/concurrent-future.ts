@@ -12,9 +12,13 @@ import {
 import type { EventLoop } from "../core/event-loop-type.ts";
 import type { ExceptionContext } from "../core/exception-context.ts";
 import { Future } from "../core/future.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Outcome } from "./messages.ts";
 import { unpackThrown } from "./thrown.ts";
 import { unpack } from "./wire.ts";
+
+const FUTURE_OPTIONS = { onCancel: true } as const;
+const WRAP_OPTIONS = { loop: true } as const;
 
 function unretrieved(exception: unknown): () => ExceptionContext {
   return () => ({ message: "ConcurrentFuture exception was never retrieved", exception });
@@ -32,6 +36,7 @@ export class ConcurrentFuture<T = unknown> {
 
   /** An `Executor` gives `onCancel` to hear that it should stop the work. */
   constructor(options?: { onCancel?: (() => void) | null } | null) {
+    checkOptions("ConcurrentFuture", options, FUTURE_OPTIONS);
     this.#onCancel = options?.onCancel ?? undefined;
   }
 
@@ -170,11 +175,12 @@ export function wrapDescribed<T>(
   return new WrappedFuture(future, loop, description);
 }
 
-/** A Future that ends as `future` does. Cancelling either cancels the other. */
+/** A Future that ends as `future` does. Cancelling either cancels the other. If `future` is done, so is this, at once. */
 export function wrapFuture<T>(
   future: ConcurrentFuture<T> | Future<T>,
   options?: { loop?: EventLoop | null } | null,
 ): Future<T> {
+  checkOptions("wrapFuture", options, WRAP_OPTIONS);
   if (future instanceof Future) return future;
   if (!(future instanceof ConcurrentFuture))
     throw new TypeError(`wrapFuture() takes a ConcurrentFuture, not ${show(future)}`);

@@ -1,4 +1,5 @@
 import { nameError, RuntimeError } from "../core/errors.ts";
+import type { OptionNames } from "../core/options.ts";
 import type { ResultOf } from "../core/work.ts";
 import type { ConcurrentFuture } from "./concurrent-future.ts";
 import type { AnyFunction, ThreadFunction } from "./job.ts";
@@ -16,6 +17,8 @@ export interface ShutdownOptions {
   /** Cancels the jobs that are queued, and the async ones that are running. */
   cancelFutures?: boolean | null;
 }
+
+export const SHUTDOWN_OPTIONS: OptionNames<ShutdownOptions> = { wait: true, cancelFutures: true };
 
 /** Runs jobs somewhere else. Implement it, or extend it, to give `runInExecutor` a place of your own. */
 export abstract class Executor {

@@ -3,6 +3,7 @@ import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { currentScope } from "../core/current.ts";
 import { requireInteger } from "../core/errors.ts";
 import type { Future } from "../core/future.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import type { ResultOf } from "../core/work.ts";
@@ -10,9 +11,10 @@ import { listenOnTcp, requireOptions, type ServerOptions } from "../io/listen.ts
 import { currentNetwork } from "../io/network.ts";
 import type { Server } from "../io/server.ts";
 import type { ReaderOptions } from "../io/stream-reader.ts";
-import type { ConnectionHandler } from "../io/streams.ts";
+import { type ConnectionHandler, START_SERVER_OPTIONS } from "../io/streams.ts";
+import { checkOptionsWithTls } from "../io/tls.ts";
 import { gather } from "../tasks/gather.ts";
-import type { BrokenExecutorError, ShutdownOptions } from "./executor.ts";
+import { type BrokenExecutorError, SHUTDOWN_OPTIONS, type ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
 import type { News, ServiceMessage, ToWorker, WorkerSettings } from "./messages.ts";
 import { PoolClients } from "./pool-clients.ts";
@@ -38,6 +40,8 @@ export interface LoopPoolOptions {
   resourceLimits?: ResourceLimits | null;
 }
 
+const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: true, resourceLimits: true };
+
 /** One event loop on each of several threads. The threads start on first use, and one that dies is replaced. */
 export class LoopPool implements AsyncDisposable {
   readonly size: number;
@@ -51,6 +55,7 @@ export class LoopPool implements AsyncDisposable {
 
   constructor(options?: LoopPoolOptions | null) {
     if (typeof options === "number") throw new TypeError("give the size as an option: { size }");
+    checkOptions("LoopPool", options, LOOP_POOL_OPTIONS);
     this.size = requireInteger(options?.size ?? coreCount(), "size", 1);
     this.#startWorker = threadStarter(options?.resourceLimits ?? undefined, options?.driver ?? undefined);
     const kill = (): void => [...this.#workers.keys()].forEach((worker) => worker.kill());
@@ -87,6 +92,7 @@ export class LoopPool implements AsyncDisposable {
    * If cancelled: only this wait ends.
    */
   shutdown(options?: ShutdownOptions | null): Future<void> {
+    checkOptions("pool.shutdown", options, SHUTDOWN_OPTIONS);
     this.#life.closing = true;
     for (const { server } of this.#services.values()) server?.close();
     if (options?.cancelFutures)
@@ -103,6 +109,7 @@ export class LoopPool implements AsyncDisposable {
   *#serve(job: ThreadFunction, options: ServerOptions & ReaderOptions): Steps<Server> {
     requireJob(job);
     this.#life.requireOpen();
+    checkOptionsWithTls("pool.serve", options, START_SERVER_OPTIONS);
     const { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit } = requireOptions(options);
     const clients = new PoolClients(++this.#lastId, () => this.#leastBusy());
     const settings = { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit };

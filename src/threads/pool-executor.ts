@@ -10,10 +10,11 @@ import { Deque } from "../core/deque.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { requireInteger } from "../core/errors.ts";
 import type { Future } from "../core/future.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Scheduler } from "../core/scheduler.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
-import { type BrokenExecutorError, Executor, type ShutdownOptions } from "./executor.ts";
+import { type BrokenExecutorError, Executor, SHUTDOWN_OPTIONS, type ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
 import type { News } from "./messages.ts";
 import { disposalOptions, PoolLife } from "./pool-life.ts";
@@ -31,6 +32,11 @@ export interface PoolOptions {
   /** Kills the worker of a cancelled job that has not ended within this time; `true` is 100 ms. By default it runs on. */
   terminateOnCancel?: boolean | Duration | null;
 }
+
+type ThreadPoolOptions = PoolOptions & { resourceLimits?: ResourceLimits | null };
+
+const POOL_OPTIONS: OptionNames<PoolOptions> = { maxWorkers: true, terminateOnCancel: true };
+const THREAD_POOL_OPTIONS: OptionNames<ThreadPoolOptions> = { ...POOL_OPTIONS, resourceLimits: true };
 
 interface Submission {
   readonly id: number;
@@ -102,6 +108,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
    * If cancelled: only this wait ends.
    */
   shutdown(options?: ShutdownOptions | null): Future<void> {
+    checkOptions("executor.shutdown", options, SHUTDOWN_OPTIONS);
     this.life.closing = true;
     if (options?.cancelFutures) {
       while (this.#queue.size > 0) this.#queue.shift().future.cancel();
@@ -223,6 +230,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
 /** Runs jobs on threads. */
 export class ThreadPoolExecutor extends PoolExecutor {
   constructor(options?: (PoolOptions & { resourceLimits?: ResourceLimits | null }) | null) {
+    checkOptions("ThreadPoolExecutor", options, THREAD_POOL_OPTIONS);
     super("ThreadPoolExecutor", threadStarter(options?.resourceLimits ?? undefined), options);
   }
 }
@@ -230,6 +238,7 @@ export class ThreadPoolExecutor extends PoolExecutor {
 /** Runs jobs in child processes, where even a crash in native code fails only its own job. Values are always copied. */
 export class ProcessPoolExecutor extends PoolExecutor {
   constructor(options?: PoolOptions | null) {
+    checkOptions("ProcessPoolExecutor", options, POOL_OPTIONS);
     super("ProcessPoolExecutor", startProcess, options);
   }
 }

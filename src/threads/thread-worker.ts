@@ -2,6 +2,7 @@ import type { MessagePort, ResourceLimits, TransferListItem, Worker } from "node
 import { armTidyUp, exitHooks } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { outsideScopes } from "../core/current.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import { type KillGuard, mayKill, newKillGuard, PATIENCE } from "../drivers/linux/kill-guard.ts";
 import { descriptorsIn, mappingsIn, newSharedLedger, type SharedLedger } from "../drivers/linux/ledger.ts";
 import { loadSyscalls } from "../drivers/linux/syscalls.ts";
@@ -19,6 +20,14 @@ import {
 import { takeMessage, unreadable } from "./roll-call.ts";
 
 const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
+
+/** Node ignores any other, which would leave the thread with no limit. */
+const LIMITS: OptionNames<ResourceLimits> = {
+  maxYoungGenerationSizeMb: true,
+  maxOldGenerationSizeMb: true,
+  codeRangeSizeMb: true,
+  stackSizeMb: true,
+};
 
 class ThreadWorker implements RemoteWorker {
   readonly entrust: ((fd: number) => void) | undefined;
@@ -131,5 +140,6 @@ export function threadStarter(
   resourceLimits: ResourceLimits | undefined,
   driver?: WorkerSettings["driver"],
 ): StartWorker {
+  checkOptions("resourceLimits", resourceLimits, LIMITS);
   return (events) => outsideScopes(() => new ThreadWorker(events, resourceLimits, driver));
 }
