@@ -1,12 +1,16 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
+import type { ChildProcess } from "node:child_process";
 import { setTimeout } from "node:timers/promises";
 import { isMainThread, workerData } from "node:worker_threads";
+import type { Resource } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { callbackSurroundings } from "../io/base-transport.ts";
+import { SubprocessTransport } from "../io/subprocess-transport.ts";
+import { listChild } from "../threads/job-children.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { WorkerSettings } from "../threads/messages.ts";
 import { type FromParent, linkProcess, linkThread } from "../threads/parent-link.ts";
@@ -15,6 +19,7 @@ import { ServiceHost } from "../threads/service-host.ts";
 import { TaskHost } from "../threads/task-host.ts";
 import { unpack } from "../threads/wire.ts";
 import { cancellable } from "../tasks/bridge.ts";
+import { EventLoop } from "./event-loop.ts";
 import { run } from "./runner.ts";
 
 const settings = isMainThread ? undefined : (workerData as WorkerSettings);
@@ -23,6 +28,15 @@ const { send, packThrown } = parent;
 
 /** Seconds for which quick jobs may follow each other before Node's own loop gets a turn. */
 const LONGEST_STREAK = 0.005;
+
+class WorkerLoop extends EventLoop {
+  override track(resource: Resource): void {
+    super.track(resource);
+    if (settings === undefined || !(resource instanceof SubprocessTransport)) return;
+    // It is still being constructed. This runs before the job that started it does.
+    this.scheduler.enqueue({ run: () => listChild(settings.children, resource.info("subprocess") as ChildProcess) });
+  }
+}
 
 function* callOnceLoaded(loading: Promise<AnyFunction>, args: never[]): Steps<unknown> {
   const job = yield* cancellable(loading);
@@ -84,6 +98,6 @@ function* serveParent(): Steps<void> {
   yield* stopped;
 }
 
-await run(serveParent, { driver: settings?.driver, handleSignals: false });
+await run(serveParent, { loopFactory: () => new WorkerLoop({ driver: settings?.driver }), handleSignals: false });
 await Promise.race([whenImportsDone(), setTimeout(1000)]);
 parent.exit();

@@ -52,6 +52,7 @@ export interface WorkerSettings {
   /** Counts the messages sent, as a futex. */
   doorbell: Int32Array;
   backlog: Int32Array;
+  children: Int32Array;
   guard: KillGuard;
   ledger: SharedLedger | undefined;
   driver?: "node" | "epoll" | "uring";

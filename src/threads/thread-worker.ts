@@ -7,6 +7,7 @@ import { type KillGuard, mayKill, newKillGuard, PATIENCE } from "../drivers/linu
 import { descriptorsIn, mappingsIn, newSharedLedger, type SharedLedger } from "../drivers/linux/ledger.ts";
 import { loadSyscalls } from "../drivers/linux/syscalls.ts";
 import type { BrokenExecutorError } from "./executor.ts";
+import { killChildren, newChildList, reap } from "./job-children.ts";
 import { newBacklog, type Output, pause, print } from "./job-output.ts";
 import { flatten, type FromWorker, type ToWorker, unflattenReply, type WorkerSettings } from "./messages.ts";
 import {
@@ -37,6 +38,7 @@ class ThreadWorker implements RemoteWorker {
   readonly #port: MessagePort;
   readonly #doorbell = new Int32Array(new SharedArrayBuffer(4));
   readonly #backlog = newBacklog();
+  readonly #children = newChildList();
   readonly #guard: KillGuard = newKillGuard();
   readonly #ledger: SharedLedger | undefined;
   #killTimer: NodeJS.Timeout | undefined;
@@ -51,6 +53,7 @@ class ThreadWorker implements RemoteWorker {
       port: port2,
       doorbell: this.#doorbell,
       backlog: this.#backlog,
+      children: this.#children,
       guard: this.#guard,
       ledger,
       driver,
@@ -108,12 +111,14 @@ class ThreadWorker implements RemoteWorker {
     exitHooks.delete(this.#beforeExit);
     this.#port.close();
     if (this.#ledger !== undefined) release(this.#ledger);
+    killChildren(this.#children).forEach(reap);
     this.#events.exit(this.#crash ?? workerEnded(`exited with code ${code}`));
   };
 
-  /** Node is about to terminate the thread. Leaks no longer matter, but an abort would, and so does what it printed. */
+  /** Node is about to terminate the thread. Leaks no longer matter, but an abort, orphans and lost output would. */
   readonly #beforeExit = (): void => {
     for (let waited = PATIENCE.importing; !mayKill(this.#guard, waited); waited++) pause(1);
+    killChildren(this.#children);
     // Only what has been sent so far, since the thread may be printing without end.
     for (let left = Atomics.load(this.#backlog, 0); left > 0;) {
       const message = takeMessage(this.#port)?.message as FromWorker | Output | undefined;

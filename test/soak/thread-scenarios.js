@@ -60,7 +60,7 @@ async function awkwardValues(scale) {
 export const scenarios = {
   "killed-workers": { play: killing("worker") },
   "killed-pool-threads": { play: killing("pool") },
-  orphans: { play: orphans },
+  "pool-parents-die": { play: orphans },
   "job-output": { play: output },
   "awkward-values": { play: awkwardValues },
 };

@@ -1,7 +1,7 @@
 // Programs that end threads and pools badly, for both the quick tests and the soak.
 import assert from "node:assert/strict";
-import { until } from "./harness.js";
-import { awkwardUrl, hasEnded } from "./jobs.js";
+import { awkwardUrl } from "./jobs.js";
+import { survivorsOf } from "./processes.js";
 import { script, start } from "./programs.js";
 
 /** Module code that defines `job(name)`. */
@@ -47,11 +47,7 @@ export async function endParent(end, { underRun }) {
     const main = () => aio.wrapFuture(new aio.ProcessPoolExecutor().submit(job("tellPidAndSpin")));
     await ${underRun ? "aio.run(main, { shutdownTimeout: 100 })" : "main()"};`);
   const pid = Number((await parent.saw(/worker (\d+)\n/))[1]);
-  try {
-    end(parent);
-    await until(() => hasEnded(pid));
-  } finally {
-    if (!hasEnded(pid)) process.kill(pid, "SIGKILL");
-  }
+  end(parent);
+  assert.deepEqual(await survivorsOf([pid]), []);
   return await parent.ended;
 }

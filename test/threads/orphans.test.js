@@ -1,9 +1,16 @@
 import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
 import { describe, test } from "node:test";
-import { endParent, PARENT_ENDINGS } from "../support/thread-programs.js";
+import * as aio from "asyncio-ts";
+import { hasEpoll, loopTest, until } from "../support/harness.js";
+import { awkward, sharedFlags } from "../support/jobs.js";
+import { using } from "../support/net.js";
+import { isAlive, survivorsOf } from "../support/processes.js";
+import { script } from "../support/programs.js";
+import { endParent, PARENT_ENDINGS, WITH_JOBS } from "../support/thread-programs.js";
 
 for (const underRun of [true, false]) {
-  describe(underRun ? "under run()" : "without run()", { skip: process.platform === "win32" }, () => {
+  describe(underRun ? "under run()" : "without run()", { skip: process.platform !== "linux" && "needs /proc" }, () => {
     for (const [name, end] of Object.entries(PARENT_ENDINGS)) {
       test(`a busy pool process ends with its parent, on ${name}`, async () => {
         const { stderr } = await endParent(end, { underRun });
@@ -12,3 +19,27 @@ for (const underRun of [true, false]) {
     }
   });
 }
+
+describe("the child of a job on a thread", { skip: !hasEpoll && "needs Linux and koffi" }, () => {
+  loopTest("is killed and reaped with the thread", () =>
+    using(new aio.ThreadPoolExecutor({ terminateOnCancel: true }), async (pool) => {
+      const flags = sharedFlags();
+      const future = pool.submit(awkward("startChildAndSpin"), flags);
+      await until(() => flags[0] !== 0);
+      assert.ok(isAlive(flags[0]));
+      future.cancel();
+      await until(() => !existsSync(`/proc/${flags[0]}`));
+    }),
+  );
+
+  loopTest("is killed when the process exits", async () => {
+    const { stdout } = await script(`${WITH_JOBS}
+      const flags = new Int32Array(new SharedArrayBuffer(4));
+      new aio.ThreadPoolExecutor().submit(job("startChildAndSpin"), flags);
+      while (flags[0] === 0) await aio.sleep(0.005);
+      console.log(flags[0]);
+      process.exit();`).ended;
+    assert.match(stdout, /^\d+\n$/);
+    assert.deepEqual(await survivorsOf([Number(stdout)]), []);
+  });
+});

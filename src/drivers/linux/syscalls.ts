@@ -55,6 +55,7 @@ export class Syscalls {
   readonly mmap: (at: number, size: number, access: number, flags: number, fd: number, offset: number) => number;
   readonly munmap: (at: number, size: number) => number;
   readonly syscall: (number: number, a: number, b: number, c: number, d: number, e: number, f: number) => number;
+  readonly waitpid: (pid: number, status: Memory, options: number) => number;
   readonly inetPton: (family: number, text: string, address: Memory) => number;
   readonly inetNtop: (family: number, address: Memory, text: Memory, size: number) => string;
   readonly interfaceIndex: (name: string) => number;
@@ -100,6 +101,7 @@ export class Syscalls {
     this.mmap = bind("long mmap(uintptr_t, size_t, int, int, int, long)");
     this.munmap = bind("int munmap(uintptr_t, size_t)");
     this.syscall = bind("long syscall(long, long, long, long, long, long, long)");
+    this.waitpid = bind("int waitpid(int, void *, int)");
     this.inetPton = bind("int inet_pton(int, const char *, void *)");
     this.inetNtop = bind("const char *inet_ntop(int, void *, void *, uint32_t)");
     this.interfaceIndex = bind("uint32_t if_nametoindex(const char *)");
