@@ -1,9 +1,10 @@
+import { requireFunction } from "../core/errors.ts";
 import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Address, Family } from "../drivers/driver.ts";
 import { protocolFor } from "./base-transport.ts";
 import { DatagramTransport } from "./datagram-transport.ts";
-import { type GivenAddress, type Network, requireAddress, resolve } from "./network.ts";
+import { type GivenAddress, type Network, requireAddress, requireFamily, resolve } from "./network.ts";
 import type { DatagramProtocol } from "./protocol.ts";
 
 export interface DatagramEndpointOptions {
@@ -29,6 +30,7 @@ export function* createDatagramEndpoint<P extends DatagramProtocol>(
   factory: () => P,
   options: DatagramEndpointOptions,
 ): Steps<{ transport: DatagramTransport; protocol: P }> {
+  requireFunction(factory, "a protocol factory");
   checkOptions("createDatagramEndpoint", options, KNOWN_OPTIONS);
   const { localAddress, remoteAddress } = options;
   const wanted = options.family ?? undefined;
@@ -38,7 +40,9 @@ export function* createDatagramEndpoint<P extends DatagramProtocol>(
     remoteAddress == null ? undefined : yield* resolve(loop, requireAddress(remoteAddress, "remoteAddress", 1), wanted);
   const offers = (list: typeof locals, family: Family): boolean => list?.some((each) => each.family === family) ?? true;
   // With no handshake there is no way to try both, and a name that has both is more often served on IPv4.
-  const family = (wanted ? [wanted] : ([4, 6] as const)).find((each) => offers(locals, each) && offers(remotes, each));
+  const family = (wanted ? [requireFamily(wanted)] : ([4, 6] as const)).find(
+    (each) => offers(locals, each) && offers(remotes, each),
+  );
   if (family === undefined) throw new RangeError("localAddress and remoteAddress must both be IPv4, or both IPv6");
   const pick = (list: typeof locals): Address | undefined => {
     const found = list?.find((each) => each.family === family);

@@ -7,7 +7,16 @@ import { nodeWouldPad } from "../drivers/node/abstract-sockets.ts";
 import { codeOf } from "../drivers/system-error.ts";
 import type { ClientOptions, Clients } from "./clients.ts";
 import { hasPrimary, listenThroughPrimary } from "./cluster.ts";
-import { hostOf, type Network, type Port, requireHost, requirePath, requirePort, resolve } from "./network.ts";
+import {
+  hostOf,
+  type Network,
+  type Port,
+  requireFamily,
+  requireHost,
+  requirePath,
+  requirePort,
+  resolve,
+} from "./network.ts";
 import { Server } from "./server.ts";
 import { removeIfStale, removeSocketFile, socketFile } from "./socket-files.ts";
 import { SERVER_TLS_OPTIONS } from "./tls.ts";
@@ -84,7 +93,7 @@ export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOpt
   const family = options.family ?? undefined;
   const named = hostOf(options);
   const everywhere = named === undefined || named === "";
-  const groups: string[][] = everywhere ? [(family ? [family] : ([4, 6] as const)).map(anyAddress)] : [];
+  const groups: string[][] = everywhere ? [(family ? [requireFamily(family)] : ([4, 6] as const)).map(anyAddress)] : [];
   for (const host of everywhere ? [] : [named].flat()) {
     const found = yield* resolve(loop, { host: requireHost(host, "host"), port }, family);
     groups.push(found.map((each) => each.host));

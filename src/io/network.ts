@@ -61,6 +61,11 @@ export function requireAddress(address: GivenAddress, what: string, lowestPort: 
   return { host: requireHost(hostOf(address)!, "host"), port: requirePort(address.port, lowestPort) };
 }
 
+export function requireFamily(family: Family): Family {
+  if (family === 4 || family === 6) return family;
+  throw new RangeError(`family must be 4 or 6, not ${show(family)}`);
+}
+
 export function requirePath(path: string): string {
   if (typeof path !== "string" || path === "") throw new TypeError(`path must be a file's name, not ${show(path)}`);
   if (path.includes("\0", 1)) throw new RangeError(`path cannot hold a NUL character: ${show(path)}`);
@@ -71,8 +76,7 @@ export function requirePath(path: string): string {
 
 export function* getAddrInfo(driver: Driver, address: GivenAddress, family: Family | undefined): Steps<AddressInfo[]> {
   const { host, port } = requireAddress(address, "the address", 0);
-  if (family !== undefined && family !== 4 && family !== 6)
-    throw new RangeError(`family must be 4 or 6, not ${show(family)}`);
+  if (family !== undefined) requireFamily(family);
   const literal = familyOf(host);
   if (literal !== undefined && (family ?? literal) !== literal)
     throw new RangeError(`${host} is not an IPv${family} address`);

@@ -112,21 +112,32 @@ function* resolveFor(loop: Network, socket: Socket, address: GivenAddress | stri
   return { host, port };
 }
 
-export function* sockRecvInto(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
-  if (!(target instanceof Uint8Array))
-    throw new TypeError(`expected a Uint8Array to receive into, not ${show(target)}`);
-  return yield* retry(loop, socket, READABLE, "recv", (fd) =>
+function receive(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
+  return retry(loop, socket, READABLE, "recv", (fd) =>
     socket.syscalls.recvfrom(fd, target, target.length, MESSAGE_FLAGS, emptySockaddr(), sockaddrLength),
   );
 }
 
+function scratchFor(most: number): Buffer {
+  return (scratch ??= Buffer.allocUnsafeSlow(LARGEST_RECEIVE)).subarray(0, requireInteger(most, "the size", 0));
+}
+
+export function* sockRecvInto(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
+  if (!(target instanceof Uint8Array))
+    throw new TypeError(`expected a Uint8Array to receive into, not ${show(target)}`);
+  // The kernel would wait for input that there is no room for, and then drop a datagram.
+  if (target.length === 0 && requireSocket(socket).fileno() >= 0) return 0;
+  return yield* receive(loop, socket, target);
+}
+
 export function* sockRecv(loop: Network, socket: Socket, most: number): Steps<Buffer> {
-  const target = (scratch ??= Buffer.allocUnsafeSlow(LARGEST_RECEIVE)).subarray(0, requireInteger(most, "the size", 0));
+  const target = scratchFor(most);
   return copyOf(target.subarray(0, yield* sockRecvInto(loop, socket, target)));
 }
 
 export function* sockRecvFrom(loop: Network, socket: Socket, most: number): Steps<{ data: Buffer; address: Endpoint }> {
-  const data = yield* sockRecv(loop, socket, most);
+  const target = scratchFor(most);
+  const data = copyOf(target.subarray(0, yield* receive(loop, socket, target)));
   return { data, address: decodeEndpoint(socket.syscalls) };
 }
 

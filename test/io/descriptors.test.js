@@ -81,6 +81,7 @@ onDrivers(hasEpoll ? REAL_DRIVERS : [], (it) => {
   it("a cancelled receive consumes nothing, and closing wakes a waiting one", async ({ loop }) => {
     const [a, b] = Socket.pair();
     await assert.rejects(timeout(0.005, loop.sockRecv(a, 9)), TimeoutError);
+    assert.deepEqual([(await loop.sockRecv(a, 0)).length, await loop.sockRecvInto(a, Buffer.alloc(0))], [0, 0]);
     const cancelled = createTask(loop.sockRecv(a, 9));
     await sleep(0);
     await assert.rejects(loop.sockRecv(a, 9), /already waiting/);
