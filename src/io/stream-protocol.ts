@@ -12,6 +12,8 @@ export class StreamProtocol implements Protocol {
   /** Set by `connectionLost`. */
   ended = false;
   error: Error | undefined = undefined;
+  /** Whether a call has thrown `lossError()`. */
+  lossThrown = false;
   #drainWaiters: WaitQueue | undefined = undefined;
   #closeWaiters: WaitQueue | undefined = undefined;
 
@@ -33,6 +35,7 @@ export class StreamProtocol implements Protocol {
 
   /** What writing to a connection that is gone throws. */
   lossError(): Error {
+    this.lossThrown = true;
     return this.error ?? systemError(this.reader === undefined ? "EPIPE" : "ECONNRESET", "write");
   }
 

@@ -141,13 +141,17 @@ export class StreamWriter implements AsyncDisposable {
 
   *#waitClosed(): Steps<void> {
     yield* this.#untilEnded();
-    if (this.#protocol.error !== undefined) throw this.#protocol.error;
+    if (this.#protocol.error !== undefined || this.transport.wroteToNobody) throw this.#protocol.lossError();
   }
 
   *#dispose(): Steps<void> {
     const unwinding = (currentStrand().scope.nearestOpen()?.cancelling() ?? 0) > 0;
     // An error from before this point is for reads and drain() to throw; thrown again here, it would hide theirs.
-    const reportsErrors = !unwinding && !this.transport.lost && this.transport.getWriteBufferSize() > 0;
+    const { transport } = this;
+    const unreported = transport.lost
+      ? transport.wroteToNobody && !this.#protocol.lossThrown
+      : transport.getWriteBufferSize() > 0;
+    const reportsErrors = !unwinding && unreported;
     this.close();
     try {
       yield* timeout(unwinding ? PARTING_GRACE : undefined, reportsErrors ? this.#waitClosed() : this.#untilEnded());

@@ -138,6 +138,11 @@ export class Transport extends WritingTransport<Protocol> {
     return !(this.channel.readable && this.channel.writable);
   }
 
+  /** @internal Whether it is a pipe that was written to after it had closed, with no error, for want of a reader. */
+  get wroteToNobody(): boolean {
+    return this.droppedData && this.#endedBy === "the peer" && !this.channel.readable;
+  }
+
   /** @internal */
   peer(): string {
     const peer = (this.info("peername") || this.info("sockname")) as Endpoint | undefined;

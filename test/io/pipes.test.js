@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { constants, openSync, readFileSync } from "node:fs";
+import { closeSync, constants, openSync, readFileSync } from "node:fs";
 import { createServer, get } from "node:http";
 import { join } from "node:path";
 import { PassThrough, Readable } from "node:stream";
@@ -10,8 +10,8 @@ import { pipeline } from "node:stream/promises";
 import { test } from "node:test";
 import { createGunzip, createGzip, gunzipSync } from "node:zlib";
 import * as aio from "asyncio-ts";
-import { loopTest, onDrivers, REAL_DRIVERS } from "../support/harness.js";
-import { LOOPBACK, pattern, Recorder, withStreams } from "../support/net.js";
+import { hasEpoll, loopTest, onDrivers, REAL_DRIVERS } from "../support/harness.js";
+import { LOOPBACK, pattern, Recorder, using, withStreams } from "../support/net.js";
 import { scratchFolder, script } from "../support/programs.js";
 
 const { createTask, gather, serveHttp, sleep, StreamReader, StreamWriter } = aio;
@@ -48,6 +48,58 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     reader.close();
     writer.write(DATA);
     await assert.rejects(writer.drain(), { code: "EPIPE" });
+  });
+
+  const needsEpoll = { skip: !hasEpoll && "only epoll tells" };
+
+  it(
+    "a write pipe learns that its reader has gone without another write",
+    async ({ loop }) => {
+      const pair = () => aio.Socket.pair().map((socket) => socket.detach());
+      for (const [readEnd, writeEnd] of [fifo(), pair()]) {
+        const { transport, protocol } = await loop.connectWritePipe(() => new Recorder(), writeEnd);
+        const reader = StreamReader.from(readEnd);
+        transport.write(DATA);
+        await reader.readExactly(DATA.length);
+        assert.equal(transport.isClosing(), false);
+        reader.close();
+        await protocol.lost.wait();
+        assert.equal(protocol.error, undefined);
+      }
+    },
+    needsEpoll,
+  );
+
+  it(
+    "so does the input of a child that lives on",
+    async () => {
+      const starting = aio.createSubprocessExec("sh", ["-c", "exec sleep 600 <&-"], { stdin: aio.PIPE });
+      await using(starting, async (child) => {
+        await child.stdin.waitClosed();
+        child.stdin.write("unheard");
+        await assert.rejects(child.stdin.drain(), { code: "EPIPE" });
+        assert.equal(child.returnCode, undefined);
+      });
+    },
+    needsEpoll,
+  );
+
+  it("what is written after the reader has gone is still an error on closing, once", async () => {
+    const [readEnd, writeEnd] = fifo();
+    const writer = StreamWriter.from(writeEnd);
+    closeSync(readEnd);
+    await sleep(0.01);
+    writer.write("unheard");
+    await assert.rejects(writer[Symbol.asyncDispose](), { code: "EPIPE" });
+    await assert.rejects(writer.waitClosed(), { code: "EPIPE" });
+    await writer[Symbol.asyncDispose]();
+  });
+
+  test("an idle write pipe does not keep the process alive", async () => {
+    const { stdout, code } = await script(`aio.StreamWriter.from(1).write("left open")`, {
+      env: { ASYNCIO_DRIVER: driver },
+    }).ended;
+    assert.deepEqual([code, stdout], [0, "left open"]);
   });
 
   test("stdin and stdout are pipes too", async () => {
@@ -137,6 +189,16 @@ async function serve(handler, options) {
     once(get({ ...LOOPBACK, port: server.address().port, path }), "response").then(([response]) => text(response));
   return { server, task, request };
 }
+
+loopTest("what a source had ready before it failed can still be read", async () => {
+  const source = new PassThrough();
+  const reader = StreamReader.from(source, { limit: 1 });
+  for (const piece of ["taken, ", "held ", "back"]) await sleep(0.001, source.write(piece));
+  source.destroy(new Error("disk on fire"));
+  await sleep(0.001);
+  assert.equal(String(await reader.readExactly(16)), "taken, held back");
+  await assert.rejects(reader.read(), /disk on fire/);
+});
 
 loopTest("a node:http server runs as a task: requests get their grace, and the rest are cancelled", async () => {
   const [log, arrived] = [[], new aio.Barrier(3)];

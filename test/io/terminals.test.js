@@ -1,7 +1,9 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { closeSync, fstatSync } from "node:fs";
+import { Worker } from "node:worker_threads";
 import { StreamReader, StreamWriter, timeout, TimeoutError } from "asyncio-ts";
-import { hasEpoll, onDrivers, REAL_DRIVERS } from "../support/harness.js";
+import { hasEpoll, loopTest, onDrivers, REAL_DRIVERS } from "../support/harness.js";
 import { openTerminal, pattern } from "../support/net.js";
 
 const DATA = pattern(1_000_000);
@@ -50,3 +52,21 @@ onDrivers(hasEpoll ? REAL_DRIVERS : [], (it) => {
     await assert.rejects(writer.drain(), { code: "EIO" });
   });
 });
+
+loopTest(
+  "it all holds without koffi too, as in a Worker",
+  async () => {
+    const code = `import(${JSON.stringify(import.meta.resolve("asyncio-ts"))}).then((aio) => aio.run(async () => {
+      const { parentPort, workerData: { master, slave } } = require("node:worker_threads");
+      const [writer, idle] = [aio.StreamWriter.from(master), aio.StreamWriter.from(slave)];
+      writer.write(Buffer.alloc(1e6));
+      await aio.sleep(0.01);
+      const reader = aio.StreamReader.from(slave);
+      parentPort.postMessage((await reader.readExactly(1e6)).length);
+      for (const each of [idle, reader, writer]) each.close();
+    }))`;
+    const worker = new Worker(code, { eval: true, workerData: openTerminal() });
+    assert.deepEqual(await Promise.all([once(worker, "message"), once(worker, "exit")]), [[1e6], [0]]);
+  },
+  { skip: !hasEpoll && "making a terminal needs Linux and koffi" },
+);

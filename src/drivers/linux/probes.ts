@@ -1,4 +1,5 @@
 /** Questions that only the kernel can answer, for every driver. Each gives `undefined` where it cannot be asked. */
+import { endsInOrder } from "./ledger.ts";
 import { AF_UNIX, encodeEndpoint, newSocket, sockaddr } from "./sockets.ts";
 import { loadSyscalls, type Syscalls } from "./syscalls.ts";
 
@@ -9,7 +10,7 @@ const [UNACKNOWLEDGED, NOT_SENT] = [6, 36];
 
 /** For what can be done without: koffi is not loaded into a thread that may be terminated at any moment. */
 export function optionalSyscalls(): Syscalls | undefined {
-  return process.getBuiltinModule("node:worker_threads").isMainThread ? loadSyscalls() : undefined;
+  return endsInOrder() ? loadSyscalls() : undefined;
 }
 
 /** Whether the peer's system has acknowledged all that was written to a TCP socket. */

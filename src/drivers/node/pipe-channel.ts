@@ -1,7 +1,11 @@
 import type { Readable, Writable } from "node:stream";
 import type { Scheduler } from "../../core/scheduler.ts";
+import type { ChannelOwner } from "../driver.ts";
+import { watchForHangUp } from "../linux/hang-ups.ts";
 import { descriptorOf } from "./socket-channel.ts";
 import { StreamChannel } from "./stream-channel.ts";
+
+const { setImmediate } = process.getBuiltinModule("node:timers");
 
 function isStandardOutput(stream: Readable | Writable): boolean {
   const { fd } = stream as { fd?: unknown };
@@ -13,10 +17,21 @@ export class PipeChannel extends StreamChannel {
   readonly canEndOutput = true;
   /** Whether someone else may be using the stream's other direction, as with a zlib stream. */
   readonly #shared: boolean;
+  #stopWatching: (() => void) | undefined;
 
   constructor(scheduler: Scheduler, input: Readable | undefined, output: Writable | undefined, shared: boolean) {
     super(scheduler, input, output);
     this.#shared = shared;
+  }
+
+  override open(owner: ChannelOwner): void {
+    const { output } = this;
+    // Someone who reads the other direction must first get what is left of it.
+    const isReadToo = this.#shared && (output as Partial<Readable> | undefined)?.readable === true;
+    const fd = output === undefined || output.destroyed || isReadToo ? undefined : descriptorOf(output);
+    // Put off until Node has reported the writes that it has finished, which must not count as unsent.
+    if (fd !== undefined) this.#stopWatching = watchForHangUp(fd, () => setImmediate(() => this.readerGone()));
+    super.open(owner);
   }
 
   override close(): void {
@@ -31,6 +46,7 @@ export class PipeChannel extends StreamChannel {
   }
 
   protected override release(stream: Readable | Writable): void {
+    this.#stopWatching?.();
     const endedWell = this.input === undefined ? this.output!.writableFinished : this.inputEnded;
     if (!isStandardOutput(stream) && !(this.#shared && endedWell)) super.release(stream);
   }
