@@ -2,6 +2,7 @@
  * Node reports death by a signal that it has no name for, such as a real-time one, as an exit with status 0. From
  * Linux 6.15 a pidfd keeps the true status after Node has reaped the child.
  */
+import { unkillable } from "../drivers/linux/kill-guard.ts";
 import { own } from "../drivers/linux/ledger.ts";
 import type { Syscalls } from "../drivers/linux/syscalls.ts";
 
@@ -22,13 +23,13 @@ export class ExitRecord {
   /** Must be made in the same synchronous run as the spawn, before Node can reap the child. */
   constructor(syscalls: Syscalls, pid: number) {
     this.#syscalls = syscalls;
-    this.#fd = kernelKeepsStatus ? own(syscalls.syscall(SYS_PIDFD_OPEN, pid, 0, 0, 0, 0, 0)) : -1;
+    this.#fd = kernelKeepsStatus ? unkillable(() => own(syscalls.syscall(SYS_PIDFD_OPEN, pid, 0, 0, 0, 0, 0))) : -1;
   }
 
   /** The signal that killed the child, which has been reaped. `undefined` if none did, or the kernel cannot say. */
   fatalSignal(): number | undefined {
     if (this.#fd < 0) return undefined;
-    ioctl ??= this.#syscalls.koffi.load(null).func("int ioctl(int, unsigned long, void *)");
+    ioctl ??= unkillable(() => this.#syscalls.koffi.load(null).func("int ioctl(int, unsigned long, void *)"));
     const info = new Int32Array(new ArrayBuffer(WORDS * 4));
     info[MASK_WORD] = PIDFD_INFO_EXIT;
     kernelKeepsStatus = ioctl(this.#fd, PIDFD_GET_INFO, info) === 0 && (info[MASK_WORD] & PIDFD_INFO_EXIT) !== 0;
