@@ -20,8 +20,10 @@ export { allTasks, createTask, currentTask, eagerTaskFactory, Task, type TaskOpt
 export type { Work } from "./core/work.ts";
 
 export { asCompleted } from "./tasks/as-completed.ts";
-export { cancellable, currentSignal, isCancellation, uncancellable } from "./tasks/bridge.ts";
+export { currentSignal, detached, isCancellation } from "./tasks/bridge.ts";
+export { cancellable } from "./tasks/cancellable.ts";
 export { ensureFuture } from "./tasks/ensure-future.ts";
+export { fetch } from "./tasks/fetch.ts";
 export { gather } from "./tasks/gather.ts";
 export { mapConcurrent } from "./tasks/map-concurrent.ts";
 export { race } from "./tasks/race.ts";
@@ -29,6 +31,7 @@ export { shield } from "./tasks/shield.ts";
 export { sleep } from "./tasks/sleep.ts";
 export { type TaskGroup, taskGroup } from "./tasks/task-group.ts";
 export { type Timeout, timeout, timeoutAt } from "./tasks/timeout.ts";
+export { uncancellable } from "./tasks/uncancellable.ts";
 export { waitFor } from "./tasks/wait-for.ts";
 export { ALL_COMPLETED, FIRST_COMPLETED, FIRST_EXCEPTION, wait } from "./tasks/wait.ts";
 

@@ -1,6 +1,9 @@
 /** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
-import { debugging, noteWaitSite } from "./call-site.ts";
-import { captureSurroundings, currentScope } from "./current.ts";
+import { CallSite, debugging, noteWaitSite } from "./call-site.ts";
+import type { Cancellation } from "./cancellation/cancellation.ts";
+import { watched } from "./cancellation/watchdog.ts";
+import { otherCopies, warnOfOtherCopies } from "./copies.ts";
+import { captureSurroundings, currentScope, inheritedScope } from "./current.ts";
 import type { Scope } from "./scope.ts";
 import { Strand, type Suspension } from "./strand.ts";
 
@@ -9,7 +12,8 @@ import { Strand, type Suspension } from "./strand.ts";
  * no user code is on the stack, so the paused turn can go on inside it. A call of `x.then(...)` by a user needs the
  * opposite. The two differ only in that a user's call is in the same microtask as the read. So `then` is a getter that
  * notes the microtask: by its async id where promise hooks give one, and otherwise by queueing a marker, which runs
- * just before the engine's call.
+ * just before the engine's call. A `then` that was saved for later needs its receiver back, so it is known by the use
+ * of its `call`, `apply` or `bind`.
  */
 const { executionAsyncId } = process.getBuiltinModule("node:async_hooks");
 const settled = Promise.resolve();
@@ -23,23 +27,55 @@ function advanceMarker(): void {
   marker = marker === -0x3fffffff ? -1 : marker - 1;
 }
 
-function then(this: Awaitable<unknown>, resolve: (value: unknown) => void, reject: (error: unknown) => void): unknown {
-  if (callsExpected > 0) callsExpected--;
-  const scope = currentScope();
-  if ((executionAsyncId() || marker) === microtaskOfLastRead || resolve === undefined || reject === undefined) {
-    return startFromUsersCode(this, scope).then(resolve, reject);
-  }
-  const strand = new Strand(scope, resolve, reject);
-  this.startOn(strand);
-  if (strand.parked) handBack(strand);
-  return undefined;
+type Reaction = (outcome: unknown) => void;
+
+/** Waits that are the cleanup of a line which a cancellation has already been thrown at. */
+const spared = new WeakMap<object, Cancellation>();
+
+function noteCodeRuns(awaitable: object): void {
+  const cancellation = inheritedScope()?.nearestOpen()?.cancellation;
+  if (cancellation?.codeRuns() === true) spared.set(awaitable, cancellation);
 }
 
-function startFromUsersCode(awaitable: Awaitable<unknown>, scope: Scope): Promise<unknown> {
-  return new Promise((resolve, reject) => {
-    captureSurroundings().runInAsyncScope(() => awaitable.startOn(new Strand(scope, resolve, reject)));
-  });
+function strandFor(awaitable: object, scope: Scope, resolve: Reaction, reject: Reaction): Strand {
+  const strand = new Strand(scope, resolve, reject);
+  if (watched.size > 0) {
+    strand.carrying = spared.get(awaitable);
+    spared.delete(awaitable);
+  }
+  if (otherCopies.length > 0) warnOfOtherCopies();
+  return strand;
 }
+
+function then(this: Awaitable<unknown>, resolve: Reaction, reject: Reaction): unknown {
+  if ((executionAsyncId() || marker) === microtaskOfLastRead || resolve === undefined || reject === undefined) {
+    return usersThen.call(this, resolve, reject);
+  }
+  if (callsExpected > 0) callsExpected--;
+  const strand = strandFor(this, currentScope(), resolve, reject);
+  this.startOn(strand);
+  if (strand.parked) handBack(strand);
+  return NO_PROMISE;
+}
+
+function usersThen(this: Awaitable<unknown>, onFulfilled?: Reaction, onRejected?: Reaction): Promise<unknown> {
+  if (callsExpected > 0) callsExpected--;
+  const scope = currentScope();
+  return new Promise((resolve, reject) => {
+    captureSurroundings().runInAsyncScope(() => this.startForCallbacks(strandFor(this, scope, resolve, reject)));
+  }).then(onFulfilled, onRejected);
+}
+
+for (const name of ["call", "apply", "bind"] as const) {
+  Object.defineProperty(then, name, { value: (Function.prototype[name] as () => unknown).bind(usersThen) });
+}
+
+function misused(): never {
+  throw new TypeError("this `then` was read earlier and called through Reflect.apply: use then.call(…), or bind it");
+}
+
+/** What the engine's call gives back, and ignores. Any other caller who gets it is told what to do instead. */
+const NO_PROMISE = { then: misused, catch: misused, finally: misused };
 
 /** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */
 export function handBack(strand: Strand): void {
@@ -56,6 +92,11 @@ function forgetExpectedCalls(): void {
   });
 }
 
+/** Sent into a waiting generator, this brings back where it stands, and leaves it there. */
+export class Inquiry {
+  site: CallSite | undefined;
+}
+
 /** Yields its blocker to the strand, then returns what the strand sends. It is its own iterator result. */
 export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
   done = false;
@@ -68,6 +109,7 @@ export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
 
   next(sent?: unknown): IteratorResult<Suspension, T> {
     if (this.#yielded) {
+      if (sent instanceof Inquiry) return ((sent.site = new CallSite()), this as IteratorResult<Suspension, T>);
       this.done = true;
       this.value = sent;
     }
@@ -85,6 +127,11 @@ export abstract class Awaitable<T> implements Promise<T> {
   /** @internal */
   abstract startOn(strand: Strand): void;
 
+  /** @internal As `startOn`, for a user's call of `then`. */
+  startForCallbacks(strand: Strand): void {
+    this.startOn(strand);
+  }
+
   abstract [Symbol.iterator](): Iterator<Suspension, T, unknown>;
 
   get then(): Promise<T>["then"] {
@@ -96,6 +143,7 @@ export abstract class Awaitable<T> implements Promise<T> {
       void settled.then(advanceMarker);
     }
     if (debugging.loops > 0) noteWaitSite(this);
+    if (watched.size > 0) noteCodeRuns(this);
     return then as Promise<T>["then"];
   }
 

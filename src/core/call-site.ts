@@ -1,4 +1,4 @@
-/** Where in the user's code something happened. Captured in debug mode only. */
+/** Where in the user's code something happened. */
 
 /** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */
 export const debugging = { loops: 0 };
@@ -31,6 +31,10 @@ export class CallSite {
     Reflect.set(Error, "stackTraceLimit", MOST_FRAMES);
     Error.captureStackTrace(this, CallSite);
     Reflect.set(Error, "stackTraceLimit", limit);
+  }
+
+  mentions(name: string): boolean {
+    return String(this.stack).includes(`${name} `);
   }
 
   frames(): string[] {

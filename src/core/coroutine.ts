@@ -1,8 +1,9 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { debugging, noteWaitSite } from "./call-site.ts";
-import { currentScope } from "./current.ts";
+import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "./errors.ts";
-import type { Blocker, Polled, Steps, Strand, Suspension } from "./strand.ts";
+import { type Blocker, Move, type Polled, type Steps, type Strand, type Suspension } from "./strand.ts";
+import { expectStart, noteUnstarted, type Unstarted } from "./unstarted.ts";
 
 /** A waiting call that does nothing until it is awaited, or made a task. It runs once. */
 export abstract class Coroutine<T> extends Awaitable<T> {
@@ -22,7 +23,7 @@ export abstract class Coroutine<T> extends Awaitable<T> {
     return undefined;
   }
 
-  /** Discards a coroutine that will not be awaited, so that debug mode does not report it. */
+  /** Discards a coroutine that will not be awaited, so that it is not reported. */
   close(): void {
     this.#used = true;
     if (debugging.loops > 0) currentScope().loop.debugger?.coroutineUsed(this);
@@ -48,6 +49,11 @@ export abstract class Wait<T> extends Coroutine<T> {
 
   /** @internal */
   abandon(): void {}
+
+  /** @internal */
+  refusable(): boolean {
+    return true;
+  }
 
   /** @internal */
   startOn(strand: Strand): void {
@@ -76,18 +82,74 @@ class GeneratorCoroutine<T> extends Coroutine<T> {
     const reused = this.claim();
     if (reused !== undefined) return strand.reject(reused);
     if (debugging.loops > 0) strand.scope.loop.debugger?.strandStarted(strand, this);
-    strand.drive(this.#steps);
+    this.driveOn(strand, this.#steps);
   }
 
   [Symbol.iterator](): Iterator<Suspension, T, unknown> {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
-    return this.#steps;
+    return this.delegate(this.#steps);
+  }
+
+  protected driveOn(strand: Strand, steps: Steps<T>): void {
+    strand.drive(steps);
+  }
+
+  protected delegate(steps: Steps<T>): Steps<T> {
+    return steps;
+  }
+}
+
+function driveHere(strand: Strand, steps: Steps<unknown>): void {
+  if (inheritedScope() !== strand.scope) enterScope(strand.scope);
+  strand.drive(steps);
+}
+
+function* visit<T>(surroundings: Surroundings, steps: Steps<T>): Steps<T> {
+  const home = captureSurroundings();
+  yield new Move(surroundings) as unknown as Suspension;
+  try {
+    return yield* steps;
+  } finally {
+    yield new Move(home) as unknown as Suspension;
+  }
+}
+
+/** Runs users' code, which sees other people's `AsyncLocalStorage` as it was where the call was written. */
+class BodyCoroutine<T> extends GeneratorCoroutine<T> implements Unstarted {
+  readonly caller: string;
+  startExpected = false;
+  readonly #surroundings = captureSurroundings();
+
+  constructor(steps: Steps<T>, caller: string) {
+    super(steps);
+    this.caller = caller;
+    noteUnstarted(this);
+  }
+
+  override close(): void {
+    super.close();
+    expectStart(this);
+  }
+
+  protected override driveOn(strand: Strand, steps: Steps<T>): void {
+    expectStart(this);
+    this.#surroundings.runInAsyncScope(driveHere, undefined, strand, steps);
+  }
+
+  protected override delegate(steps: Steps<T>): Steps<T> {
+    expectStart(this);
+    return visit(this.#surroundings, steps);
   }
 }
 
 export function fromSteps<T>(steps: Steps<T>): Coroutine<T> {
   return new GeneratorCoroutine(steps);
+}
+
+/** As `fromSteps`, for a call that runs users' code. */
+export function withBody<T>(caller: string, steps: Steps<T>): Coroutine<T> {
+  return new BodyCoroutine(steps, caller);
 }
 
 export function isGenerator(value: unknown): value is Steps<unknown> {
@@ -101,9 +163,10 @@ export function coroutine<This, Args extends unknown[], T>(
   body: (this: This, ...args: Args) => Steps<T>,
 ): (this: This, ...args: Args) => Coroutine<T> {
   requireFunction(body, "the argument of coroutine()");
+  const caller = body.name || "coroutine";
   function start(this: This, ...args: Args): Coroutine<T> {
     const steps = body.apply(this, args);
-    if (isGenerator(steps)) return fromSteps(steps);
+    if (isGenerator(steps)) return withBody(caller, steps);
     throw new TypeError(`coroutine() takes a generator function (function*), but this one returned ${show(steps)}`);
   }
   coroutineFunctions.add(start);

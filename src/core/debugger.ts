@@ -2,15 +2,16 @@
 import type { AsyncHook } from "node:async_hooks";
 import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
+import type { Cancellation } from "./cancellation/cancellation.ts";
 import { realTime } from "./clock.ts";
-import { inheritedScope } from "./current.ts";
+import { inheritedScope, outsideScopes } from "./current.ts";
 import { DeferredReport } from "./deferred-report.ts";
 import { formatSeconds } from "./duration.ts";
 import type { CancelledError } from "./errors.ts";
 import type { ExceptionContext } from "./exception-context.ts";
 import { Handle } from "./handle.ts";
 import type { Job, StepObserver } from "./scheduler.ts";
-import type { PendingCancellation, Scope } from "./scope.ts";
+import type { Scope } from "./scope.ts";
 import { type Blocker, runningStrand, Strand } from "./strand.ts";
 import { Task } from "./task.ts";
 
@@ -126,21 +127,20 @@ export class Debugger implements StepObserver {
   }
 
   /** A cancelled task or an expired timeout has ended with a result. */
-  cancellationSwallowed(scope: Scope, what: string): void {
+  cancellationSwallowed(scope: Scope): void {
     const site = this.#cancelledAt.get(scope.owner) ?? (scope.task && this.#lastWaits.get(scope.task));
     this.#loop.callExceptionHandler({
-      message: `${what} was cancelled, but a catch swallowed it: rethrow if isCancellation(error), or call uncancel()`,
+      message: `${scope.task?.scope === scope ? scope.label() : "A timeout"} was cancelled, but a catch swallowed it: rethrow if isCancellation(error), or call uncancel()`,
       ...(scope.task && { task: scope.task }),
       waitTraceback: site?.format(),
     });
   }
 
-  /** A cancellation found no wait to interrupt. */
-  watchForStuck(scope: Scope, pending: PendingCancellation): void {
+  watchForStuck(cancellation: Cancellation): void {
+    const { scope } = cancellation;
     const patience = this.#loop.slowCallbackDuration;
     const check = (): void => {
-      if (!scope.open || scope.pending !== pending || pending.delivered || scope.cancelling() === 0) return;
-      if (!this.#loop.isRunning() || scope.members().length > 0) return;
+      if (!cancellation.owed || !this.#loop.isRunning() || !scope.idle) return;
       const { task } = scope;
       this.#loop.callExceptionHandler({
         message:
@@ -149,7 +149,7 @@ export class Debugger implements StepObserver {
         ...(task && { task, waitTraceback: this.#lastWaits.get(task)?.format() }),
       });
     };
-    if (patience < 2 ** 31 / 1000) setTimeout(check, patience * 1000).unref();
+    if (patience < 2 ** 31 / 1000) outsideScopes(() => setTimeout(check, patience * 1000).unref());
   }
 
   #siteOf(strand: Strand, blocker: Blocker | undefined): CallSite | undefined {

@@ -5,14 +5,18 @@ const collected = new FinalizationRegistry<DeferredReport>((report) => report.de
 
 /**
  * A report that is made unless it is withdrawn: when its subject is collected, its loop closes or the process exits.
- * `describe` must not hold the subject, which it gets if that is still alive.
+ * `describe` must not hold the subject, which it gets if that is still alive. It gives nothing if it reports by itself.
  */
 export class DeferredReport<Subject extends object = object> {
   readonly #loop: BaseLoop;
   readonly #subject: WeakRef<Subject>;
-  readonly #describe: (subject: never) => ExceptionContext;
+  readonly #describe: (subject: never) => ExceptionContext | undefined;
 
-  constructor(loop: BaseLoop, subject: Subject, describe: (subject: Subject | undefined) => ExceptionContext) {
+  constructor(
+    loop: BaseLoop,
+    subject: Subject,
+    describe: (subject: Subject | undefined) => ExceptionContext | undefined,
+  ) {
     this.#loop = loop;
     this.#subject = new WeakRef(subject);
     this.#describe = describe;
@@ -27,6 +31,7 @@ export class DeferredReport<Subject extends object = object> {
   }
 
   deliver(): void {
-    if (this.withdraw()) this.#loop.callExceptionHandler(this.#describe(this.#subject.deref() as never));
+    const context = this.withdraw() ? this.#describe(this.#subject.deref() as never) : undefined;
+    if (context !== undefined) this.#loop.callExceptionHandler(context);
   }
 }

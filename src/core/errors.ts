@@ -50,14 +50,18 @@ export class ExceptionGroup extends AggregateError {
 
 const canLimitStacks = Object.getOwnPropertyDescriptor(Error, "stackTraceLimit")?.writable === true;
 
-/** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */
-export function cancelledError(message: string | undefined): CancelledError {
+export function withoutStack<E extends Error>(make: () => E): E {
   const limit = Error.stackTraceLimit;
-  if (!canLimitStacks) return new CancelledError(message);
+  if (!canLimitStacks) return make();
   Error.stackTraceLimit = 0;
-  const error = new CancelledError(message);
+  const error = make();
   Error.stackTraceLimit = limit;
   return error;
+}
+
+/** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */
+export function cancelledError(message: string | undefined): CancelledError {
+  return withoutStack(() => new CancelledError(message));
 }
 
 /** A short, single-line picture of a value, for error messages. */

@@ -1,14 +1,16 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./call-site.ts";
+import { entrust } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
-import { currentScope } from "./current.ts";
+import { currentScope, inheritedScope } from "./current.ts";
 import { DeferredReport } from "./deferred-report.ts";
-import { cancelledError, type CancelledError, InvalidStateError, RuntimeError, show } from "./errors.ts";
+import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show } from "./errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./exception-context.ts";
 import { Handle } from "./handle.ts";
-import { PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
+import type { Scope } from "./scope.ts";
+import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {
@@ -43,6 +45,22 @@ export class Listener<F extends Future<unknown>> implements Watcher {
   run(): void {
     this.#callback(this.future);
   }
+}
+
+/** Waits for a done future from the back of the ready queue. */
+function behindQueuedJobs(future: Future<unknown>): Blocker {
+  let queued = false;
+  return {
+    poll(strand) {
+      if (queued) return future.poll(strand);
+      queued = true;
+      strand.wake();
+      return PARK;
+    },
+    interrupt: () => false,
+    abandon() {},
+    describe: () => future.describe(),
+  };
 }
 
 const unretrieved = new WeakMap<object, DeferredReport>();
@@ -90,6 +108,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** Gives the exception, or `undefined` after a result. Throws as `result()` does if cancelled or not done. */
   exception(): unknown {
     if (this.#state === PENDING) throw new InvalidStateError(`${this.label()} is not done yet: await it first`);
+    if (this.#state !== FULFILLED) this.entrustTo(inheritedScope());
     if (this.#state === CANCELLED) throw this.#value;
     if (this.#state === FULFILLED) return undefined;
     unretrieved.get(this)?.withdraw();
@@ -149,7 +168,7 @@ export class Future<T = unknown> extends Awaitable<T> {
 
   /** @internal The result, exception or `CancelledError` of a done future, retrieved. */
   outcome(): unknown {
-    if (this.#state === FAILED) this.exception();
+    if (this.#state === FAILED) unretrieved.get(this)?.withdraw();
     return this.#value;
   }
 
@@ -214,9 +233,29 @@ export class Future<T = unknown> extends Awaitable<T> {
     strand.wait(this);
   }
 
+  /** @internal Earlier callbacks of a future that has just finished may still be in the queue. */
+  override startForCallbacks(strand: Strand): void {
+    const { scheduler } = this.loop;
+    const mustQueue = this.done() && strand.scope.loop === this.loop && scheduler.running && !scheduler.idle;
+    strand.wait(mustQueue ? behindQueuedJobs(this) : this);
+  }
+
+  /** @internal Code in `scope` has asked for the outcome, so a `CancelledError` in that is its own to throw. */
+  entrustTo(scope: Scope | undefined): void {
+    if (this.#value instanceof CancelledError) entrust(this.#value, scope?.owner ?? this.loop);
+  }
+
+  /** @internal */
+  refusable(): boolean {
+    return this.done();
+  }
+
   /** @internal */
   poll(strand: Strand): Polled<T> {
-    if (this.#state !== PENDING) return this.result();
+    if (this.#state !== PENDING) {
+      this.entrustTo(strand.scope);
+      return this.result();
+    }
     const { task, loop } = strand.scope;
     if (task === (this as Future<unknown>)) throw new RuntimeError(`${this.label()} cannot await itself`);
     if (loop !== this.loop && task?.done() === false) {

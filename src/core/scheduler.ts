@@ -62,6 +62,7 @@ export class Scheduler {
   #turnsLeft = 0;
   #inJob = false;
   #pausedFor: object | undefined;
+  #holds = 0;
   #watchdogArmed = false;
 
   constructor(clock: Clock, report: (error: unknown) => void) {
@@ -155,7 +156,17 @@ export class Scheduler {
 
   /** Called at the bottom of a microtask, when the async code of `owner` has waited again or ended. */
   handBack(owner: object): void {
-    if (this.#pausedFor === owner && !this.#inJob) this.#unpause();
+    if (this.#pausedFor === owner && !this.#inJob && this.#holds === 0) this.#unpause();
+  }
+
+  /** Keeps the turn paused until `release`, which must come before Node polls again. */
+  hold(): void {
+    this.#holds++;
+    if (this.#inJob) this.#pausedFor ??= this;
+  }
+
+  release(): void {
+    if (--this.#holds === 0 && this.#pausedFor !== undefined) this.#armWatchdog();
   }
 
   /** Gives the function that ends the observation. */
@@ -268,6 +279,6 @@ export class Scheduler {
 
   readonly #watchdog = (): void => {
     this.#watchdogArmed = false;
-    if (this.#pausedFor !== undefined) this.#unpause();
+    if (this.#pausedFor !== undefined && this.#holds === 0) this.#unpause();
   };
 }

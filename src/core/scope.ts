@@ -1,36 +1,31 @@
 /**
  * A scope is the unit of cancellation. A task has one; `timeout`, `taskGroup` and `uncancellable` open one inside it.
  *
- * - Its members are the waits that stand in it and the scopes open inside it. Cancelling interrupts them all.
- * - With no member to interrupt, the cancellation stays `pending`, for the next wait.
+ * - Its members are the waits that stand in it and the scopes open inside it. Cancelling interrupts them all; what
+ *   happens then is told in `cancellation/cancellation.ts`.
  * - A closed scope has no members: it only says which loop, task and context its code has. What begins in it joins
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
 import type { BaseLoop } from "./base-loop.ts";
+import { Cancellation } from "./cancellation/cancellation.ts";
+import type { BodyMark } from "./cancellation/main-line.ts";
+import { strayIn } from "./cancellation/provenance.ts";
+import { ScopeSignal } from "./cancellation/scope-signal.ts";
+import { cancellationBehind } from "./cancellation/shapes.ts";
+import { warnIfDropped } from "./cancellation/watchdog.ts";
 import { Context, contextOf, type Values } from "./context.ts";
-import { cancelledError, type CancelledError } from "./errors.ts";
-import { cancellationBehind, isAbortError, ScopeSignal } from "./scope-signal.ts";
+import type { CancelledError } from "./errors.ts";
+import type { Strand } from "./strand.ts";
 import type { Task } from "./task.ts";
 
 export interface Member {
   holder: Scope | undefined;
   previous: Member | undefined;
   next: Member | undefined;
-  interrupt(origin: Scope, message: string | undefined): void;
+  /** `cancellation` is its holder's. */
+  interrupt(cancellation: Cancellation): void;
   /** Its holder is closing with `requests` in force. They can no longer be taken back, and still apply to the member. */
   outliveHolder(requests: number): void;
-}
-
-/** A cancellation that has not yet been thrown into any code. */
-export interface PendingCancellation {
-  /** The outermost scope that asked for it. It lapses when that scope closes. */
-  origin: Scope;
-  message: string | undefined;
-  delivered: boolean;
-  /** A listener of the scope's signal has just taken it; see `ScopeSignal`. */
-  heard?: boolean;
-  /** It was thrown once already, and a task group replaced it with other errors. */
-  repeat?: boolean;
 }
 
 export class Scope implements Member {
@@ -43,7 +38,12 @@ export class Scope implements Member {
   open = false;
   /** How many times this scope itself has been cancelled, less those taken back. */
   requests = 0;
-  pending: PendingCancellation | undefined = undefined;
+  /** The latest, whatever has become of it. */
+  cancellation: Cancellation | undefined = undefined;
+  /** The strand whose generator runs in this scope. An async task has none. */
+  driver: Strand | undefined = undefined;
+  /** Set while the scope's body is an async function. */
+  body: BodyMark | undefined = undefined;
   /** The requests of enclosing scopes that closed first, as when one branch of a `Promise.all` ends a timeout. */
   #outlivedRequests = 0;
   /** The members form a ring, oldest first. */
@@ -71,6 +71,24 @@ export class Scope implements Member {
     return this.task ?? this.loop;
   }
 
+  /** A scope that only gathers other people's callbacks has none, and any of its waits can take a cancellation. */
+  get hasMainLine(): boolean {
+    return this.driver !== undefined || this.body !== undefined || this.task?.scope === this;
+  }
+
+  /** Whether no library wait stands in it. */
+  get idle(): boolean {
+    return this.#first === undefined;
+  }
+
+  get abortReason(): CancelledError | undefined {
+    return this.#signal?.reason;
+  }
+
+  label(): string {
+    return this.task?.label() ?? "code outside any task";
+  }
+
   nearestOpen(): Scope | undefined {
     return this.open ? this : this.holder?.nearestOpen();
   }
@@ -81,28 +99,14 @@ export class Scope implements Member {
     return view;
   }
 
-  /** Opens this scope inside `outer`. */
-  openIn(outer: Scope): void {
-    const holder = outer.nearestOpen();
-    this.open = true;
-    if (holder === undefined) return;
-    holder.add(this);
-    this.inherit(holder.livePending());
-  }
-
-  protected inherit(pending: PendingCancellation | undefined): void {
-    this.pending = pending;
-  }
-
-  /** Hands the members that remain, and a pending cancellation from further out, to the enclosing scope. */
+  /** Hands the members that remain to the enclosing scope. */
   close(): void {
-    const pending = this.livePending();
     const holder = this.holder;
     holder?.remove(this);
     this.holder = holder;
     this.open = false;
-    this.pending = undefined;
-    if (holder !== undefined && pending !== undefined && pending.origin.open) holder.keep(pending);
+    this.cancellation?.end();
+    this.cancellation = this.driver = this.body = undefined;
     const requests = this.requests + this.#outlivedRequests;
     for (let member = this.#first; member !== undefined; member = this.#first) {
       this.remove(member);
@@ -152,55 +156,47 @@ export class Scope implements Member {
     return this.requests + this.#outlivedRequests + (this.holder?.cancelling() ?? 0);
   }
 
-  cancel(message?: string): void {
+  /** `byItself` says that the scope's own code is asking. */
+  cancel(message?: string, byItself = false): void {
     this.requests++;
-    this.interrupt(this, message);
+    this.spread(new Cancellation(this, message, !byItself));
   }
 
-  interrupt(origin: Scope, message: string | undefined): void {
+  interrupt(outer: Cancellation): void {
+    this.spread(new Cancellation(this, outer.message, outer.prompt, outer));
+  }
+
+  spread(cancellation: Cancellation): void {
     const first = this.#first;
-    const pending = first === undefined ? this.keep({ origin, message, delivered: false }) : undefined;
-    if (first === undefined) this.loop.debugger?.watchForStuck(this, pending!);
-    else if (first.next === first) first.interrupt(origin, message);
-    else for (const member of this.members()) member.interrupt(origin, message);
-    this.#signal?.abort(message, pending);
-  }
-
-  /** Saves a cancellation for the next wait. Several become one, as they do in CPython. */
-  keep(cancellation: PendingCancellation): PendingCancellation {
-    const earlier = this.livePending();
-    if (earlier === undefined) return (this.pending = cancellation);
-    if (earlier.origin.isInside(cancellation.origin)) earlier.origin = cancellation.origin;
-    earlier.message = cancellation.message;
-    return earlier;
-  }
-
-  livePending(): PendingCancellation | undefined {
-    const { pending } = this;
-    if (pending === undefined) return undefined;
-    if (pending.heard === true) pending.delivered = true;
-    if (pending.delivered || this.cancelling() === 0) this.pending = undefined;
-    return this.pending;
-  }
-
-  /** Gives the pending cancellation as an error for the caller to throw. */
-  takePending(): CancelledError | undefined {
-    const pending = this.livePending();
-    if (pending === undefined) return undefined;
-    pending.delivered = true;
-    return cancelledError(pending.message);
-  }
-
-  /** The `CancelledError` that `error` stands for, if it is what this scope's cancellation made its body throw. */
-  asCancellation(error: unknown): CancelledError | undefined {
-    return cancellationBehind(error) ?? (isAbortError(error) ? this.#signal?.reason : undefined);
+    if (first !== undefined && first.next === first) first.interrupt(cancellation);
+    // A member can cancel this scope again, through tasks that await each other.
+    else for (const member of this.members()) member.interrupt(this.cancellation ?? cancellation);
+    this.loop.debugger?.watchForStuck(cancellation);
+    if (this.#signal?.aborted === false) this.#signal.abort(cancellation, true);
   }
 
   signal(): AbortSignal {
-    const pending = this.livePending();
-    if (this.#signal === undefined || this.#signal.spent(pending)) this.#signal = new ScopeSignal();
-    if (pending !== undefined) this.#signal.abort(pending.message, pending);
-    return this.#signal.signal;
+    const { cancellation } = this;
+    const owed = cancellation !== undefined && !cancellation.codeRuns() && cancellation.owed;
+    if (this.#signal !== undefined && this.#signal.aborted === owed) return this.#signal.signal;
+    // One that is still live may have listeners, so it is never dropped.
+    const live = this.#signal?.aborted === false;
+    if (!live) this.#signal = new ScopeSignal(this.#signal);
+    if (owed) this.#signal!.abort(cancellation, live);
+    return this.#signal!.signal;
+  }
+
+  /** The error that takes the place of the body's `result`, if a cancellation never reached the body. */
+  overrule(result: unknown, evenIfNotPrompt = false): CancelledError | undefined {
+    const error = this.cancellation?.overrules(evenIfNotPrompt);
+    if (error !== undefined) warnIfDropped(result, this.label());
+    return error;
+  }
+
+  /** What the scope ends with when its body throws `error`: a `CancelledError` exactly if that stands for one. */
+  interpret(error: unknown): unknown {
+    const cancelled = cancellationBehind(error, this);
+    return cancelled === undefined ? error : (strayIn(this, cancelled) ?? cancelled);
   }
 
   isInside(other: Scope): boolean {

@@ -4,17 +4,19 @@
  * It polls a `Blocker`. If that must wait, the strand parks as a member of its scope until the blocker wakes it, and
  * polls again in the next turn. With `steps`, it feeds each outcome to the generator and polls what that yields.
  */
-import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
-import { cancelledError, type CancelledError, show } from "./errors.ts";
-import { ignoreIfUnhandled } from "./floating-cancellations.ts";
+import type { Cancellation } from "./cancellation/cancellation.ts";
+import { absorbUnhandledCancellations } from "./cancellation/unhandled.ts";
+import { watch } from "./cancellation/watchdog.ts";
+import { captureSurroundings, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import { CancelledError, RuntimeError, show } from "./errors.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "./scheduler.ts";
-import type { Member, PendingCancellation, Scope } from "./scope.ts";
+import type { Member, Scope } from "./scope.ts";
 
-/** From `poll`: the blocker will call `strand.wake()`. */
-export const PARK: unique symbol = Symbol("park");
+/** From `poll`: the blocker will call `strand.wake()`. Registered, so that another copy's blocker is not misread. */
+export const PARK: unique symbol = Symbol.for("asyncio-ts.park");
 /** From `poll`: the blocker is async code in the strand's own scope, and will call `strand.continueWith()`. */
-export const FOLLOW: unique symbol = Symbol("follow");
+export const FOLLOW: unique symbol = Symbol.for("asyncio-ts.follow");
 
 export type Polled<T> = T | typeof PARK | typeof FOLLOW;
 
@@ -25,6 +27,8 @@ export interface Blocker<T = unknown> {
   interrupt(strand: Strand, message: string | undefined): boolean;
   /** The strand resumes with a cancellation instead of polling: give back whatever was set aside for it. */
   abandon(): void;
+  /** Whether a cancellation that is due may take its place. Work that is under way must be polled, and so told. */
+  refusable?(): boolean;
   /** For a blocker that passes cancellations on: forgets the strand without being cancelled. */
   unwatch?(strand: Strand): void;
   /** What is waited for, in words. */
@@ -52,13 +56,29 @@ class Interruption {
   requested = false;
   /** It is being passed on to the blocker. Meeting it again then means that tasks await each other in a circle. */
   forwarding = false;
-  message: string | undefined = undefined;
-  /** The pending cancellation that caused this, which counts as delivered when the strand resumes. */
-  claimed: PendingCancellation | undefined = undefined;
+  cancellation: Cancellation;
+
+  constructor(cancellation: Cancellation) {
+    this.cancellation = cancellation;
+  }
 }
 
-/** Stands for an interruption that is over. */
-const PAST = new Interruption();
+/** Stands in for a wait that a cancellation has come before. Parking interrupts it at once. */
+export const REFUSAL: Blocker = {
+  poll: () => PARK,
+  interrupt: (strand) => (strand.wakeCancelled(), true),
+  abandon() {},
+  describe: () => "its cancellation",
+};
+
+/** Yielded in place of a blocker: the generator goes on in other surroundings. */
+export class Move {
+  readonly to: Surroundings;
+
+  constructor(to: Surroundings) {
+    this.to = to;
+  }
+}
 
 /** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
 const SURROUNDINGS_ARE_SNAPSHOTS = Number.parseInt(process.versions.node) >= 24;
@@ -75,7 +95,8 @@ export function runningStrand(): Strand | undefined {
 
 /** The strand that is running the calling generator. */
 export function currentStrand(): Strand {
-  return running!;
+  if (running !== undefined) return running;
+  throw new RuntimeError("yield* works only in a task of the same copy of asyncio-ts: use await, or install one copy");
 }
 
 // Its methods are `private`, as a `#` instance method would add 8 bytes to every strand.
@@ -86,6 +107,8 @@ export class Strand implements Job, Member {
   next: Member | undefined = undefined;
   blocker: Blocker | undefined = undefined;
   woken = false;
+  /** A cancellation that it has taken for a scope which it does not drive, and may be bringing to the main line. */
+  carrying: Cancellation | undefined = undefined;
   readonly resolve: (value: never) => void;
   readonly reject: (error: unknown) => void;
   #interruption: Interruption | undefined = undefined;
@@ -110,11 +133,29 @@ export class Strand implements Job, Member {
 
   /** Whether this is the strand of a task itself, as opposed to one that serves an `await`. */
   get endsTask(): boolean {
-    return this.scope.task?.strand === this;
+    return this.scope.task?.scope.driver === this;
+  }
+
+  /** The generator that it runs. */
+  get steps(): Steps<unknown> | undefined {
+    return this.#steps;
+  }
+
+  /** The cancellation that its next wait must throw. */
+  owed(): Cancellation | undefined {
+    const { scope } = this;
+    const cancellation = (scope.open ? scope : scope.nearestOpen())?.cancellation;
+    return cancellation !== undefined && cancellation !== this.carrying && cancellation.owed ? cancellation : undefined;
+  }
+
+  /** Gives what to poll for a wait that is only beginning. */
+  private admit(blocker: Blocker): Blocker {
+    return this.owed()?.prompt === true && blocker?.refusable?.() === true ? REFUSAL : blocker;
   }
 
   /** Waits for one blocker. */
-  wait(blocker: Blocker): void {
+  wait(wanted: Blocker): void {
+    const blocker = this.admit(wanted);
     let value: unknown;
     try {
       value = blocker.poll(this);
@@ -150,11 +191,10 @@ export class Strand implements Job, Member {
     this.wake();
   }
 
-  interrupt(_origin: Scope, message: string | undefined): void {
-    if (this.#interruption === undefined || this.#interruption === PAST) this.#interruption = new Interruption();
-    const interruption = this.#interruption;
+  interrupt(cancellation: Cancellation): void {
+    const interruption = (this.#interruption ??= new Interruption(cancellation));
+    interruption.cancellation = cancellation;
     if (interruption.certain) return;
-    interruption.message = message;
     if (this.woken) interruption.requested = true;
     else if (interruption.forwarding) this.breakCircle();
     else this.forward(this.blocker!, interruption);
@@ -165,12 +205,12 @@ export class Strand implements Job, Member {
     if (forwardingDepth === DEEPEST_FORWARDING) {
       interruption.requested = true;
       const run = (): unknown =>
-        this.blocker === blocker && !this.woken && blocker.interrupt(this, interruption.message);
+        this.blocker === blocker && !this.woken && blocker.interrupt(this, interruption.cancellation.message);
       return this.scope.loop.scheduler.enqueue({ run });
     }
     forwardingDepth++;
     try {
-      if (!blocker.interrupt(this, interruption.message)) interruption.requested = true;
+      if (!blocker.interrupt(this, interruption.cancellation.message)) interruption.requested = true;
     } finally {
       forwardingDepth--;
       interruption.forwarding = false;
@@ -193,13 +233,15 @@ export class Strand implements Job, Member {
     this.blocker = undefined;
     this.woken = false;
 
-    let value: unknown = this.#interruption === undefined ? undefined : this.takeCancellation(blocker, holder);
+    const interruption = this.#interruption;
+    let value: unknown = interruption && this.takeCancellation(interruption, blocker, holder);
     let failed = value !== undefined;
     try {
       if (!failed) value = blocker.poll(this);
     } catch (error) {
       value = error;
       failed = true;
+      if (error instanceof CancelledError) interruption?.cancellation.claim(error);
     }
     if (value === PARK) this.park(blocker);
     else if (this.#steps === undefined) this.finish(failed, value);
@@ -207,19 +249,34 @@ export class Strand implements Job, Member {
     else this.#surroundings!.runInAsyncScope(this.continueWith, this, failed, value);
   }
 
-  private takeCancellation(blocker: Blocker, holder: Scope | undefined): CancelledError | undefined {
-    const { certain, requested, message, claimed } = this.#interruption!;
-    this.#interruption = PAST;
-    if (claimed !== undefined) claimed.delivered = true;
+  private takeCancellation(
+    { certain, requested, cancellation }: Interruption,
+    blocker: Blocker,
+    holder: Scope | undefined,
+  ): CancelledError | undefined {
+    this.#interruption = undefined;
+    cancellation.reached(this);
     if (!certain && !(requested && holder !== undefined && holder.cancelling() > 0)) return undefined;
     blocker.abandon();
-    const error = cancelledError(message);
+    const error = cancellation.newError();
     this.scope.loop.debugger?.cancellationThrown(this, blocker, error);
     return error;
   }
 
   /** Sends an outcome into the generator, and goes on until that has to wait, or ends. */
   continueWith(failed: boolean, value: unknown): void {
+    let move = this.advance(failed, value);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
+    while (move !== undefined) move = move.to.runInAsyncScope(this.arrive, this);
+  }
+
+  private arrive(): Move | undefined {
+    this.#surroundings = undefined;
+    if (inheritedScope() !== this.scope) enterScope(this.scope);
+    return this.advance(false, undefined);
+  }
+
+  private advance(failed: boolean, value: unknown): Move | undefined {
     const steps = this.#steps!;
     const outer = running;
     // eslint-disable-next-line @typescript-eslint/no-this-alias
@@ -235,9 +292,15 @@ export class Strand implements Job, Member {
         value = error;
         break;
       }
-      const blocker = value as Blocker;
+      const blocker = this.admit(value as Blocker);
       try {
-        value = typeof blocker?.poll === "function" ? blocker.poll(this) : refuse(value);
+        if (typeof blocker?.poll === "function") {
+          value = blocker.poll(this);
+        } else {
+          if (!(value instanceof Move)) refuse(value);
+          running = outer;
+          return value;
+        }
       } catch (error) {
         failed = true;
         value = error;
@@ -246,7 +309,7 @@ export class Strand implements Job, Member {
         running = outer;
         if (value === FOLLOW) return;
         if (SURROUNDINGS_ARE_SNAPSHOTS || this.#surroundings === undefined) this.#surroundings = captureSurroundings();
-        return this.park(blocker);
+        return void this.park(blocker);
       }
     }
     running = outer;
@@ -259,19 +322,31 @@ export class Strand implements Job, Member {
     const holder = this.scope.nearestOpen();
     if (holder === undefined) return;
     holder.add(this);
-    // It stays pending until it is thrown, so that it reaches every wait of a Promise.all.
-    const pending = holder.livePending();
-    if (pending === undefined) return;
-    this.interrupt(pending.origin, pending.message);
-    this.#interruption!.claimed = pending;
+    const { cancellation } = holder;
+    if (cancellation === undefined) return;
+    if (this.owed() !== undefined) this.interrupt(cancellation);
+    else if (cancellation.errors.length > 0) watch(cancellation);
   }
 
   private finish(failed: boolean, value: unknown): void {
-    const { scope } = this;
+    const { scope, carrying } = this;
     if (!this.endsTask) {
-      if (failed && (this.#interruption !== undefined || scope.cancelling() > 0)) ignoreIfUnhandled(value, scope.loop);
       scope.loop.scheduler.pauseFor(scope.owner);
+      if (failed && value instanceof CancelledError) {
+        absorbUnhandledCancellations();
+        carrying?.claim(value);
+      }
+      if (carrying !== undefined) return this.handOver(carrying, failed, value);
     }
+    this.settle(failed, value);
+  }
+
+  // Apart from `finish`, whose every call would otherwise allocate this closure's variables.
+  private handOver(cancellation: Cancellation, failed: boolean, value: unknown): void {
+    cancellation.handOver(this, () => this.settle(failed, value));
+  }
+
+  private settle(failed: boolean, value: unknown): void {
     if (failed) this.reject(value);
     else this.resolve(value as never);
   }

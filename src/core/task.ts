@@ -1,13 +1,13 @@
 import { Awaitable } from "./awaitable.ts";
 import type { BaseLoop } from "./base-loop.ts";
 import { creationSites } from "./call-site.ts";
+import { warnSwallowed } from "./cancellation/watchdog.ts";
 import { type Context, currentValues } from "./context.ts";
 import { Coroutine, isGenerator } from "./coroutine.ts";
 import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
-import { escapeControls, RuntimeError } from "./errors.ts";
+import { CancelledError, escapeControls, RuntimeError } from "./errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./exception-context.ts";
-import { cancellationLanded } from "./floating-cancellations.ts";
 import { Future } from "./future.ts";
 import { cancelOnAbort } from "./outside-signal.ts";
 import { Scope } from "./scope.ts";
@@ -32,8 +32,6 @@ let tasksCreated = 0;
 export class Task<T = unknown> extends Future<T> {
   /** @internal */
   readonly scope: Scope;
-  /** @internal Runs the work, unless that is an async function. */
-  strand: Strand | undefined = undefined;
   /** @internal On the loop's clock; undefined until the first step. */
   startedAt: number | undefined = undefined;
   /** A number until it is asked for. */
@@ -84,7 +82,7 @@ export class Task<T = unknown> extends Future<T> {
    */
   override cancel(message?: string | null): boolean {
     if (this.done()) return false;
-    this.scope.cancel(message ?? undefined);
+    this.scope.cancel(message ?? undefined, inheritedScope()?.task === this);
     return true;
   }
 
@@ -102,7 +100,7 @@ export class Task<T = unknown> extends Future<T> {
 
   /**
    * Where the task waits, innermost frame first, as `name (file:line:column)`; or where a failed task threw.
-   * JavaScript cannot look into a suspended function, so a waiting task has frames only in debug mode.
+   * JavaScript cannot look into a suspended function at once, so a waiting task has frames only in debug mode.
    */
   getStack(options?: { limit?: number | null } | null): string[] {
     const frames = this.done() ? this.failureFrames() : this.loop.debugger?.whereIs(this)?.frames();
@@ -156,7 +154,7 @@ export class Task<T = unknown> extends Future<T> {
   // This and `#end` are static, as a `#` instance method would add 8 bytes to every task.
   static #begin(this: void, task: Task<unknown>): void {
     const { scope } = task;
-    const cancellation = scope.takePending();
+    const cancellation = scope.overrule(undefined, true);
     if (cancellation !== undefined) {
       if (task.#work instanceof Coroutine) task.#work.close();
       return Task.#end(task, true, cancellation);
@@ -169,7 +167,7 @@ export class Task<T = unknown> extends Future<T> {
       return Task.#end(task, true, error);
     }
     if (!(result instanceof Promise) && (result instanceof Awaitable || isGenerator(result))) {
-      const strand = (task.strand = new Strand(
+      const strand = (scope.driver = new Strand(
         scope,
         Task.#end.bind(undefined, task, false),
         Task.#end.bind(undefined, task, true),
@@ -177,7 +175,7 @@ export class Task<T = unknown> extends Future<T> {
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
     } else if (isThenable(result)) {
-      Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew);
+      scope.body = Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew);
       task.loop.scheduler.pauseFor(task);
     } else {
       Task.#end(task, false, result);
@@ -201,20 +199,16 @@ export class Task<T = unknown> extends Future<T> {
 
   static #end(this: void, task: Task<unknown>, failed: boolean, value: unknown): void {
     const { scope, loop } = task;
-    const cancellation = failed ? scope.asCancellation(value) : scope.takePending();
-    if (!failed && cancellation === undefined && scope.requests > 0)
-      loop.debugger?.cancellationSwallowed(scope, task.label());
+    const overruling = failed ? undefined : scope.overrule(value, true);
+    const outcome = failed ? scope.interpret(value) : (overruling ?? value);
+    const succeeded = !failed && overruling === undefined;
+    if (succeeded && scope.requests > 0) warnSwallowed(scope);
     scope.close();
     loop.tasks.delete(task);
-    task.#work = task.strand = undefined;
-    if (cancellation !== undefined) {
-      cancellationLanded(cancellation);
-      task.markCancelled(cancellation);
-    } else if (failed) {
-      task.fail(value);
-    } else {
-      task.fulfil(value);
-    }
+    task.#work = undefined;
+    if (succeeded) task.fulfil(outcome);
+    else if (outcome instanceof CancelledError) task.markCancelled(outcome);
+    else task.fail(outcome);
   }
 }
 

@@ -11,5 +11,8 @@ export function unwarned(subject: string): boolean {
 export function warnOnce(code: `ASYNCIO_${string}`, message: string, detail?: string, subject: string = code): void {
   if (given.has(subject)) return;
   given.add(subject);
-  process.emitWarning(message, { type: "AsyncioWarning", code, ...(detail && { detail }) });
+  const warning = Object.assign(new Error(message), { name: "AsyncioWarning", code }, detail && { detail });
+  // `emitWarning` waits for a tick, and none comes once the process is ending.
+  if (Reflect.get(process, "_exiting") === true) process.emit("warning", warning);
+  else process.emitWarning(warning);
 }

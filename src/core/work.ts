@@ -1,8 +1,11 @@
 /** The forms that users' work can take, and how each is run on the current strand. */
 import { Awaitable, handBack, YieldOnce } from "./awaitable.ts";
+import { NEVER } from "./cancellation/main-line.ts";
+import { cancellationBehind } from "./cancellation/shapes.ts";
 import { type Coroutine, isCoroutine, isGenerator } from "./coroutine.ts";
 import { show } from "./errors.ts";
 import { FOLLOW, type Steps, type Strand, type Suspension } from "./strand.ts";
+import { expectStart } from "./unstarted.ts";
 
 /** An async, plain or generator function, a generator object, or a Coroutine. */
 export type Work<T, Args extends unknown[] = []> =
@@ -21,7 +24,8 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
 }
 
 export function requireWork(work: unknown, caller: string): void {
-  if (typeof work === "function" || isCoroutine(work)) return;
+  if (typeof work === "function") return;
+  if (isCoroutine(work)) return expectStart(work);
   if (!isThenable(work)) throw new TypeError(`${caller} takes a function or a Coroutine, not ${show(work)}`);
   throw new TypeError(
     work instanceof Awaitable
@@ -42,6 +46,20 @@ export function begin(work: unknown, argument?: unknown): unknown {
   throw new TypeError("an async generator function is not work: use an async function, or a function* with yield*");
 }
 
+/** Sends the outcome of an async body into its strand. Gives whether the strand has settled its own promise. */
+function resume(strand: Strand, failed: boolean, value: unknown): boolean {
+  const { endsTask } = strand;
+  const scope = strand.scope.nearestOpen();
+  if (scope?.driver === strand) scope.body = undefined;
+  if (failed && scope?.cancellation !== undefined) {
+    const cancelled = cancellationBehind(value, scope);
+    if (cancelled !== undefined && scope.cancellation.explains(cancelled)) scope.cancellation.reached(strand);
+  }
+  strand.continueWith(failed, value);
+  if (strand.parked || (endsTask && strand.ended)) handBack(strand);
+  return endsTask || (strand.ended && strand.carrying === undefined);
+}
+
 /** Follows the promise of an async body. Cancellations go to the body's own waits, not to the strand. */
 class AsyncBody {
   readonly #promise: PromiseLike<unknown>;
@@ -51,21 +69,37 @@ class AsyncBody {
   }
 
   poll(strand: Strand): typeof FOLLOW {
-    const { endsTask } = strand;
-    const settle = (failed: boolean, value: unknown): Promise<never> | undefined => {
-      strand.continueWith(failed, value);
-      if (strand.parked || (endsTask && strand.ended)) handBack(strand);
-      return endsTask || strand.ended ? undefined : new Promise<never>(() => {});
-    };
-    const followed = Promise.resolve(this.#promise).then(
-      (value) => settle(false, value),
-      (error) => settle(true, error),
-    );
-    // V8 builds async stack traces along resolve functions, so this link shows the body's callers in its errors.
+    const { scope, endsTask } = strand;
+    const drives = scope.driver === strand;
+    // A marker can be added later at the end of a chain of awaiters, but not in the middle of one.
+    const followed = drives && !endsTask ? this.#followAsMarker(strand) : this.#follow(strand);
+    // V8 builds async stack traces along resolve functions, so this link leads them on to the body's callers.
     // It never has an effect: `followed` fulfils only if the strand has already settled.
     if (!endsTask) void followed.then(strand.resolve as () => void);
-    strand.scope.loop.scheduler.pauseFor(strand.scope.owner);
+    else if (drives) scope.body = followed;
+    scope.loop.scheduler.pauseFor(scope.owner);
     return FOLLOW;
+  }
+
+  #follow(strand: Strand): Promise<unknown> {
+    return Promise.resolve(this.#promise).then(
+      (value) => resume(strand, false, value) || NEVER,
+      (error) => resume(strand, true, error) || NEVER,
+    );
+  }
+
+  #followAsMarker(strand: Strand): Promise<unknown> {
+    const follow = async (): Promise<unknown> => {
+      let value: unknown;
+      try {
+        value = await this.#promise;
+      } catch (error) {
+        return resume(strand, true, error) || NEVER;
+      }
+      return resume(strand, false, value) || NEVER;
+    };
+    strand.scope.body = follow;
+    return follow();
   }
 
   [Symbol.iterator](): Iterator<Suspension, unknown, unknown> {

@@ -1,4 +1,4 @@
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { type Coroutine, withBody } from "../core/coroutine.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
 
@@ -44,6 +44,6 @@ export abstract class Acquirable {
    * If cancelled: the body is cancelled, or never begins; nothing stays acquired.
    */
   hold<T>(body: Work<T>): Coroutine<T> {
-    return fromSteps(hold(this, body));
+    return withBody("hold", hold(this, body));
   }
 }

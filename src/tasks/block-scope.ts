@@ -1,46 +1,56 @@
-import type { CancelledError } from "../core/errors.ts";
-import { isAbortReason } from "../core/scope-signal.ts";
-import { type PendingCancellation, Scope } from "../core/scope.ts";
-import { currentStrand } from "../core/strand.ts";
+import { YieldOnce } from "../core/awaitable.ts";
+import type { Cancellation } from "../core/cancellation/cancellation.ts";
+import { Scope } from "../core/scope.ts";
+import { currentStrand, REFUSAL, type Suspension } from "../core/strand.ts";
+
+/** What to `yield*` before work begins: nothing, or a wait that throws the cancellation which has come before it. */
+export function dueCancellation(): Iterable<Suspension, unknown, unknown> | undefined {
+  return currentStrand().owed()?.prompt === true ? { [Symbol.iterator]: () => new YieldOnce(REFUSAL) } : undefined;
+}
 
 /** The scope of a block such as `timeout` or `taskGroup`, which opens around the calling generator. */
 export class BlockScope extends Scope {
-  readonly #outer: Scope;
+  readonly #kind: string;
+  #outer: Scope | undefined;
   /** The outer cancellations that predate the block. Those that were already thrown are no concern of it. */
   #cancellingAtEntry = 0;
-  #pendingAtEntry: PendingCancellation | undefined = undefined;
+  #owedAtEntry: Cancellation | undefined = undefined;
 
-  constructor() {
+  constructor(kind: string) {
     const outer = currentStrand().scope;
     super(outer.loop, outer.task, outer.context);
+    this.#kind = kind;
     this.#outer = outer;
   }
 
+  override label(): string {
+    return this.task === undefined ? this.#kind : `${this.#kind} in ${this.task.label()}`;
+  }
+
   enter(): void {
-    this.openIn(this.#outer);
+    const strand = currentStrand();
+    const owed = strand.owed();
+    this.open = true;
+    this.driver = strand;
+    this.#outer!.nearestOpen()?.add(this);
     this.#cancellingAtEntry = this.cancelling();
-    this.#pendingAtEntry = this.pending;
-    currentStrand().moveTo(this);
+    if (owed !== undefined) this.interrupt(owed);
+    this.#owedAtEntry = this.cancellation;
+    strand.moveTo(this);
   }
 
   leave(): void {
     this.close();
-    currentStrand().moveTo(this.#outer);
+    currentStrand().moveTo(this.#outer!);
+    // Timers and sockets made in the block still refer to it, and must not keep a chain of closed scopes through it.
+    this.#outer = this.#owedAtEntry = undefined;
   }
 
-  override cancel(message?: string): void {
+  override cancel(message?: string, byItself?: boolean): void {
     // One CancelledError will stand for both this and the earlier request, so the block must not claim it.
-    if (this.#pendingAtEntry?.delivered === false) this.#cancellingAtEntry--;
-    this.#pendingAtEntry = undefined;
-    super.cancel(message);
-  }
-
-  /** The cancellation that the body's `error` stands for, if any. */
-  caught(error: unknown): CancelledError | undefined {
-    const cancellation = this.asCancellation(error);
-    // A signal of an outer scope may have carried it, which leaves the copy here undelivered.
-    if (cancellation !== undefined && isAbortReason(cancellation)) this.takePending();
-    return cancellation;
+    if (this.#owedAtEntry?.owed === true && !this.#owedAtEntry.taken) this.#cancellingAtEntry--;
+    this.#owedAtEntry = undefined;
+    super.cancel(message, byItself);
   }
 
   /** Whether a `CancelledError` in the block may come from further out, and so must pass through. */

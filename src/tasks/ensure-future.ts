@@ -1,52 +1,13 @@
 import { isCoroutine } from "../core/coroutine.ts";
-import { currentScope, outsideScopes } from "../core/current.ts";
+import { currentScope } from "../core/current.ts";
 import { RuntimeError, show } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import { Future } from "../core/future.ts";
 import { isThenable, type ResultOf, type Work } from "../core/work.ts";
+import { PromiseFuture } from "./promise-future.ts";
 
 /** Work, a future or a promise. */
 export type Waitable<T = unknown> = Work<T> | PromiseLike<T>;
-
-/** Follows a promise. Cancelling it only stops the waiting; a later rejection is dropped. */
-class PromiseFuture<T> extends Future<T> {
-  /** Shared by the futures of one promise, whose reactions could never be taken back if each had its own. */
-  static readonly #followers = new WeakMap<object, Set<Future<unknown>>>();
-  readonly #peers: Set<Future<unknown>>;
-
-  constructor(promise: PromiseLike<T>, loop: EventLoop) {
-    super({ loop });
-    this.#peers = PromiseFuture.#followersOf(promise).add(this);
-  }
-
-  static #followersOf(promise: PromiseLike<unknown>): Set<Future<unknown>> {
-    const known = PromiseFuture.#followers.get(promise);
-    if (known !== undefined) return known;
-    const futures = new Set<Future<unknown>>();
-    PromiseFuture.#followers.set(promise, futures);
-    const settle = (how: "fulfil" | "fail") => (outcome: unknown) => {
-      PromiseFuture.#followers.delete(promise);
-      for (const future of futures) if (!future.done()) future[how](outcome);
-      futures.clear();
-    };
-    const native = Promise.resolve(promise);
-    void outsideScopes(() => native.then(settle("fulfil"), settle("fail")));
-    return futures;
-  }
-
-  override cancel(message?: string | null): boolean {
-    this.#peers.delete(this);
-    return super.cancel(message);
-  }
-
-  override describe(): string {
-    return "a foreign promise";
-  }
-}
-
-export function isPromiseFuture(future: Future<unknown>): boolean {
-  return future instanceof PromiseFuture;
-}
 
 function requireWaitable(value: unknown): void {
   if (typeof value === "function" || isCoroutine(value) || isThenable(value)) return;

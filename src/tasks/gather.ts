@@ -1,5 +1,6 @@
 import { cancelledError } from "../core/errors.ts";
 import { Future, Listener } from "../core/future.ts";
+import type { Scope } from "../core/scope.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFutures, type Waitable } from "./ensure-future.ts";
 
@@ -27,6 +28,11 @@ class Gathering extends Future<unknown[]> {
     for (const child of new Set(this.#children)) accepted = child.cancel(message) || accepted;
     if (accepted) this.#cancelRequest = { message: message ?? undefined };
     return accepted;
+  }
+
+  override entrustTo(scope: Scope | undefined): void {
+    if (this.cancelled()) super.entrustTo(scope);
+    else if (this.failed() || this.#returnExceptions) for (const child of this.#children) child.entrustTo(scope);
   }
 
   override describe(): string {

@@ -1,11 +1,11 @@
 import { Awaitable } from "../core/awaitable.ts";
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { type Coroutine, withBody } from "../core/coroutine.ts";
 import { requireFunction, requireInteger, show } from "../core/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { perform } from "../core/work.ts";
-import { cancellable } from "./bridge.ts";
+import { abandonable } from "./cancellable.ts";
 import { sleep } from "./sleep.ts";
 import { TaskGroup } from "./task-group.ts";
 
@@ -18,7 +18,7 @@ function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => 
   try {
     for (;;) {
       pull = source.next();
-      const step = yield* pull instanceof Awaitable ? (pull as Awaitable<IteratorResult<Item>>) : cancellable(pull);
+      const step = yield* pull instanceof Awaitable ? (pull as Awaitable<IteratorResult<Item>>) : abandonable(pull);
       pull = undefined;
       if (step.done === true) return;
       yield* visit(step.value) ?? [];
@@ -29,7 +29,7 @@ function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => 
     // it and it is cleaning up; if it is stuck on a foreign promise it may never happen.
     closed.catch(() => {});
     if (pull !== undefined) yield* sleep(0);
-    if (pull === undefined || currentStrand().scope.members().length > 0) yield* perform(() => closed);
+    if (pull === undefined || !currentStrand().scope.idle) yield* perform(() => closed);
     throw error;
   } finally {
     asyncGenerators.delete(source);
@@ -96,5 +96,5 @@ export function mapConcurrent<Item, Result>(
   mapper: (item: Item, index: number) => Steps<Result> | PromiseLike<Result> | Result,
   options: { limit: number },
 ): Coroutine<Result[]> {
-  return fromSteps(map<Item, Result>(items, mapper, options?.limit));
+  return withBody("mapConcurrent", map<Item, Result>(items, mapper, options?.limit));
 }

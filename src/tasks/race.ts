@@ -1,4 +1,4 @@
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { type Coroutine, withBody } from "../core/coroutine.ts";
 import type { Future } from "../core/future.ts";
 import type { Steps } from "../core/strand.ts";
 import type { ResultOf } from "../core/work.ts";
@@ -34,5 +34,5 @@ function* firstToFinish(list: Iterable<Waitable>): Steps<unknown> {
  * If cancelled: cancels every item, and waits for them.
  */
 export function race<W extends Waitable>(list: Iterable<W>): Coroutine<ResultOf<W>> {
-  return fromSteps(firstToFinish(list) as Steps<ResultOf<W>>);
+  return withBody("race", firstToFinish(list) as Steps<ResultOf<W>>);
 }

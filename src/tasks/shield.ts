@@ -1,4 +1,5 @@
 import { Future, Listener } from "../core/future.ts";
+import type { Scope } from "../core/scope.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFuture, type Waitable } from "./ensure-future.ts";
 
@@ -15,6 +16,11 @@ class Shield<T> extends Future<T> {
   override cancel(message?: string | null): boolean {
     this.#listener.stop();
     return super.cancel(message);
+  }
+
+  override entrustTo(scope: Scope | undefined): void {
+    if (this.cancelled()) super.entrustTo(scope);
+    else this.#listener.future.entrustTo(scope);
   }
 
   override describe(): string {

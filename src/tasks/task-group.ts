@@ -1,12 +1,15 @@
-import { Coroutine, fromSteps } from "../core/coroutine.ts";
-import { type CancelledError, ExceptionGroup, RuntimeError } from "../core/errors.ts";
+import { repeatAt } from "../core/cancellation/cancellation.ts";
+import { StrayCancellation } from "../core/cancellation/provenance.ts";
+import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts";
+import { Coroutine, withBody } from "../core/coroutine.ts";
+import { inheritedScope } from "../core/current.ts";
+import { CancelledError, ExceptionGroup, RuntimeError } from "../core/errors.ts";
 import { blankFuture, type Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
-import type { Scope } from "../core/scope.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Task, TaskOptions } from "../core/task.ts";
 import { begin, perform, requireWork, type Work } from "../core/work.ts";
-import { BlockScope } from "./block-scope.ts";
+import { BlockScope, dueCancellation } from "./block-scope.ts";
 
 /** What the body of a `taskGroup` is given. */
 export class TaskGroup {
@@ -14,7 +17,7 @@ export class TaskGroup {
   readonly children = new Set<Task<unknown>>();
   /** @internal */
   readonly errors: unknown[] = [];
-  readonly #scope = new BlockScope();
+  readonly #scope = new BlockScope("a task group");
   /** Children that have not said they are ready, with the futures that their `start` calls wait for. */
   #starting: Map<Task<unknown>, Future<never>> | undefined;
   #allEnded: Latch | undefined;
@@ -35,6 +38,7 @@ export class TaskGroup {
     const over = this.#bodyEnded && this.children.size === 0;
     if (over || (this.#childrenCancelled && !this.#cancelCalled)) {
       if (work instanceof Coroutine) work.close();
+      if (!over) throwIfDue();
       throw new RuntimeError(`this task group ${over ? "has ended" : "is shutting down"}, so it takes no new tasks`);
     }
     const child = this.#scope.loop.createTask(work, this.#cancelCalled ? { ...options, eagerStart: false } : options);
@@ -54,14 +58,14 @@ export class TaskGroup {
     work: (ready: (value: T) => void) => Steps<unknown> | PromiseLike<unknown>,
     options?: TaskOptions | null,
   ): Coroutine<T> {
-    return fromSteps(this.#start(work, options));
+    return withBody("start", this.#start(work, options));
   }
 
   /** Cancels the children and the body, and lets the group end without an error. An interrupted body gives `undefined`. */
   cancel(): void {
     if (!this.#scope.open || this.#childrenCancelled) return;
     this.#cancelCalled = true;
-    this.#cancelEverything();
+    this.#cancelEverything(inheritedScope()?.nearestOpen() === this.#scope);
   }
 
   /** @internal Gives the body's result, unless `errors` has any. */
@@ -70,14 +74,19 @@ export class TaskGroup {
     let result: T | undefined;
     let cancellation: CancelledError | undefined;
     let bodyFailure: [unknown] | undefined;
+    const due = dueCancellation();
+    if (due !== undefined) yield* due;
     scope.enter();
     try {
       result = yield* perform(body, this);
+      // A group that was told to stop keeps its body's result.
+      cancellation = scope.overrule(this.#cancelCalled ? undefined : result);
     } catch (error) {
-      cancellation = scope.caught(error);
-      if (cancellation === undefined) bodyFailure = [error];
-      this.#cancelChildren();
+      const outcome = scope.interpret(error);
+      if (outcome instanceof CancelledError) cancellation = outcome;
+      else bodyFailure = [outcome];
     }
+    if (cancellation !== undefined || bodyFailure !== undefined) this.#cancelChildren();
     this.#bodyEnded = true;
     while (this.children.size > 0) {
       try {
@@ -91,8 +100,9 @@ export class TaskGroup {
     scope.leave();
 
     if (bodyFailure !== undefined) this.errors.push(...bodyFailure);
-    if (this.errors.length > 0) repeatCancellation(scope.holder?.nearestOpen());
-    else if (cancellation !== undefined && !endsQuietly) throw cancellation;
+    const outer = scope.holder?.nearestOpen();
+    if (this.errors.length === 0 && cancellation !== undefined && !endsQuietly) throw cancellation;
+    if (this.errors.length > 0 && outer !== undefined) repeatAt(outer);
     return result as T;
   }
 
@@ -129,14 +139,17 @@ export class TaskGroup {
       else if (child.cancelled() && this.#childrenCancelled) started.cancel();
       else started.fail(new RuntimeError(`${child.label()} ended before it said that it was ready`));
     } else if (child.failed()) {
-      this.errors.push(child.exception());
-      if (!this.#childrenCancelled) this.#cancelEverything();
+      const error = child.exception();
+      // A promise of the body's can bring a child the group's cancellation before the group itself does.
+      if (error instanceof StrayCancellation && this.#scope.cancelling() > 0) return;
+      this.errors.push(error);
+      if (!this.#childrenCancelled) this.#cancelEverything(false);
     }
   };
 
-  #cancelEverything(): void {
+  #cancelEverything(byItself: boolean): void {
     this.#cancelChildren();
-    this.#scope.cancel();
+    this.#scope.cancel(undefined, byItself);
   }
 
   #cancelChildren(): void {
@@ -146,12 +159,15 @@ export class TaskGroup {
   }
 }
 
-/** The group's errors take the place of an outer cancellation, so that is thrown again at the next wait. */
-function repeatCancellation(holder: Scope | undefined): void {
-  if (holder === undefined || holder.cancelling() === 0) return;
-  let origin = holder;
-  while (origin.holder !== undefined && origin.cancelling() > origin.requests) origin = origin.holder;
-  holder.keep({ origin, message: undefined, delivered: false, repeat: true });
+/** Code that was cancelled during a foreign promise did no wrong in going on, so it gets that and no error of its own. */
+function throwIfDue(): void {
+  const cancellation = inheritedScope()?.nearestOpen()?.cancellation;
+  if (cancellation?.owed !== true || !cancellation.prompt) return;
+  const error = cancellation.newError();
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
+  cancellation.handedTo(TaskGroup.prototype.createTask, true);
+  absorbUnhandledCancellations();
+  throw error;
 }
 
 function* runGroup<T>(body: Work<T, [TaskGroup]>): Steps<T> {
@@ -170,5 +186,5 @@ function* runGroup<T>(body: Work<T, [TaskGroup]>): Steps<T> {
  * If cancelled: cancels the body and the children, and waits for them.
  */
 export function taskGroup<T>(body: Work<T, [group: TaskGroup]>): Coroutine<T> {
-  return fromSteps(runGroup(body));
+  return withBody("taskGroup", runGroup(body));
 }

@@ -1,17 +1,21 @@
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { CallSite } from "../core/call-site.ts";
+import { warnSwallowed } from "../core/cancellation/watchdog.ts";
+import { type Coroutine, withBody } from "../core/coroutine.ts";
 import { type Duration, formatSeconds, requireTime, toSeconds } from "../core/duration.ts";
-import { RuntimeError, TimeoutError } from "../core/errors.ts";
+import { CancelledError, RuntimeError, TimeoutError, withoutStack } from "../core/errors.ts";
+import { Place } from "../core/places.ts";
 import type { Scope } from "../core/scope.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Timer } from "../core/timer-heap.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
-import { BlockScope } from "./block-scope.ts";
+import { BlockScope, dueCancellation } from "./block-scope.ts";
 
 class Alarm implements Timer {
   readonly deadline: number;
   serial = 0;
   heapIndex = -1;
-  rang = false;
+  /** Where the body stood when it rang. */
+  place: Place | undefined = undefined;
   #scope: Scope | undefined;
 
   constructor(scope: Scope, deadline: number, now: number) {
@@ -23,7 +27,7 @@ class Alarm implements Timer {
 
   run(): void {
     if (this.#scope === undefined) return;
-    this.rang = true;
+    this.place = new Place(this.#scope);
     this.#scope.cancel();
   }
 
@@ -61,7 +65,7 @@ export class Timeout {
   }
 
   expired(): boolean {
-    return this.#alarm?.rang === true;
+    return this.#alarm?.place !== undefined;
   }
 
   /** Aborts when the timeout expires, or the code around it is cancelled. */
@@ -70,6 +74,11 @@ export class Timeout {
     if (this.#signal?.aborted !== true) this.#signal = this.#scope.signal();
     if (!this.#signal.aborted) this.#signal = AbortSignal.abort(new TimeoutError("the timeout has expired"));
     return this.#signal;
+  }
+
+  /** @internal */
+  get place(): Place | undefined {
+    return this.#alarm?.place;
   }
 
   /** @internal */
@@ -82,27 +91,40 @@ export function timedOut(seconds: number, cause: unknown): TimeoutError {
   return new TimeoutError(`timed out after ${formatSeconds(seconds)}`, cause === undefined ? undefined : { cause });
 }
 
+/** Its stack runs from the wait that was cut short out to the timeout's callers. Most are never read, so it is lazy. */
+function timedOutAt(place: Place, seconds: number, cause: unknown): TimeoutError {
+  const error = withoutStack(() => timedOut(seconds, cause));
+  const callers = new CallSite();
+  const set = (value: unknown): unknown =>
+    Object.defineProperty(error, "stack", { value, writable: true, configurable: true }).stack;
+  const get = (): unknown => {
+    const inner = place.frames();
+    const frames = [...inner, ...callers.frames().filter((frame) => !inner.includes(frame))];
+    return set([String(error), ...frames.map((frame) => `    at ${frame}`)].join("\n"));
+  };
+  delete error.stack;
+  return Object.defineProperty(error, "stack", { get, set, configurable: true });
+}
+
 function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean, body: Work<T, [Timeout]>): Steps<T> {
   requireWork(body, relative ? "timeout()" : "timeoutAt()");
-  const scope = new BlockScope();
+  const due = dueCancellation();
+  if (due !== undefined) yield* due;
+  const scope = new BlockScope("a timeout");
   const began = scope.loop.time();
   const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
   const timeout = new Timeout(scope, when, began);
   scope.enter();
   try {
     const result = yield* perform(body, timeout);
-    if (timeout.expired()) {
-      // A body that overran on a foreign promise never got its cancellation.
-      const pending = scope.livePending();
-      if (pending?.origin === scope && pending.repeat !== true) throw scope.takePending();
-      if (pending === undefined && scope.requests > 0) scope.loop.debugger?.cancellationSwallowed(scope, "A timeout");
-    }
+    const overruling = scope.overrule(result);
+    if (overruling !== undefined) throw overruling;
+    if (scope.requests > 0 && scope.cancellation?.owed !== true) warnSwallowed(scope);
     return result;
   } catch (error) {
-    const cancellation = scope.caught(error);
-    if (cancellation === undefined) throw error;
-    if (!timeout.expired() || scope.cancelledFromOutside()) throw cancellation;
-    throw timedOut(timeout.when()! - began, cancellation);
+    const outcome = scope.interpret(error);
+    if (!(outcome instanceof CancelledError) || !timeout.expired() || scope.cancelledFromOutside()) throw outcome;
+    throw timedOutAt(timeout.place!, timeout.when()! - began, outcome);
   } finally {
     timeout.disarm();
     scope.leave();
@@ -116,7 +138,7 @@ function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean,
  * If cancelled: the body is cancelled, and `CancelledError` passes through even if the deadline came too.
  */
 export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
-  return fromSteps(withDeadline(delay, true, body));
+  return withBody("timeout", withDeadline(delay, true, body));
 }
 
 /**
@@ -125,5 +147,5 @@ export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [ti
  * If cancelled: as `timeout`.
  */
 export function timeoutAt<T>(when: number | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
-  return fromSteps(withDeadline(when, false, body));
+  return withBody("timeoutAt", withDeadline(when, false, body));
 }

@@ -1,15 +1,27 @@
-import { type Coroutine, fromSteps, isCoroutine } from "../core/coroutine.ts";
+import { type Coroutine, isCoroutine, withBody } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
+import { CancelledError, TimeoutError } from "../core/errors.ts";
 import type { Steps } from "../core/strand.ts";
 import { begin, type ResultOf } from "../core/work.ts";
 import { ensureFuture, type Waitable } from "./ensure-future.ts";
+import { PromiseFuture } from "./promise-future.ts";
 import { timedOut, timeout } from "./timeout.ts";
 import { watchFutures } from "./wait.ts";
 
 function* waitWithin(waitable: Waitable, delay: Duration | null | undefined): Steps<unknown> {
   if (delay == null || toSeconds(delay) > 0) {
-    const work = typeof waitable === "function" || isCoroutine(waitable) ? waitable : ensureFuture(waitable);
-    return yield* timeout(delay, () => begin(work));
+    if (typeof waitable === "function") return yield* timeout(delay, () => begin(waitable));
+    if (isCoroutine(waitable)) return yield* timeout(delay, waitable);
+    const future = ensureFuture(waitable);
+    try {
+      return yield* timeout(delay, () => future);
+    } catch (error) {
+      // A cancellation that was already due keeps the body from starting, and so from passing it on.
+      const gaveUp = error instanceof CancelledError || error instanceof TimeoutError;
+      if (gaveUp) future.cancel();
+      if (gaveUp && future instanceof PromiseFuture) future.warnOfLateResult();
+      throw error;
+    }
   }
   // With no time at all, work is cancelled before its first step.
   const future = ensureFuture(waitable);
@@ -27,5 +39,5 @@ function* waitWithin(waitable: Waitable, delay: Duration | null | undefined): St
  * If cancelled: cancels what it waits for.
  */
 export function waitFor<W extends Waitable>(waitable: W, delay: Duration | null | undefined): Coroutine<ResultOf<W>> {
-  return fromSteps(waitWithin(waitable, delay) as Steps<ResultOf<W>>);
+  return withBody("waitFor", waitWithin(waitable, delay) as Steps<ResultOf<W>>);
 }

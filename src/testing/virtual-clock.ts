@@ -3,7 +3,7 @@ import { afterMicrotasks, type Clock, realTime } from "../core/clock.ts";
 import { outsideScopes } from "../core/current.ts";
 import type { Latch } from "../core/latch.ts";
 import type { Task } from "../core/task.ts";
-import { isPromiseFuture } from "../tasks/ensure-future.ts";
+import { isPromiseFuture } from "../tasks/promise-future.ts";
 import { RealWork } from "./real-work.ts";
 
 const { setImmediate, setTimeout } = process.getBuiltinModule("node:timers");

@@ -1,0 +1,246 @@
+/**
+ * The life of a cancellation in one scope.
+ *
+ * A scope's *main line* is the code that its body is waiting for. Its other waits are *side waits*.
+ *
+ *     owed ──── proof ─────────────────────────────────────────────────▶ delivered
+ *      │                                                                     ▲
+ *      ├─ the main line moves after its signal was heard ──▶ heard ───┬─ proof
+ *      └─ the main line moves after an unproved throw ─────▶ presumed ┴─ still open after 10 s: owed anew
+ *
+ * *Proof* is one of three things. The error goes into the generator that drives the scope; or into an `await` that
+ * the engine traces to the scope's body; or the main line is seen holding it.
+ *
+ * Invariants:
+ *
+ * 1. Every cancelled scope has a cancellation of its own, and only its own main line can settle that. An inner block
+ *    that delivers one makes its strand a *carrier* for the scope outside, which decides when that strand ends.
+ * 2. While it is owed, every wait is interrupted, except those of carriers and of lines that were already thrown at.
+ * 3. Movement counts as evidence only in a *moment* in which nothing but this cancellation was let run.
+ * 4. A scope that ends with one owed or presumed ends cancelled.
+ * 5. It lapses when no request is in force any more. A newer one replaces it, and several owed become one.
+ */
+import { afterMicrotasks } from "../clock.ts";
+import { cancelledError, type CancelledError } from "../errors.ts";
+import type { Scope } from "../scope.ts";
+import type { Strand } from "../strand.ts";
+import type { Timer } from "../timer-heap.ts";
+import {
+  isMainLine,
+  isMainLineItself,
+  isTranspiledCatch,
+  lineOf,
+  type Trace,
+  traceHere,
+  traceWait,
+} from "./main-line.ts";
+import { entrust } from "./provenance.ts";
+import { afterAftermath, whenQuiet } from "./quiet.ts";
+import { unwatch, warnRepeated, watch } from "./watchdog.ts";
+
+type Guess = "heard" | "presumed";
+
+/** Seconds that cleanup may take on a guess. A wrong guess is late by this much, and never lost. */
+const BENEFIT_OF_DOUBT = 10;
+
+export class Cancellation {
+  readonly scope: Scope;
+  /** The outermost scope that asked for it. */
+  readonly origin: Scope;
+  readonly message: string | undefined;
+  /** Whether it stops even calls that need not wait. One that code asked for itself does not, until that code waits. */
+  prompt: boolean;
+  /** The errors that stand for it, newest last. */
+  errors: CancelledError[] = [];
+  /** Whether it has reached a wait, on whatever line. */
+  taken = false;
+  /** The same request, in the scope outside. */
+  readonly #outer: Cancellation | undefined;
+  #state: "owed" | Guess | "delivered" = "owed";
+  /** During a moment: what the main line would show by moving. */
+  #moment: Guess | undefined = undefined;
+  /** The lines, not known to be the main one, that have been thrown at. */
+  #linesHit: Set<string> | undefined = undefined;
+  #doubt: Timer | undefined = undefined;
+
+  /** Becomes the cancellation of `scope`. The caller interrupts whatever waits there. */
+  constructor(scope: Scope, message: string | undefined, prompt: boolean, outer?: Cancellation) {
+    const earlier = scope.cancellation?.unsettled === true ? scope.cancellation : undefined;
+    this.scope = scope;
+    this.message = message;
+    this.prompt = prompt;
+    this.#outer = outer;
+    if (earlier !== undefined) {
+      this.#outer ??= earlier.#outer;
+      this.errors = earlier.errors;
+    }
+    this.origin = this.#outer?.origin ?? scope;
+    scope.cancellation?.end();
+    scope.cancellation = this;
+    if (!this.prompt) afterMicrotasks(() => (this.prompt = true));
+    if (scope.driver?.holder !== scope) watch(this);
+  }
+
+  /** Whether it is the scope's latest, and has not been taken back. */
+  get inForce(): boolean {
+    return this.scope.cancellation === this && this.scope.cancelling() > 0;
+  }
+
+  get owed(): boolean {
+    return this.#state === "owed" && this.inForce;
+  }
+
+  get unsettled(): boolean {
+    return this.#state !== "delivered" && this.inForce;
+  }
+
+  /** A new error for it. */
+  newError(): CancelledError {
+    const error = cancelledError(this.message);
+    this.claim(error);
+    return error;
+  }
+
+  /** Takes `error` as standing for this cancellation, as that of a future which it cancelled does. */
+  claim(error: CancelledError): void {
+    if (this.errors.at(-1) !== error) this.errors.push(error);
+    entrust(error, this.origin);
+  }
+
+  explains(error: CancelledError): boolean {
+    return this.errors.lastIndexOf(error) >= 0 || this.#outer?.explains(error) === true;
+  }
+
+  /** `strand` has been thrown at, or has passed the cancellation on to what it waited for. */
+  reached(strand: Strand): void {
+    const { scope } = this;
+    if (scope.cancellation !== this) return;
+    this.taken = true;
+    if (scope.driver === strand || !scope.hasMainLine) this.#deliver();
+    else strand.carrying = this;
+  }
+
+  /** Gives the outcome of a carrier to the async code that awaits it, and learns whether that is the main line. */
+  handOver(strand: Strand, settle: () => void): void {
+    if (!this.unsettled) return settle();
+    whenQuiet(this.scope.loop.scheduler, (done) =>
+      traceWait(this.scope, strand.resolve, (trace) => {
+        settle();
+        // An engine that cannot trace leaves only the plain rule: any wait takes the cancellation.
+        if (trace === undefined || isMainLine(trace, this.scope)) {
+          this.#deliver();
+          return done();
+        }
+        this.#hit(trace);
+        this.#openMoment("presumed", done);
+      }),
+    );
+  }
+
+  /** Runs the listeners of the scope's signal. `dispatch` gives whether one of them asked why. */
+  announce(dispatch: () => boolean): void {
+    whenQuiet(this.scope.loop.scheduler, (done) => (dispatch() ? this.#openMoment("heard", done) : done()));
+  }
+
+  /** Code has called `access`, which gives it one of its errors or, if it `throws`, throws that. */
+  handedTo(access: (...args: never[]) => unknown, throws: boolean): void {
+    if (!this.unsettled) return;
+    const trace = traceHere(this.scope, access);
+    // A call that rejects with it moves its awaiter in a later microtask. Its caller moves sooner if it does not await.
+    if (!isMainLineItself(trace, this.scope)) queueMicrotask(() => this.#openMoment("presumed"));
+    else if (throws) this.#deliver();
+    else this.#guess("heard");
+  }
+
+  /** Code of the scope is about to begin a wait, or to take a signal. Gives whether it is cleanup that must be spared. */
+  codeRuns(): boolean {
+    if (!this.owed) return false;
+    const shown = this.#shownByMoving();
+    if (shown === undefined && this.#linesHit === undefined) return false;
+    const trace = traceHere(this.scope);
+    if (isMainLine(trace, this.scope)) {
+      if (shown !== undefined) this.#guess(shown);
+    } else if (shown !== undefined && isTranspiledCatch(trace)) {
+      this.#guess("presumed");
+    } else if (this.#linesHit?.has(lineOf(trace)) === true) {
+      this.#startDoubting();
+      return true;
+    }
+    return false;
+  }
+
+  /** The running code has caught one of its errors. */
+  caughtHere(): void {
+    if (!this.unsettled) return;
+    const trace = traceHere(this.scope);
+    if (isMainLine(trace, this.scope)) this.#deliver();
+    else if (isTranspiledCatch(trace)) this.#guess("presumed");
+    else this.#hit(trace);
+  }
+
+  /** The scope's body has returned. Gives the error that the scope must end with instead, if any. */
+  overrules(evenIfNotPrompt: boolean): CancelledError | undefined {
+    if (!this.unsettled || this.#state === "heard" || !(this.prompt || evenIfNotPrompt)) return undefined;
+    const heard = this.#state === "owed" && this.#shownByMoving() === "heard";
+    this.#deliver();
+    return heard ? undefined : this.newError();
+  }
+
+  /** The scope has closed, or has a newer cancellation. */
+  end(): void {
+    if (this.#doubt !== undefined) this.scope.loop.scheduler.removeTimer(this.#doubt);
+    this.#doubt = this.#linesHit = undefined;
+    unwatch(this);
+  }
+
+  #deliver(): void {
+    this.#state = "delivered";
+    this.end();
+    const { driver } = this.scope;
+    if (driver !== undefined) this.#outer?.reached(driver);
+  }
+
+  #openMoment(shows: Guess, closed?: () => void): void {
+    this.#moment = shows;
+    afterAftermath(() => {
+      this.#moment = undefined;
+      closed?.();
+    });
+  }
+
+  /** A signal of an outer scope can move the main line of an inner one. */
+  #shownByMoving(): Guess | undefined {
+    return this.#moment ?? (this.#outer && this.#outer.#shownByMoving());
+  }
+
+  #hit(trace: Trace): void {
+    const line = lineOf(trace);
+    if (line === "" || !this.unsettled) return;
+    (this.#linesHit ??= new Set()).add(line);
+    watch(this);
+  }
+
+  #guess(state: Guess): void {
+    this.#state = state;
+    this.#startDoubting();
+  }
+
+  #startDoubting(): void {
+    if (this.#doubt !== undefined) return;
+    const { scope } = this;
+    const run = (): void => {
+      if (!this.unsettled) return;
+      if (!this.owed) warnRepeated(scope, BENEFIT_OF_DOUBT);
+      scope.spread(new Cancellation(scope, this.message, true));
+    };
+    this.#doubt = { deadline: scope.loop.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
+    scope.loop.scheduler.addTimer(this.#doubt);
+  }
+}
+
+/** Owes the cancellations in force at `scope` again, to its next wait: other errors have taken their place. */
+export function repeatAt(scope: Scope): Cancellation | undefined {
+  if (scope.cancelling() === 0) return undefined;
+  const outer = scope.cancelling() > scope.requests && scope.holder !== undefined ? repeatAt(scope.holder) : undefined;
+  return new Cancellation(scope, undefined, false, outer);
+}

@@ -1,0 +1,80 @@
+/**
+ * Cancelling a task reaches the waits of its listeners and handlers too. Nobody awaits those, so each would end in an
+ * unhandled rejection, and crash the process in the middle of a clean shutdown.
+ *
+ * A listener could not keep those from the program's other listeners, and would change what Node does with real
+ * rejections. So from the first cancellation on, `process.emit` is wrapped. It answers "handled" for the library's own
+ * cancellations, and passes on everything else untouched.
+ */
+import { inheritedScope } from "../current.ts";
+import { isEntrusted } from "./provenance.ts";
+import { cancellationBehind } from "./shapes.ts";
+
+type Filter = (event: unknown, subject: unknown, detail: unknown) => boolean;
+type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set<Filter> };
+
+/** Shared by every copy of the package, so that two do not take turns in wrapping each other. */
+const FILTERS: unique symbol = Symbol.for("asyncio-ts.emitFilters");
+
+/** Under Jest the global `process` is a copy. */
+const emitter = process.getBuiltinModule("node:process") as unknown as { emit: Emit };
+const absorbed = new WeakSet<object>();
+let wrapper: Emit | undefined;
+
+function isOurs(reason: unknown): boolean {
+  const cancellation = cancellationBehind(reason, undefined) ?? cancellationBehind(reason, inheritedScope());
+  return cancellation !== undefined && isEntrusted(cancellation);
+}
+
+function isStrictMode(): boolean {
+  const flags = [process.env.NODE_OPTIONS, ...process.execArgv].join(" ");
+  return [...flags.matchAll(/--unhandled[-_]rejections[= ]"?([\w-]+)/g)].at(-1)?.[1] === "strict";
+}
+
+/** Errors that strict mode raised, until the `unhandledRejection` that it emits straight afterwards. */
+const raised = new Set<unknown>();
+
+/** A module whose top-level await fails is raised in the same way, but with no such event. That must not vanish. */
+function absorbRaised(error: unknown): void {
+  raised.add(error);
+  process.nextTick(() => {
+    if (raised.delete(error)) throw error;
+  });
+}
+
+function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
+  switch (event) {
+    case "unhandledRejection":
+      if (!isOurs(subject)) return false;
+      raised.delete(subject);
+      if (typeof detail === "object" && detail !== null) absorbed.add(detail);
+      return true;
+    case "rejectionHandled":
+      return absorbed.has(subject as object);
+    case "uncaughtExceptionMonitor":
+    case "uncaughtException":
+      if (detail !== "unhandledRejection" || !isStrictMode() || !isOurs(subject)) return false;
+      if (event === "uncaughtException") absorbRaised(subject);
+      return true;
+    default:
+      return false;
+  }
+}
+
+function wrap(emit: Emit): Emit {
+  const filters = new Set<Filter>();
+  function filteredEmit(this: unknown, ...args: unknown[]): unknown {
+    for (const filter of filters) if (filter(args[0], args[1], args[2])) return true;
+    return emit.apply(this, args);
+  }
+  return Object.assign(filteredEmit, { [FILTERS]: filters });
+}
+
+/** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
+export function absorbUnhandledCancellations(): void {
+  const { emit } = emitter;
+  if (emit === wrapper) return;
+  wrapper = emit[FILTERS] === undefined ? wrap(emit) : emit;
+  wrapper[FILTERS]!.add(absorbs);
+  Reflect.set(emitter, "emit", wrapper);
+}

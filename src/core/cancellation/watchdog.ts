@@ -1,0 +1,105 @@
+/** Says so when a cancellation does not do what was meant: once for each kind, and without debug mode. */
+import { realTime } from "../clock.ts";
+import { outsideScopes } from "../current.ts";
+import { formatSeconds } from "../duration.ts";
+import type { Scope } from "../scope.ts";
+import { unwarned, warnOnce } from "../warnings.ts";
+import type { Cancellation } from "./cancellation.ts";
+
+const { setTimeout } = process.getBuiltinModule("node:timers");
+
+const OVERRUN_SECONDS = 1;
+const LOOK_INTERVAL_MS = 100;
+
+/** Each cancellation whose scope is still going, with the real time at which that was first seen. */
+export const watched = new Map<Cancellation, number>();
+let armed = false;
+
+export function watch(cancellation: Cancellation): void {
+  if (!watched.has(cancellation)) watched.set(cancellation, realTime());
+  arm();
+}
+
+export function unwatch(cancellation: Cancellation): void {
+  if (watched.size > 0) watched.delete(cancellation);
+}
+
+function arm(): void {
+  if (armed) return;
+  armed = true;
+  outsideScopes(() => setTimeout(look, LOOK_INTERVAL_MS).unref());
+}
+
+function look(): void {
+  armed = false;
+  const now = realTime();
+  for (const [cancellation, since] of watched) {
+    const { scope } = cancellation;
+    if (!cancellation.inForce || scope.loop.closed) {
+      watched.delete(cancellation);
+    } else if (now - since < OVERRUN_SECONDS) {
+      continue;
+    } else if (cancellation.owed) {
+      if (scope.idle && scope.loop.isRunning() && scope.loop.debugger === undefined) warnOverrun(scope);
+    } else {
+      watched.delete(cancellation);
+      if (!cancellation.unsettled) watchErrors(cancellation);
+    }
+  }
+  if (watched.size > 0) arm();
+}
+
+interface Errors {
+  readonly cancellation: WeakRef<Cancellation>;
+  left: number;
+}
+
+/** A `finally` holds on to its error. So if they are all collected while the scope goes on, they were swallowed. */
+const collected = new FinalizationRegistry<Errors>((errors) => {
+  const cancellation = errors.cancellation.deref();
+  // With several requests, cleanup may drop a later error for an earlier one.
+  if (--errors.left === 0 && cancellation?.inForce === true && cancellation.scope.cancelling() === 1) {
+    warnSwallowed(cancellation.scope);
+  }
+});
+
+function watchErrors(cancellation: Cancellation): void {
+  const errors = cancellation.errors.splice(0);
+  const count = { cancellation: new WeakRef(cancellation), left: errors.length };
+  if (unwarned("ASYNCIO_SWALLOWED")) for (const error of errors) collected.register(error, count);
+}
+
+function warnOverrun(scope: Scope): void {
+  warnOnce(
+    "ASYNCIO_OVERRUN",
+    `${scope.label()} was cancelled a second ago, but still waits for a foreign promise: wrap that call in ` +
+      "cancellable((signal) => …), or pass it currentSignal()",
+  );
+}
+
+export function warnSwallowed(scope: Scope): void {
+  if (scope.loop.debugger !== undefined) return scope.loop.debugger.cancellationSwallowed(scope);
+  warnOnce(
+    "ASYNCIO_SWALLOWED",
+    `${scope.label()} was cancelled, but a catch or a Promise.race swallowed it: rethrow if isCancellation(error), ` +
+      "use race(), or call currentTask().uncancel() to refuse on purpose",
+  );
+}
+
+export function warnRepeated(scope: Scope, seconds: number): void {
+  warnOnce(
+    "ASYNCIO_REPEATED",
+    `${scope.label()} was still running ${formatSeconds(seconds)} after a cancellation that may not have reached it, ` +
+      "so it is cancelled again: wrap the foreign call in cancellable(), or long cleanup in uncancellable()",
+  );
+}
+
+/** Nothing is lost with a result of `undefined`. */
+export function warnIfDropped(result: unknown, whose: string): void {
+  if (result === undefined) return;
+  warnOnce(
+    "ASYNCIO_DROPPED_RESULT",
+    `${whose} was cancelled, and a result that came later was dropped. If that must be released, as a connection ` +
+      "must, wait for it with cancellable(call, { discard: (result) => … })",
+  );
+}

@@ -1,0 +1,33 @@
+import { type Coroutine, withBody } from "../core/coroutine.ts";
+import type { Steps } from "../core/strand.ts";
+import { perform, requireWork, type Work } from "../core/work.ts";
+import { BlockScope } from "./block-scope.ts";
+
+/** Outer cancellations stop at its edge, so they stay owed outside. */
+class ShelteredScope extends BlockScope {
+  override cancelling(): number {
+    return this.requests;
+  }
+
+  override interrupt(): void {}
+}
+
+function* shelter<T>(body: Work<T>): Steps<T> {
+  requireWork(body, "uncancellable()");
+  const scope = new ShelteredScope("an uncancellable block");
+  scope.enter();
+  try {
+    return yield* perform(body);
+  } finally {
+    scope.leave();
+  }
+}
+
+/**
+ * Runs `body` to its end and gives its result. Timeouts inside the body still work.
+ *
+ * If cancelled: the cancellation is held back, and thrown at the first wait after the body.
+ */
+export function uncancellable<T>(body: Work<T>): Coroutine<T> {
+  return withBody("uncancellable", shelter(body));
+}
