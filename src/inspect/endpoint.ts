@@ -4,7 +4,7 @@ import { armTidyUp, exitHooks, liveLoops } from "../core/base-loop.ts";
 import { getEventLoop, outsideScopes } from "../core/current.ts";
 import { RuntimeError } from "../core/errors.ts";
 import { isMainThread } from "../io/signals.ts";
-import { snapshot } from "./snapshot.ts";
+import { snapshotWithPlaces } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";
 
 export interface Inspection extends Disposable {
@@ -24,7 +24,7 @@ function report(exception: unknown): void {
 function answer(client: Socket): void {
   const drop = (): void => void client.destroy();
   client.on("error", drop).setTimeout(CLIENT_PATIENCE_MS, drop).unref();
-  client.end(JSON.stringify(snapshot(liveLoops)), drop);
+  snapshotWithPlaces(liveLoops).then((taken) => client.end(JSON.stringify(taken), drop), report);
 }
 
 /**

@@ -1,4 +1,5 @@
 import type { BaseLoop } from "../core/base-loop.ts";
+import { Place } from "../core/places.ts";
 import type { Task } from "../core/task.ts";
 import { stateOf, type WaitGraph, waitGraphOf } from "./wait-graph.ts";
 
@@ -8,7 +9,7 @@ export interface TaskRow {
   /** Seconds since its first step. */
   age: number;
   state: string;
-  /** The user's line where it waits, in debug mode. */
+  /** The user's line where it waits, if that is known. */
   place: string | undefined;
 }
 
@@ -17,9 +18,23 @@ export interface Snapshot extends WaitGraph {
   tasks: TaskRow[];
 }
 
+function tasksOf(loops: Iterable<BaseLoop>): Task<unknown>[] {
+  return [...loops].flatMap((loop) => [...loop.tasks]);
+}
+
+/** It has places only in debug mode. */
 export function snapshot(loops: Iterable<BaseLoop>): Snapshot {
-  const tasks = [...loops].flatMap((loop) => [...loop.tasks]);
+  const tasks = tasksOf(loops);
   return { tasks: tasks.map(rowOf), ...waitGraphOf(tasks) };
+}
+
+/** As `snapshot`, with the place of each task that stands at a library wait. Finding those takes a microtask. */
+export async function snapshotWithPlaces(loops: Iterable<BaseLoop>): Promise<Snapshot> {
+  const taken = snapshot(loops);
+  const places = tasksOf(loops).map((task) => new Place(task.scope));
+  await Promise.resolve();
+  taken.tasks.forEach((row, index) => (row.place ??= places[index]!.frames()[0]));
+  return taken;
 }
 
 function rowOf(task: Task<unknown>): TaskRow {

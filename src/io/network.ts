@@ -8,7 +8,7 @@ import { perform } from "../core/work.ts";
 import { familyOf } from "../drivers/address.ts";
 import type { Address, Driver, Family } from "../drivers/driver.ts";
 import { systemError } from "../drivers/system-error.ts";
-import { cancellable } from "../tasks/bridge.ts";
+import { abandonable } from "../tasks/ensure-future.ts";
 
 export interface AddressInfo extends Address {
   family: Family;
@@ -86,7 +86,7 @@ export function* getAddrInfo(driver: Driver, address: GivenAddress, family: Fami
 
 export function* getNameInfo(address: GivenAddress): Steps<{ host: string; service: string }> {
   const { host, port } = requireAddress(address, "the address", 0);
-  const found = yield* cancellable(process.getBuiltinModule("node:dns/promises").lookupService(host, port));
+  const found = yield* abandonable(process.getBuiltinModule("node:dns/promises").lookupService(host, port));
   return { host: found.hostname, service: found.service };
 }
 

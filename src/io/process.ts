@@ -3,7 +3,7 @@ import { RuntimeError } from "../core/errors.ts";
 import { checkOptions, type OptionNames } from "../core/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { describedEvent } from "../sync/event.ts";
-import { uncancellable } from "../tasks/bridge.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
 import { OWN_PROTOCOL } from "./base-transport.ts";
 import { currentNetwork } from "./network.ts";
 import type { SubprocessProtocol } from "./protocol.ts";

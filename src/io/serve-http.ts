@@ -7,7 +7,7 @@ import { blankFuture } from "../core/future.ts";
 import { checkOptions, type OptionNames } from "../core/options.ts";
 import { Scope } from "../core/scope.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
-import { uncancellable } from "../tasks/bridge.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
 import { sleep } from "../tasks/sleep.ts";
 import { hostOf, type Port } from "./network.ts";
 import { DEFAULT_GRACE } from "./server.ts";

@@ -8,7 +8,7 @@ import { currentStrand, type Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import type { Address, Channel, Listener } from "../drivers/driver.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
-import { uncancellable } from "../tasks/bridge.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
 import { timeout } from "../tasks/timeout.ts";
 import type { Clients } from "./clients.ts";
 import type { Network } from "./network.ts";

@@ -4,7 +4,7 @@ import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { PipeChannel } from "../drivers/node/pipe-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
-import { uncancellable } from "../tasks/bridge.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
 import { sleep } from "../tasks/sleep.ts";
 import { BaseTransport, OWN_PROTOCOL, protocolFor } from "./base-transport.ts";
 import { Signaller } from "./child-signals.ts";

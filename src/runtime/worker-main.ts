@@ -18,7 +18,7 @@ import { answerRollCall } from "../threads/roll-call.ts";
 import { ServiceHost } from "../threads/service-host.ts";
 import { TaskHost } from "../threads/task-host.ts";
 import { unpack } from "../threads/wire.ts";
-import { cancellable } from "../tasks/bridge.ts";
+import { abandonable } from "../tasks/ensure-future.ts";
 import { EventLoop } from "./event-loop.ts";
 import { run } from "./runner.ts";
 
@@ -39,7 +39,7 @@ class WorkerLoop extends EventLoop {
 }
 
 function* callOnceLoaded(loading: Promise<AnyFunction>, args: never[]): Steps<unknown> {
-  const job = yield* cancellable(loading);
+  const job = yield* abandonable(loading);
   return yield* perform(() => job(...args));
 }
 

@@ -6,9 +6,6 @@ import { callInScope, currentScope } from "../core/current.ts";
 import { requireFunction } from "../core/errors.ts";
 import { Scope } from "../core/scope.ts";
 
-export { cancellable } from "./cancellable.ts";
-export { uncancellable } from "./uncancellable.ts";
-
 /**
  * A signal that aborts when the current task, timeout or task group is cancelled. The error that it causes counts as
  * that cancellation. Outside any of those it never aborts. `cancellable((signal) => …)` is the more exact form.

@@ -68,11 +68,6 @@ export function* follow<T>(
   }
 }
 
-/** For the library's own foreign calls, whose results hold nothing that must be released. */
-export function abandonable<T>(promise: PromiseLike<T>): Future<T> {
-  return ensureFuture(promise) as Future<T>;
-}
-
 function* followPromise<T>(promise: PromiseLike<T>, discard: Discard<T>): Steps<T> {
   if (isThenable(promise)) return yield* follow(promise, discard);
   throw new TypeError(`cancellable() takes a promise, a function or an async iterable, not ${show(promise)}`);

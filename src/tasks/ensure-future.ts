@@ -31,6 +31,11 @@ export function ensureFuture(waitable: Waitable, options?: { loop?: EventLoop | 
   return new PromiseFuture(waitable, loop);
 }
 
+/** As `cancellable`, for the library's own foreign calls, whose late results hold nothing that must be released. */
+export function abandonable<T>(promise: PromiseLike<T>): Future<T> {
+  return ensureFuture(promise) as Future<T>;
+}
+
 export function toList<T>(items: Iterable<T>, caller: string): T[] {
   // Futures and Coroutines are iterable too, for the sake of yield*.
   if (typeof items?.[Symbol.iterator] !== "function" || isThenable(items) || typeof items === "string") {

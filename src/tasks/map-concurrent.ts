@@ -5,7 +5,7 @@ import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { perform } from "../core/work.ts";
-import { abandonable } from "./cancellable.ts";
+import { abandonable } from "./ensure-future.ts";
 import { sleep } from "./sleep.ts";
 import { TaskGroup } from "./task-group.ts";
 

@@ -146,10 +146,11 @@ export class Cancellation {
   handedTo(access: (...args: never[]) => unknown, throws: boolean): void {
     if (!this.unsettled) return;
     const trace = traceHere(this.scope, access);
+    if (isMainLineItself(trace, this.scope)) return throws ? this.#deliver() : this.#guess("heard");
     // A call that rejects with it moves its awaiter in a later microtask. Its caller moves sooner if it does not await.
-    if (!isMainLineItself(trace, this.scope)) queueMicrotask(() => this.#openMoment("presumed"));
-    else if (throws) this.#deliver();
-    else this.#guess("heard");
+    const { scheduler } = this.scope.loop;
+    scheduler.hold();
+    queueMicrotask(() => this.#openMoment("presumed", () => scheduler.release()));
   }
 
   /** Code of the scope is about to begin a wait, or to take a signal. Gives whether it is cleanup that must be spared. */
@@ -200,11 +201,11 @@ export class Cancellation {
     if (driver !== undefined) this.#outer?.reached(driver);
   }
 
-  #openMoment(shows: Guess, closed?: () => void): void {
+  #openMoment(shows: Guess, closed: () => void): void {
     this.#moment = shows;
     afterAftermath(() => {
       this.#moment = undefined;
-      closed?.();
+      closed();
     });
   }
 
