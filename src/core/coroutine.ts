@@ -2,8 +2,9 @@ import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { debugging, noteWaitSite } from "./call-site.ts";
 import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "./errors.ts";
-import { type Blocker, Move, type Polled, type Steps, type Strand, type Suspension } from "./strand.ts";
+import { type Blocker, type Polled, type Steps, type Strand, type Suspension } from "./strand.ts";
 import { expectStart, noteUnstarted, type Unstarted } from "./unstarted.ts";
+import { Visit } from "./visit.ts";
 
 /** A waiting call that does nothing until it is awaited, or made a task. It runs once. */
 export abstract class Coroutine<T> extends Awaitable<T> {
@@ -95,7 +96,7 @@ class GeneratorCoroutine<T> extends Coroutine<T> {
     strand.drive(steps);
   }
 
-  protected delegate(steps: Steps<T>): Steps<T> {
+  protected delegate(steps: Steps<T>): Iterator<Suspension, T, unknown> {
     return steps;
   }
 }
@@ -103,16 +104,6 @@ class GeneratorCoroutine<T> extends Coroutine<T> {
 function driveHere(strand: Strand, steps: Steps<unknown>): void {
   if (inheritedScope() !== strand.scope) enterScope(strand.scope);
   strand.drive(steps);
-}
-
-function* visit<T>(surroundings: Surroundings, steps: Steps<T>): Steps<T> {
-  const home = captureSurroundings();
-  yield new Move(surroundings) as unknown as Suspension;
-  try {
-    return yield* steps;
-  } finally {
-    yield new Move(home) as unknown as Suspension;
-  }
 }
 
 /** Runs users' code, which sees other people's `AsyncLocalStorage` as it was where the call was written. */
@@ -137,9 +128,9 @@ class BodyCoroutine<T> extends GeneratorCoroutine<T> implements Unstarted {
     this.#surroundings.runInAsyncScope(driveHere, undefined, strand, steps);
   }
 
-  protected override delegate(steps: Steps<T>): Steps<T> {
+  protected override delegate(steps: Steps<T>): Iterator<Suspension, T, unknown> {
     expectStart(this);
-    return visit(this.#surroundings, steps);
+    return new Visit(this.#surroundings, steps);
   }
 }
 

@@ -12,7 +12,7 @@ import type { BodyMark } from "./cancellation/main-line.ts";
 import { strayIn } from "./cancellation/provenance.ts";
 import { ScopeSignal } from "./cancellation/scope-signal.ts";
 import { cancellationBehind } from "./cancellation/shapes.ts";
-import { warnIfDropped } from "./cancellation/watchdog.ts";
+import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
 import { Context, contextOf, type Values } from "./context.ts";
 import type { CancelledError } from "./errors.ts";
 import type { Strand } from "./strand.ts";
@@ -171,6 +171,8 @@ export class Scope implements Member {
     if (first !== undefined && first.next === first) first.interrupt(cancellation);
     // A member can cancel this scope again, through tasks that await each other.
     else for (const member of this.members()) member.interrupt(this.cancellation ?? cancellation);
+    // A wait that stands here directly will be heard of again when it resumes.
+    if (first === undefined || first instanceof Scope || this.#signal !== undefined) watch(cancellation);
     this.loop.debugger?.watchForStuck(cancellation);
     if (this.#signal?.aborted === false) this.#signal.abort(cancellation, true);
   }

@@ -12,6 +12,7 @@ import { CancelledError, RuntimeError, show } from "./errors.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "./scheduler.ts";
 import type { Member, Scope } from "./scope.ts";
+import { Visit } from "./visit.ts";
 
 /** From `poll`: the blocker will call `strand.wake()`. Registered, so that another copy's blocker is not misread. */
 export const PARK: unique symbol = Symbol.for("asyncio-ts.park");
@@ -70,15 +71,6 @@ export const REFUSAL: Blocker = {
   abandon() {},
   describe: () => "its cancellation",
 };
-
-/** Yielded in place of a blocker: the generator goes on in other surroundings. */
-export class Move {
-  readonly to: Surroundings;
-
-  constructor(to: Surroundings) {
-    this.to = to;
-  }
-}
 
 /** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
 const SURROUNDINGS_ARE_SNAPSHOTS = Number.parseInt(process.versions.node) >= 24;
@@ -265,18 +257,19 @@ export class Strand implements Job, Member {
 
   /** Sends an outcome into the generator, and goes on until that has to wait, or ends. */
   continueWith(failed: boolean, value: unknown): void {
-    let move = this.advance(failed, value);
+    let elsewhere = this.advance(failed, value);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
-    while (move !== undefined) move = move.to.runInAsyncScope(this.arrive, this);
+    while (elsewhere !== undefined) elsewhere = elsewhere.runInAsyncScope(this.arrive, this);
   }
 
-  private arrive(): Move | undefined {
+  private arrive(): Surroundings | undefined {
     this.#surroundings = undefined;
     if (inheritedScope() !== this.scope) enterScope(this.scope);
     return this.advance(false, undefined);
   }
 
-  private advance(failed: boolean, value: unknown): Move | undefined {
+  /** Gives the surroundings to go on in, if the generator has asked for others. */
+  private advance(failed: boolean, value: unknown): Surroundings | undefined {
     const steps = this.#steps!;
     const outer = running;
     // eslint-disable-next-line @typescript-eslint/no-this-alias
@@ -297,9 +290,9 @@ export class Strand implements Job, Member {
         if (typeof blocker?.poll === "function") {
           value = blocker.poll(this);
         } else {
-          if (!(value instanceof Move)) refuse(value);
+          if (!(value instanceof Visit)) refuse(value);
           running = outer;
-          return value;
+          return value.destination;
         }
       } catch (error) {
         failed = true;

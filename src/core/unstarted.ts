@@ -35,7 +35,7 @@ export function noteUnstarted(coroutine: Unstarted): void {
 export function expectStart(work: object): void {
   if (!("startExpected" in work) || work.startExpected === true) return;
   work.startExpected = true;
-  if (young.at(-1) === work) young.pop();
+  if (young[young.length - 1] === work) young.pop();
   else if (anyReports) reports.get(work)?.withdraw();
 }
 

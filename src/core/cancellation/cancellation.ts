@@ -78,7 +78,6 @@ export class Cancellation {
     scope.cancellation?.end();
     scope.cancellation = this;
     if (!this.prompt) afterMicrotasks(() => (this.prompt = true));
-    if (scope.driver?.holder !== scope) watch(this);
   }
 
   /** Whether it is the scope's latest, and has not been taken back. */
@@ -103,7 +102,8 @@ export class Cancellation {
 
   /** Takes `error` as standing for this cancellation, as that of a future which it cancelled does. */
   claim(error: CancelledError): void {
-    if (this.errors.at(-1) !== error) this.errors.push(error);
+    if (this.errors.length === 0) this.errors = [error];
+    else if (this.errors.at(-1) !== error) this.errors.push(error);
     entrust(error, this.origin);
   }
 
@@ -216,8 +216,8 @@ export class Cancellation {
 
   #hit(trace: Trace): void {
     const line = lineOf(trace);
-    if (line === "" || !this.unsettled) return;
-    (this.#linesHit ??= new Set()).add(line);
+    if (!this.unsettled) return;
+    if (line !== "") (this.#linesHit ??= new Set()).add(line);
     watch(this);
   }
 
@@ -243,5 +243,7 @@ export class Cancellation {
 export function repeatAt(scope: Scope): Cancellation | undefined {
   if (scope.cancelling() === 0) return undefined;
   const outer = scope.cancelling() > scope.requests && scope.holder !== undefined ? repeatAt(scope.holder) : undefined;
-  return new Cancellation(scope, undefined, false, outer);
+  const cancellation = new Cancellation(scope, undefined, false, outer);
+  watch(cancellation);
+  return cancellation;
 }

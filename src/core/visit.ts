@@ -1,0 +1,58 @@
+import { captureSurroundings, type Surroundings } from "./current.ts";
+import type { Steps, Suspension } from "./strand.ts";
+
+const ARRIVING = 0;
+const THERE = 1;
+const RETURNING = 2;
+const THROWING = 3;
+
+/**
+ * For `yield*`: runs `steps` in other surroundings, and then goes back. Each time it yields itself, in place of a
+ * blocker, the strand goes on in `destination`. It is written out, since a generator would cost twice as much.
+ */
+export class Visit<T> implements Iterator<Suspension, T, unknown> {
+  destination: Surroundings;
+  readonly #home = captureSurroundings();
+  readonly #steps: Steps<T>;
+  #stage = ARRIVING;
+  #outcome: unknown = undefined;
+
+  constructor(destination: Surroundings, steps: Steps<T>) {
+    this.destination = destination;
+    this.#steps = steps;
+  }
+
+  next(sent?: unknown): IteratorResult<Suspension, T> {
+    if (this.#stage === THERE) return this.#step(false, sent);
+    if (this.#stage === THROWING) throw this.#outcome;
+    if (this.#stage === RETURNING) return { value: this.#outcome as T, done: true };
+    return this.#move(THERE);
+  }
+
+  throw(error: unknown): IteratorResult<Suspension, T> {
+    return this.#step(true, error);
+  }
+
+  return(value: T): IteratorResult<Suspension, T> {
+    return this.#steps.return(value);
+  }
+
+  #step(failed: boolean, sent: unknown): IteratorResult<Suspension, T> {
+    let stage = RETURNING;
+    try {
+      const step = failed ? this.#steps.throw(sent) : this.#steps.next(sent);
+      if (step.done !== true) return step;
+      this.#outcome = step.value;
+    } catch (error) {
+      this.#outcome = error;
+      stage = THROWING;
+    }
+    this.destination = this.#home;
+    return this.#move(stage);
+  }
+
+  #move(stage: number): IteratorResult<Suspension, T> {
+    this.#stage = stage;
+    return { value: this as unknown as Suspension, done: false };
+  }
+}
