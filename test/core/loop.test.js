@@ -70,7 +70,7 @@ simTest("durations are seconds, or carry a unit", async ({ loop }) => {
     assert.equal(await sleep(delay, "result"), "result");
     assert.equal(loop.time() - began, seconds);
   }
-  for (const bad of [NaN, "5", "5 minutes", "1,5s", "ms", "", "1M", "1h30m"]) {
+  for (const bad of [NaN, "5", "5 months", "1,5s", "ms", "", "1M", "1h30"]) {
     assert.throws(() => loop.callLater(bad, () => {}), { name: "RangeError", message: /not a duration.*"250ms"/ });
     await assert.rejects(sleep(bad), RangeError);
   }
