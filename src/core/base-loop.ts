@@ -10,10 +10,11 @@ import type { EventLoop } from "./event-loop-type.ts";
 import { type ExceptionContext, formatContext, withTracebacks } from "./exception-context.ts";
 import { blankFuture, type Future } from "./future.ts";
 import { Handle, TimerHandle } from "./handle.ts";
+import { checkOptions } from "./options.ts";
 import { Scheduler } from "./scheduler.ts";
 import { Scope } from "./scope.ts";
 import { isSwitchedOn } from "./switches.ts";
-import { Task, type TaskFactory, type TaskOptions } from "./task.ts";
+import { Task, TASK_OPTIONS, type TaskFactory, type TaskOptions } from "./task.ts";
 import type { Work } from "./work.ts";
 
 export type ExceptionHandler = (loop: EventLoop, context: ExceptionContext) => unknown;
@@ -191,7 +192,9 @@ export abstract class BaseLoop {
   createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
     const { loop } = this.#ownLoopOption;
     if (this.#taskFactory !== undefined) return this.#taskFactory(loop, work, options ?? {});
-    return new Task(work, options == null ? this.#ownLoopOption : { ...options, loop });
+    if (options == null) return new Task(work, this.#ownLoopOption);
+    checkOptions("createTask", options, TASK_OPTIONS);
+    return new Task(work, { ...options, loop });
   }
 
   setTaskFactory(factory: TaskFactory | null | undefined): void {

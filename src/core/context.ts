@@ -1,5 +1,6 @@
 import { callInScope, currentScope, inheritedScope } from "./current.ts";
 import { RuntimeError, show } from "./errors.ts";
+import { checkOptions } from "./options.ts";
 
 export type Values = ReadonlyMap<ContextVar<unknown>, unknown>;
 
@@ -73,6 +74,7 @@ export class ContextVar<T> {
   readonly #options: { default?: T };
 
   constructor(name: string, options?: { default?: T } | null) {
+    checkOptions("ContextVar", options, { default: true });
     this.name = name;
     this.#options = { ...options };
   }

@@ -1,6 +1,6 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { debugging, noteWaitSite } from "./call-site.ts";
-import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import { captureSurroundings, currentScope, enterScope, inheritedScope } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "./errors.ts";
 import { type Blocker, type Polled, type Steps, type Strand, type Suspension } from "./strand.ts";
 import { expectStart, noteUnstarted, type Unstarted } from "./unstarted.ts";

@@ -9,6 +9,7 @@ import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show }
 import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./exception-context.ts";
 import { Handle } from "./handle.ts";
+import { checkOptions } from "./options.ts";
 import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 
@@ -132,6 +133,7 @@ export class Future<T = unknown> extends Awaitable<T> {
 
   /** Calls `callback` with the future, in the turn after it is done. */
   addDoneCallback(callback: (future: this) => unknown, options?: { context?: Context | null } | null): void {
+    checkOptions("addDoneCallback", options, { context: true });
     this.watch(new DoneCallback(this.loop, callback, [this], options?.context ?? undefined));
   }
 

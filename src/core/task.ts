@@ -9,6 +9,7 @@ import { CancelledError, escapeControls, RuntimeError } from "./errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./exception-context.ts";
 import { Future } from "./future.ts";
+import { checkOptions, type OptionNames } from "./options.ts";
 import { cancelOnAbort } from "./outside-signal.ts";
 import { Scope } from "./scope.ts";
 import { Strand } from "./strand.ts";
@@ -23,6 +24,8 @@ export interface TaskOptions {
   /** Cancels the task when it aborts. */
   signal?: AbortSignal | null;
 }
+
+export const TASK_OPTIONS: OptionNames<TaskOptions> = { name: true, context: true, eagerStart: true, signal: true };
 
 /** In place of work, makes a task that never runs. */
 const STAND_IN = (): void => {};
@@ -103,14 +106,16 @@ export class Task<T = unknown> extends Future<T> {
    * JavaScript cannot look into a suspended function at once, so a waiting task has frames only in debug mode.
    */
   getStack(options?: { limit?: number | null } | null): string[] {
+    checkOptions("getStack", options, { limit: true });
     const frames = this.done() ? this.failureFrames() : this.loop.debugger?.whereIs(this)?.frames();
     return (frames ?? []).slice(0, options?.limit ?? undefined);
   }
 
   /** Writes what the task waits for, and `getStack()`, to `file` or to standard error. */
   printStack(options?: { limit?: number | null; file?: { write(text: string): unknown } | null } | null): void {
+    checkOptions("printStack", options, { limit: true, file: true });
     const waits = this.waits().map((strand) => `  waits for ${strand.blocker!.describe()}\n`);
-    const frames = this.getStack(options).map((frame) => `    at ${frame}\n`);
+    const frames = this.getStack({ limit: options?.limit ?? null }).map((frame) => `    at ${frame}\n`);
     const hint = frames.length === 0 && !this.done() && !creationSites.has(this) ? "  (frames need debug mode)\n" : "";
     (options?.file ?? process.stderr).write(`${this.toString()}\n${waits.join("")}${frames.join("")}${hint}`);
   }

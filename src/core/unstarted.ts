@@ -5,7 +5,7 @@
  * polls may yet be started, and is reported only when it is collected, its loop closes or the process ends.
  */
 import type { BaseLoop } from "./base-loop.ts";
-import { currentScope, outsideScopes } from "./current.ts";
+import { currentScope, inheritedScope, outsideScopes } from "./current.ts";
 import { DeferredReport } from "./deferred-report.ts";
 import { escapeControls } from "./errors.ts";
 import { unwarned, warnOnce } from "./warnings.ts";
@@ -21,14 +21,14 @@ export interface Unstarted {
 const young: Unstarted[] = [];
 const reports = new WeakMap<object, DeferredReport>();
 let anyReports = false;
-/** Set while a look at `young` is scheduled. */
-let reportingLoop: BaseLoop | undefined;
+let lookScheduled = false;
 
 export function noteUnstarted(coroutine: Unstarted): void {
   young.push(coroutine);
-  if (reportingLoop !== undefined) return;
-  reportingLoop = currentScope().loop;
-  outsideScopes(() => setImmediate(lookAtYoung));
+  if (lookScheduled) return;
+  lookScheduled = true;
+  const loop = inheritedScope()?.loop;
+  outsideScopes(() => setImmediate(lookAtYoung, loop));
 }
 
 /** `work` has started, was closed, or was given to something that is to start it. */
@@ -39,12 +39,12 @@ export function expectStart(work: object): void {
   else if (anyReports) reports.get(work)?.withdraw();
 }
 
-function lookAtYoung(): void {
-  const loop = reportingLoop!;
-  reportingLoop = undefined;
+function lookAtYoung(makersLoop: BaseLoop | undefined): void {
+  lookScheduled = false;
   for (const coroutine of young.splice(0)) {
-    // Debug mode has a report of its own, which says where.
-    if (coroutine.startExpected || loop.debugger !== undefined || !unwarned("ASYNCIO_NEVER_STARTED")) continue;
+    if (coroutine.startExpected || !unwarned("ASYNCIO_NEVER_STARTED")) continue;
+    const loop = makersLoop ?? currentScope().loop;
+    if (loop.debugger !== undefined) continue; // It has a report of its own, which says where.
     reports.set(coroutine, new DeferredReport(loop, coroutine, warn.bind(undefined, coroutine.caller)));
     anyReports = true;
   }

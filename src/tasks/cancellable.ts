@@ -62,7 +62,8 @@ export function* follow<T>(
     stop?.(error);
     if (future.failed())
       future.outcome(); // The failure of a call that was cancelled anyway is no news.
-    else if (discard !== undefined) discardLater(promise instanceof Promise ? promise : resultOf(future), discard);
+    else if (discard !== undefined)
+      discardLater(promise instanceof Promise ? (promise as Promise<T>) : resultOf(future), discard);
     else if (future instanceof PromiseFuture) future.warnOfLateResult();
     throw error;
   }

@@ -3,11 +3,14 @@ import { currentScope } from "../core/current.ts";
 import { RuntimeError, show } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import { Future } from "../core/future.ts";
+import { checkOptions } from "../core/options.ts";
 import { isThenable, type ResultOf, type Work } from "../core/work.ts";
 import { PromiseFuture } from "./promise-future.ts";
 
 /** Work, a future or a promise. */
 export type Waitable<T = unknown> = Work<T> | PromiseLike<T>;
+
+const LOOP_OPTION = { loop: true } as const;
 
 function requireWaitable(value: unknown): void {
   if (typeof value === "function" || isCoroutine(value) || isThenable(value)) return;
@@ -21,6 +24,7 @@ export function ensureFuture<W extends Waitable>(
   options?: { loop?: EventLoop | null } | null,
 ): Future<ResultOf<W>>;
 export function ensureFuture(waitable: Waitable, options?: { loop?: EventLoop | null } | null): Future<unknown> {
+  checkOptions("ensureFuture", options, LOOP_OPTION);
   if (waitable instanceof Future) {
     if (options?.loop == null || options.loop === waitable.loop) return waitable;
     throw new RangeError(`${waitable.label()} belongs to another loop: make it with this loop's createFuture()`);
@@ -33,7 +37,7 @@ export function ensureFuture(waitable: Waitable, options?: { loop?: EventLoop | 
 
 /** As `cancellable`, for the library's own foreign calls, whose late results hold nothing that must be released. */
 export function abandonable<T>(promise: PromiseLike<T>): Future<T> {
-  return ensureFuture(promise) as Future<T>;
+  return ensureFuture(promise);
 }
 
 export function toList<T>(items: Iterable<T>, caller: string): T[] {

@@ -1,5 +1,6 @@
 import { cancelledError } from "../core/errors.ts";
 import { Future, Listener } from "../core/future.ts";
+import { checkOptions } from "../core/options.ts";
 import type { Scope } from "../core/scope.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFutures, type Waitable } from "./ensure-future.ts";
@@ -90,5 +91,6 @@ export function gather(
   if (options != null && (typeof options !== "object" || Symbol.iterator in options || options instanceof Promise)) {
     throw new TypeError("gather() takes one list, as in gather([a, b])");
   }
+  checkOptions("gather", options, { returnExceptions: true });
   return new Gathering(ensureFutures(list, "gather()"), options?.returnExceptions ?? false);
 }

@@ -2,6 +2,7 @@ import { Awaitable } from "../core/awaitable.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
 import { requireFunction, requireInteger, show } from "../core/errors.ts";
 import { Latch } from "../core/latch.ts";
+import { checkOptions } from "../core/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { perform } from "../core/work.ts";
@@ -96,5 +97,6 @@ export function mapConcurrent<Item, Result>(
   mapper: (item: Item, index: number) => Steps<Result> | PromiseLike<Result> | Result,
   options: { limit: number },
 ): Coroutine<Result[]> {
+  checkOptions("mapConcurrent", options, { limit: true });
   return withBody("mapConcurrent", map<Item, Result>(items, mapper, options?.limit));
 }

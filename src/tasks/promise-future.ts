@@ -9,6 +9,8 @@ interface Followers {
   readonly futures: Set<Future<unknown>>;
   /** Whether one has given up, and has nowhere to put the result. */
   abandoned: boolean;
+  /** The result, if it came when no future was left. */
+  untaken?: unknown;
 }
 
 const followersByPromise = new WeakMap<object, Followers>();
@@ -18,7 +20,8 @@ function followersOf(promise: PromiseLike<unknown>, native: Promise<unknown>): F
   followersByPromise.set(promise, followers);
   const settle = (how: "fulfil" | "fail") => (outcome: unknown) => {
     followersByPromise.delete(promise);
-    if (how === "fulfil" && followers.abandoned && followers.futures.size === 0) warnIfDropped(outcome, "A wait");
+    if (how === "fulfil" && followers.futures.size === 0) followers.untaken = outcome;
+    if (followers.abandoned) warnIfDropped(followers.untaken, "A wait");
     for (const future of followers.futures) if (!future.done()) future[how](outcome);
     followers.futures.clear();
   };
@@ -39,7 +42,8 @@ export class PromiseFuture<T> extends Future<T> {
   /** Its waiter has gone. Warns if the promise gives a result that nobody takes. */
   warnOfLateResult(): void {
     this.#followers.abandoned = true;
-    if (this.done() && !this.cancelled() && !this.failed()) warnIfDropped(this.result(), "A wait");
+    const fulfilled = this.done() && !this.cancelled() && !this.failed();
+    warnIfDropped(fulfilled ? this.result() : this.#followers.untaken, "A wait");
   }
 
   override cancel(message?: string | null): boolean {

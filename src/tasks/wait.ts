@@ -3,6 +3,7 @@ import type { Duration } from "../core/duration.ts";
 import { show } from "../core/errors.ts";
 import { Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
+import { checkOptions, type OptionNames } from "../core/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { toList } from "./ensure-future.ts";
 
@@ -18,6 +19,8 @@ export interface WaitOptions {
   timeout?: Duration | null;
   returnWhen?: typeof ALL_COMPLETED | typeof FIRST_COMPLETED | typeof FIRST_EXCEPTION | null;
 }
+
+const WAIT_OPTIONS: OptionNames<WaitOptions> = { timeout: true, returnWhen: true };
 
 /** Waits for futures without cancelling them or retrieving their outcomes. */
 export function* watchFutures(futures: Iterable<Future<unknown>>, options?: WaitOptions | null): Steps<void> {
@@ -82,5 +85,6 @@ export function wait<F extends Future<unknown>>(
   futures: Iterable<F>,
   options?: WaitOptions | null,
 ): Coroutine<{ done: Set<F>; pending: Set<F> }> {
+  checkOptions("wait", options, WAIT_OPTIONS);
   return fromSteps(partition(futures, options));
 }

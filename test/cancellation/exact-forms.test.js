@@ -8,7 +8,9 @@ import { after, describe, test } from "node:test";
 import { setTimeout as nodeSleep } from "node:timers/promises";
 import { runInNewContext } from "node:vm";
 import axios from "axios";
+import Bluebird from "bluebird";
 import pLimit from "p-limit";
+import PQueue from "p-queue";
 import pRetry from "p-retry";
 import * as aio from "asyncio-ts";
 import { collectGarbage, loopTest, simTest, thrownBy, until } from "../support/harness.js";
@@ -177,6 +179,19 @@ loopTest("a job that waits in p-limit's queue stops", async () => {
   await stopsExactly((underWay) => (underWay(), cancellable(limit(() => {}))), afterForeignCleanUp);
   blocker.cancel();
 });
+
+loopTest(
+  "a job that is bound to its caller is safe from the caller before it, in p-queue and in Bluebird",
+  async () => {
+    const [queue, turn] = [new PQueue({ concurrency: 1 }), Bluebird.resolve()];
+    const job = async () => await sleep(0.05, "done");
+    for (const enqueue of [(bound) => queue.add(bound), (bound) => turn.then(bound)]) {
+      const call = () => cancellable(() => enqueue(AsyncResource.bind(job)));
+      const outcomes = await Promise.all([timeout(0.001, call).catch((error) => error.name), timeout(30, call)]);
+      assert.deepEqual(outcomes, ["TimeoutError", "done"]);
+    }
+  },
+);
 
 loopTest("currentSignal() knows its cancellation in the shapes that libraries give it", async () => {
   const whenAborted = (shape) => () =>

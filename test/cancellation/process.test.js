@@ -104,14 +104,17 @@ const mistakes = {
     /^SWALLOWED: Task "retry"/,
   ],
   "a result that a timeout dropped": [
-    "await aio.timeout(0, () => delay(20, {})).catch(() => {});",
+    "await aio.timeout(0, () => delay(20).then(() => delay(20, {}))).catch(() => {});",
     /^DROPPED_RESULT: .*discard/,
   ],
   "a result that cancellable dropped": [
     "await aio.timeout(0, aio.cancellable(delay(20, {}))).catch(() => {});",
     /^DROPPED_RESULT/,
   ],
-  "a result that waitFor dropped": ["await aio.waitFor(delay(50, {}), 1e-9).catch(() => {});", /^DROPPED_RESULT/],
+  "a result that waitFor dropped": [
+    "await aio.waitFor(delay(20).then(() => delay(20, {})), 1e-9).catch(() => {});",
+    /^DROPPED_RESULT/,
+  ],
   "a body that is never started, when collected": [
     `${untilWarned} process.on("x", () => new aio.Lock().hold(() => {})).emit("x"); await untilWarned(); process.reallyExit(0);`,
     /^NEVER_STARTED: hold\(\) was called but never awaited/,

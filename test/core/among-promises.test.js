@@ -96,9 +96,6 @@ test("a then that is saved or bound, and called later, behaves as a promise's", 
     (awaitable, { then } = awaitable) =>
       (...args) =>
         then.apply(awaitable, args),
-    (awaitable, { then } = awaitable) =>
-      (...args) =>
-        Reflect.apply(then, awaitable, args),
   ];
   for (const save of ways) {
     const then = save(new aio.Queue().put(1));
@@ -108,6 +105,10 @@ test("a then that is saved or bound, and called later, behaves as a promise's", 
     assert.deepEqual([called, chained instanceof Promise], [false, true], String(save));
     await assert.rejects(chained, /from the callback/);
   }
+  const coroutine = sleep(0);
+  const { then } = coroutine;
+  await null;
+  assert.throws(() => Reflect.apply(then, coroutine, [Number, Number]).then(), /use then\.call/);
 });
 
 simTest("a TimeoutError shows the chain of functions that was waiting", async () => {

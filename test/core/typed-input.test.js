@@ -64,6 +64,34 @@ test("off and no turn ASYNCIO_INSPECT off", async () => {
   assert.deepEqual(await Promise.all(["off", "No", "yes"].map(listens)), ["false\n", "false\n", "true\n"]);
 });
 
+test("tasks and combinators warn of unknown options too, and work on", async () => {
+  const { code, stdout } = await script(`
+    process.on("warning", ({ message }) => console.log(message.replace(/ has no option .* is/, "")));
+    const task = aio.createTask(() => {}, { eager_start: true, name: "fine" });
+    task.addDoneCallback(() => {}, { ctx: 1 });
+    task.getStack({ limt: 1 });
+    await aio.wait([task], { timeoutMs: 1 });
+    await aio.gather([task], { return_exceptions: true });
+    await aio.mapConcurrent([1], () => {}, { limit: 1, concurrency: 1 });
+    await aio.cancellable(task, { onDiscard() {} });
+    new aio.ContextVar("name", { defaultValue: 1 });`).ended;
+  const nearest = stdout
+    .replace(/[()".]/g, "")
+    .trim()
+    .split("\n");
+  assert.equal(code, 0);
+  assert.deepEqual(nearest, [
+    "createTask eagerStart",
+    "addDoneCallback context",
+    "getStack limit",
+    "wait timeout",
+    "gather returnExceptions",
+    "mapConcurrent limit",
+    "cancellable discard",
+    "ContextVar default",
+  ]);
+});
+
 test("an unknown option gives one warning, with the function that was called and the nearest name", async () => {
   const { code, stdout } = await script(`
     import { explore, simulate } from "asyncio-ts/testing";

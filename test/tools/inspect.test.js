@@ -181,6 +181,27 @@ test("ps, pstree and top show a process that opted in, over a socket of its user
   assert.deepEqual([(await top.ended).code, existsSync(path)], [0, false]);
 });
 
+test("ps shows where each task waits, without debug mode", async () => {
+  const program = `import { allowInspection } from "asyncio-ts/inspect";
+    async function leftOver() { await aio.sleep(600); }
+    async function nap() { await aio.timeout(600, aio.sleep(600)); }
+    function* doze() { yield* aio.sleep(600); }
+    aio.createTask(async () => { const napping = nap(); await aio.sleep(0); void leftOver(); await napping; });
+    aio.createTask(doze);
+    await aio.sleep(0.01);
+    const { path } = allowInspection();
+    while (!process.getBuiltinModule("node:fs").existsSync(path)) await aio.sleep(0.01);
+    console.log("ready");`;
+  const service = script(program);
+  await service.saw(/ready/);
+  for (const command of ["ps", "pstree"]) {
+    const { stdout } = await cli(command, String(service.child.pid)).ended;
+    assert.match(stdout, /Task-1 .* at nap \(.*:4:\d+\)\nTask-2 .* at doze \(.*:5:\d+\)\n$/);
+  }
+  service.child.kill();
+  await service.ended;
+});
+
 test("the command reads the list of rows that version 0.1 sends", async () => {
   const service = script(`
     import { createServer } from "node:net";

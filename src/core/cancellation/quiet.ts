@@ -10,7 +10,7 @@ const steps = new Deque<() => void>();
 let busy = false;
 
 function runNext(): void {
-  steps.shift()!();
+  steps.shift()();
 }
 
 /** Calls `step` once microtasks have run out. The loop runs no job, and no other step runs, until it calls `done`. */
