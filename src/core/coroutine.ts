@@ -2,7 +2,15 @@ import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { debugging, noteWaitSite } from "./call-site.ts";
 import { captureSurroundings, currentScope, enterScope, inheritedScope } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "./errors.ts";
-import { type Blocker, type Polled, type Steps, type Strand, type Suspension } from "./strand.ts";
+import {
+  type Blocker,
+  type Polled,
+  refusal,
+  runningStrand,
+  type Steps,
+  type Strand,
+  type Suspension,
+} from "./strand.ts";
 import { expectStart, noteUnstarted, type Unstarted } from "./unstarted.ts";
 import { Visit } from "./visit.ts";
 
@@ -101,6 +109,21 @@ class GeneratorCoroutine<T> extends Coroutine<T> {
   }
 }
 
+function* refused<T>(): Steps<T> {
+  return (yield* refusal()) as never;
+}
+
+/** Has no effect at all if a cancellation has come before it. */
+class RefusableCoroutine<T> extends GeneratorCoroutine<T> {
+  protected override driveOn(strand: Strand, steps: Steps<T>): void {
+    strand.drive(strand.mustRefuse ? refused() : steps);
+  }
+
+  protected override delegate(steps: Steps<T>): Steps<T> {
+    return runningStrand()?.mustRefuse === true ? refused() : steps;
+  }
+}
+
 function driveHere(strand: Strand, steps: Steps<unknown>): void {
   if (inheritedScope() !== strand.scope) enterScope(strand.scope);
   strand.drive(steps);
@@ -135,10 +158,15 @@ class BodyCoroutine<T> extends GeneratorCoroutine<T> implements Unstarted {
 }
 
 export function fromSteps<T>(steps: Steps<T>): Coroutine<T> {
+  return new RefusableCoroutine(steps);
+}
+
+// For a call that releases something when it is cancelled, and so must begin even if the cancellation came first.
+export function alwaysStarted<T>(steps: Steps<T>): Coroutine<T> {
   return new GeneratorCoroutine(steps);
 }
 
-/** As `fromSteps`, for a call that runs users' code. */
+// For a call that runs users' code. It is always started too.
 export function withBody<T>(caller: string, steps: Steps<T>): Coroutine<T> {
   return new BodyCoroutine(steps, caller);
 }

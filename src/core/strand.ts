@@ -65,12 +65,17 @@ class Interruption {
 }
 
 /** Stands in for a wait that a cancellation has come before. Parking interrupts it at once. */
-export const REFUSAL: Blocker = {
+const REFUSAL: Blocker = {
   poll: () => PARK,
   interrupt: (strand) => (strand.wakeCancelled(), true),
   abandon() {},
   describe: () => "its cancellation",
 };
+
+/** For `yield*`, when a strand `mustRefuse`: throws the cancellation that is due. */
+export function* refusal(): Steps<void> {
+  yield REFUSAL as unknown as Suspension;
+}
 
 /** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
 const SURROUNDINGS_ARE_SNAPSHOTS = Number.parseInt(process.versions.node) >= 24;
@@ -140,9 +145,14 @@ export class Strand implements Job, Member {
     return cancellation !== undefined && cancellation !== this.carrying && cancellation.owed ? cancellation : undefined;
   }
 
+  /** Whether a cancellation has come before its next call, which must then throw even if it need not wait. */
+  get mustRefuse(): boolean {
+    return this.owed()?.prompt === true;
+  }
+
   /** Gives what to poll for a wait that is only beginning. */
   private admit(blocker: Blocker): Blocker {
-    return this.owed()?.prompt === true && blocker?.refusable?.() === true ? REFUSAL : blocker;
+    return this.mustRefuse && blocker?.refusable?.() === true ? REFUSAL : blocker;
   }
 
   /** Waits for one blocker. */

@@ -1,5 +1,5 @@
 import type { Resource } from "../core/base-loop.ts";
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { alwaysStarted, type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../core/duration.ts";
 import { cancelledError, RuntimeError, TimeoutError } from "../core/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
@@ -65,7 +65,7 @@ export class Server implements AsyncDisposable {
    * If cancelled: stops accepting, cancels the handlers and closes the clients, as disposal does.
    */
   serveForever(): Coroutine<never> {
-    return fromSteps(this.#serveForever());
+    return alwaysStarted(this.#serveForever());
   }
 
   /** Stops listening. Connections that are open stay open. */
@@ -104,7 +104,7 @@ export class Server implements AsyncDisposable {
    */
   shutdown(options?: { grace?: Duration | null } | null): Coroutine<void> {
     checkOptions("server.shutdown", options, { grace: true });
-    return fromSteps(this.#shutDown(options?.grace ?? DEFAULT_GRACE, false));
+    return alwaysStarted(this.#shutDown(options?.grace ?? DEFAULT_GRACE, false));
   }
 
   /** Stops accepting, cancels the handlers, closes the clients, and waits for them all. A stalled client gets 1 s. */

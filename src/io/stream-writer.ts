@@ -1,5 +1,5 @@
 import type { Writable } from "node:stream";
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { alwaysStarted, type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { RuntimeError, TimeoutError } from "../core/errors.ts";
 import { currentStrand, PARK, type Polled, type Steps } from "../core/strand.ts";
 import { Waiter } from "../sync/wait-queue.ts";
@@ -116,7 +116,7 @@ export class StreamWriter implements AsyncDisposable {
    * If cancelled: the connection is aborted, as it is if the handshake fails.
    */
   startTls(options?: StartTlsOptions | null): Coroutine<void> {
-    return fromSteps(this.#startTls(options ?? {}));
+    return alwaysStarted(this.#startTls(options ?? {}));
   }
 
   /** This writer as a Node stream. Ending that calls `writeEof()`, or `close()` on TLS; an error aborts. */
@@ -131,7 +131,7 @@ export class StreamWriter implements AsyncDisposable {
 
   /** Closes and waits. In a task that is being cancelled, a peer that does not read is aborted after 1 s. */
   [Symbol.asyncDispose](): Coroutine<void> {
-    return fromSteps(this.#dispose());
+    return alwaysStarted(this.#dispose());
   }
 
   *#untilEnded(): Steps<void> {

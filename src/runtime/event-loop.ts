@@ -1,6 +1,6 @@
 import { type Clock, RealClock } from "../core/clock.ts";
 import { threadContext } from "../core/context.ts";
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
+import { alwaysStarted, type Coroutine } from "../core/coroutine.ts";
 import { provideAmbientScope } from "../core/current.ts";
 import { RuntimeError } from "../core/errors.ts";
 import { type Future, Listener } from "../core/future.ts";
@@ -60,7 +60,7 @@ export class EventLoop extends ThreadLoop {
    * If cancelled: their cleanup is cancelled.
    */
   shutdownAsyncGens(): Coroutine<void> {
-    return fromSteps(finaliseAsyncGenerators(this));
+    return alwaysStarted(finaliseAsyncGenerators(this));
   }
 }
 

@@ -1,12 +1,6 @@
-import { YieldOnce } from "../core/awaitable.ts";
 import type { Cancellation } from "../core/cancellation/cancellation.ts";
 import { Scope } from "../core/scope.ts";
-import { currentStrand, REFUSAL, type Suspension } from "../core/strand.ts";
-
-/** What to `yield*` before work begins: nothing, or a wait that throws the cancellation which has come before it. */
-export function dueCancellation(): Iterable<Suspension, unknown, unknown> | undefined {
-  return currentStrand().owed()?.prompt === true ? { [Symbol.iterator]: () => new YieldOnce(REFUSAL) } : undefined;
-}
+import { currentStrand } from "../core/strand.ts";
 
 /** The scope of a block such as `timeout` or `taskGroup`, which opens around the calling generator. */
 export class BlockScope extends Scope {

@@ -1,15 +1,14 @@
 /** Foreign promises and iterables as library waits. */
 import { Awaitable } from "../core/awaitable.ts";
 import { warnIfDropped } from "../core/cancellation/watchdog.ts";
-import { type Coroutine, fromSteps, withBody } from "../core/coroutine.ts";
+import { type Coroutine, alwaysStarted, withBody } from "../core/coroutine.ts";
 import { callInScope, currentScope } from "../core/current.ts";
 import { CancelledError, requireFunction, show } from "../core/errors.ts";
 import type { Future } from "../core/future.ts";
 import { checkOptions, type OptionNames } from "../core/options.ts";
 import { Scope } from "../core/scope.ts";
-import { type Steps } from "../core/strand.ts";
+import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import { isThenable } from "../core/work.ts";
-import { dueCancellation } from "./block-scope.ts";
 import { ensureFuture } from "./ensure-future.ts";
 import { PromiseFuture } from "./promise-future.ts";
 
@@ -75,7 +74,7 @@ function* followPromise<T>(promise: PromiseLike<T>, discard: Discard<T>): Steps<
 }
 
 function* call<T>(start: (signal: AbortSignal) => PromiseLike<T> | T, discard: Discard<T>): Steps<T> {
-  yield* dueCancellation() ?? [];
+  if (currentStrand().mustRefuse) yield* refusal();
   const controller = new AbortController();
   const result = start(controller.signal);
   return isThenable(result) ? yield* follow(result, discard, (reason) => controller.abort(reason)) : result;
@@ -128,7 +127,7 @@ class CancellableIterator<T> implements AsyncIterableIterator<T> {
   }
 
   next(): Coroutine<IteratorResult<T>> {
-    return fromSteps(this.#step());
+    return alwaysStarted(this.#step());
   }
 
   async return(): Promise<IteratorResult<T>> {
@@ -146,7 +145,7 @@ class CancellableIterator<T> implements AsyncIterableIterator<T> {
     if (this.#over) return DONE;
     const source = this.#opened();
     try {
-      yield* dueCancellation() ?? [];
+      if (currentStrand().mustRefuse) yield* refusal();
       const pull = source.iterator.next();
       const step = yield* pull instanceof Awaitable
         ? (pull as Awaitable<IteratorResult<T>>)
@@ -193,5 +192,5 @@ export function cancellable<T>(
     if (typeof work === "function") return withBody("cancellable", call(work, discard));
     if (Symbol.asyncIterator in Object(work)) return new CancellableIterator(work, discard);
   }
-  return fromSteps(followPromise(work as PromiseLike<T>, discard));
+  return alwaysStarted(followPromise(work as PromiseLike<T>, discard));
 }

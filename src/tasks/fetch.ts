@@ -1,8 +1,7 @@
 /** The global `fetch`, with the request and each read of its body as a library wait. */
-import { type Coroutine, fromSteps, withBody } from "../core/coroutine.ts";
+import { type Coroutine, alwaysStarted, withBody } from "../core/coroutine.ts";
 import { CancelledError } from "../core/errors.ts";
-import type { Steps } from "../core/strand.ts";
-import { dueCancellation } from "./block-scope.ts";
+import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import { detached } from "./bridge.ts";
 import { follow } from "./cancellable.ts";
 
@@ -38,7 +37,7 @@ class Exchange {
   /** Detached, since pooled connections outlive the task that happened to open them. */
   *wait<T>(call: () => T | Promise<T>): Steps<T> {
     try {
-      yield* dueCancellation() ?? [];
+      if (currentStrand().mustRefuse) yield* refusal();
       return yield* follow(Promise.resolve(detached(call) as T), ignore);
     } catch (error) {
       if (error instanceof CancelledError) this.#controller.abort(error);
@@ -47,7 +46,7 @@ class Exchange {
   }
 
   /** These begin at once and give real promises, as the methods that they stand for do. */
-  readonly #read = (call: () => unknown): Promise<unknown> => fromSteps(this.wait(call)).then();
+  readonly #read = (call: () => unknown): Promise<unknown> => alwaysStarted(this.wait(call)).then();
 
   adoptResponse(response: Response): Response {
     for (const name of BODY_READS) intercept(response, name, this.#read);

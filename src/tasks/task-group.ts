@@ -6,10 +6,10 @@ import { inheritedScope } from "../core/current.ts";
 import { CancelledError, ExceptionGroup, RuntimeError } from "../core/errors.ts";
 import { blankFuture, type Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
-import type { Steps } from "../core/strand.ts";
+import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import type { Task, TaskOptions } from "../core/task.ts";
 import { begin, perform, requireWork, type Work } from "../core/work.ts";
-import { BlockScope, dueCancellation } from "./block-scope.ts";
+import { BlockScope } from "./block-scope.ts";
 
 /** What the body of a `taskGroup` is given. */
 export class TaskGroup {
@@ -74,8 +74,7 @@ export class TaskGroup {
     let result: T | undefined;
     let cancellation: CancelledError | undefined;
     let bodyFailure: [unknown] | undefined;
-    const due = dueCancellation();
-    if (due !== undefined) yield* due;
+    if (currentStrand().mustRefuse) yield* refusal();
     scope.enter();
     try {
       result = yield* perform(body, this);

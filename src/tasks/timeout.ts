@@ -5,10 +5,10 @@ import { type Duration, formatSeconds, requireTime, toSeconds } from "../core/du
 import { CancelledError, RuntimeError, TimeoutError, withoutStack } from "../core/errors.ts";
 import { Place } from "../core/places.ts";
 import type { Scope } from "../core/scope.ts";
-import type { Steps } from "../core/strand.ts";
+import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import type { Timer } from "../core/timer-heap.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
-import { BlockScope, dueCancellation } from "./block-scope.ts";
+import { BlockScope } from "./block-scope.ts";
 
 class Alarm implements Timer {
   readonly deadline: number;
@@ -108,8 +108,7 @@ function timedOutAt(place: Place, seconds: number, cause: unknown): TimeoutError
 
 function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean, body: Work<T, [Timeout]>): Steps<T> {
   requireWork(body, relative ? "timeout()" : "timeoutAt()");
-  const due = dueCancellation();
-  if (due !== undefined) yield* due;
+  if (currentStrand().mustRefuse) yield* refusal();
   const scope = new BlockScope("a timeout");
   const began = scope.loop.time();
   const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
