@@ -103,7 +103,7 @@ export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
   value: unknown;
   #yielded = false;
 
-  constructor(blocker: object) {
+  constructor(blocker: object | undefined) {
     this.value = blocker;
   }
 

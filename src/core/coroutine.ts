@@ -79,49 +79,39 @@ export abstract class Wait<T> extends Coroutine<T> {
   }
 }
 
+function* refused<T>(): Steps<T> {
+  return (yield* refusal()) as never;
+}
+
+/** A library call that is written as a generator. */
 class GeneratorCoroutine<T> extends Coroutine<T> {
   readonly #steps: Steps<T>;
+  /** Whether it is left unstarted, with no effect at all, if a cancellation has come before it. */
+  readonly #refusable: boolean;
 
-  constructor(steps: Steps<T>) {
+  constructor(steps: Steps<T>, refusable: boolean) {
     super();
     this.#steps = steps;
+    this.#refusable = refusable;
   }
 
   startOn(strand: Strand): void {
-    const reused = this.claim();
-    if (reused !== undefined) return strand.reject(reused);
-    if (debugging.loops > 0) strand.scope.loop.debugger?.strandStarted(strand, this);
-    this.driveOn(strand, this.#steps);
+    if (claimFor(strand, this)) strand.drive(this.#refusable && strand.mustRefuse ? refused() : this.#steps);
   }
 
   [Symbol.iterator](): Iterator<Suspension, T, unknown> {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
-    return this.delegate(this.#steps);
-  }
-
-  protected driveOn(strand: Strand, steps: Steps<T>): void {
-    strand.drive(steps);
-  }
-
-  protected delegate(steps: Steps<T>): Iterator<Suspension, T, unknown> {
-    return steps;
+    return this.#refusable && runningStrand()?.mustRefuse === true ? refused() : this.#steps;
   }
 }
 
-function* refused<T>(): Steps<T> {
-  return (yield* refusal()) as never;
-}
-
-/** Has no effect at all if a cancellation has come before it. */
-class RefusableCoroutine<T> extends GeneratorCoroutine<T> {
-  protected override driveOn(strand: Strand, steps: Steps<T>): void {
-    strand.drive(strand.mustRefuse ? refused() : steps);
-  }
-
-  protected override delegate(steps: Steps<T>): Steps<T> {
-    return runningStrand()?.mustRefuse === true ? refused() : steps;
-  }
+/** Rejects the strand, and gives false, if the coroutine has been used before. */
+function claimFor(strand: Strand, coroutine: Coroutine<unknown>): boolean {
+  const reused = coroutine.claim();
+  if (reused !== undefined) strand.reject(reused);
+  else if (debugging.loops > 0) strand.scope.loop.debugger?.strandStarted(strand, coroutine);
+  return reused === undefined;
 }
 
 function driveHere(strand: Strand, steps: Steps<unknown>): void {
@@ -130,13 +120,15 @@ function driveHere(strand: Strand, steps: Steps<unknown>): void {
 }
 
 /** Runs users' code, which sees other people's `AsyncLocalStorage` as it was where the call was written. */
-class BodyCoroutine<T> extends GeneratorCoroutine<T> implements Unstarted {
+class BodyCoroutine<T> extends Coroutine<T> implements Unstarted {
   readonly caller: string;
   startExpected = false;
+  readonly #steps: Steps<T>;
   readonly #surroundings = captureSurroundings();
 
   constructor(steps: Steps<T>, caller: string) {
-    super(steps);
+    super();
+    this.#steps = steps;
     this.caller = caller;
     noteUnstarted(this);
   }
@@ -146,24 +138,26 @@ class BodyCoroutine<T> extends GeneratorCoroutine<T> implements Unstarted {
     expectStart(this);
   }
 
-  protected override driveOn(strand: Strand, steps: Steps<T>): void {
+  startOn(strand: Strand): void {
     expectStart(this);
-    this.#surroundings.runInAsyncScope(driveHere, undefined, strand, steps);
+    if (claimFor(strand, this)) this.#surroundings.runInAsyncScope(driveHere, undefined, strand, this.#steps);
   }
 
-  protected override delegate(steps: Steps<T>): Iterator<Suspension, T, unknown> {
+  [Symbol.iterator](): Iterator<Suspension, T, unknown> {
+    const reused = this.claim();
+    if (reused !== undefined) throw reused;
     expectStart(this);
-    return new Visit(this.#surroundings, steps);
+    return new Visit(this.#surroundings, this.#steps);
   }
 }
 
 export function fromSteps<T>(steps: Steps<T>): Coroutine<T> {
-  return new RefusableCoroutine(steps);
+  return new GeneratorCoroutine(steps, true);
 }
 
 // For a call that releases something when it is cancelled, and so must begin even if the cancellation came first.
 export function alwaysStarted<T>(steps: Steps<T>): Coroutine<T> {
-  return new GeneratorCoroutine(steps);
+  return new GeneratorCoroutine(steps, false);
 }
 
 // For a call that runs users' code. It is always started too.

@@ -50,18 +50,22 @@ export class ExceptionGroup extends AggregateError {
 
 const canLimitStacks = Object.getOwnPropertyDescriptor(Error, "stackTraceLimit")?.writable === true;
 
-export function withoutStack<E extends Error>(make: () => E): E {
+export function withoutStack<E extends Error>(
+  Type: new (message?: string, options?: ErrorOptions) => E,
+  message: string | undefined,
+  options?: ErrorOptions,
+): E {
   const limit = Error.stackTraceLimit;
-  if (!canLimitStacks) return make();
+  if (!canLimitStacks) return new Type(message, options);
   Error.stackTraceLimit = 0;
-  const error = make();
+  const error = new Type(message, options);
   Error.stackTraceLimit = limit;
   return error;
 }
 
 /** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */
 export function cancelledError(message: string | undefined): CancelledError {
-  return withoutStack(() => new CancelledError(message));
+  return withoutStack(CancelledError, message);
 }
 
 /** A short, single-line picture of a value, for error messages. */

@@ -61,10 +61,12 @@ function resume(strand: Strand, failed: boolean, value: unknown): boolean {
 }
 
 /** Follows the promise of an async body. Cancellations go to the body's own waits, not to the strand. */
-class AsyncBody {
+class AsyncBody extends YieldOnce<unknown> {
   readonly #promise: PromiseLike<unknown>;
 
   constructor(promise: PromiseLike<unknown>) {
+    super(undefined);
+    this.value = this;
     this.#promise = promise;
   }
 
@@ -103,7 +105,7 @@ class AsyncBody {
   }
 
   [Symbol.iterator](): Iterator<Suspension, unknown, unknown> {
-    return new YieldOnce(this);
+    return this;
   }
 }
 

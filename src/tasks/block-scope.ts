@@ -35,7 +35,8 @@ export class BlockScope extends Scope {
 
   leave(): void {
     this.close();
-    currentStrand().moveTo(this.#outer!);
+    // Only the library's code is left to run in the surroundings of the block's call, so they need not be put right.
+    currentStrand().scope = this.#outer!;
     // Timers and sockets made in the block still refer to it, and must not keep a chain of closed scopes through it.
     this.#outer = this.#owedAtEntry = undefined;
   }

@@ -87,13 +87,15 @@ export class Timeout {
   }
 }
 
+const timedOutAfter = (seconds: number): string => `timed out after ${formatSeconds(seconds)}`;
+
 export function timedOut(seconds: number, cause: unknown): TimeoutError {
-  return new TimeoutError(`timed out after ${formatSeconds(seconds)}`, cause === undefined ? undefined : { cause });
+  return new TimeoutError(timedOutAfter(seconds), cause === undefined ? undefined : { cause });
 }
 
 /** Its stack runs from the wait that was cut short out to the timeout's callers. Most are never read, so it is lazy. */
 function timedOutAt(place: Place, seconds: number, cause: unknown): TimeoutError {
-  const error = withoutStack(() => timedOut(seconds, cause));
+  const error = withoutStack(TimeoutError, timedOutAfter(seconds), { cause });
   const callers = new CallSite();
   const set = (value: unknown): unknown =>
     Object.defineProperty(error, "stack", { value, writable: true, configurable: true }).stack;
