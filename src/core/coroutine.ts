@@ -102,7 +102,7 @@ class GeneratorCoroutine<T> extends Coroutine<T> {
   [Symbol.iterator](): Iterator<Suspension, T, unknown> {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
-    return this.#refusable && runningStrand()?.mustRefuse === true ? refused() : this.#steps;
+    return this.#refusable && runningStrand()?.mustRefuse === true ? refused<T>() : this.#steps;
   }
 }
 

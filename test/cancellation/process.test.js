@@ -46,7 +46,7 @@ for (const mode of ["throw", "strict", "warn", "warn-with-error-code", "none"]) 
     const outcome = async (before) => {
       const program = `${before}; console.log("reached"); Promise.reject(new Error("a real" + " bug"));`;
       const { code, stdout, stderr } = await script(program, { flags: [`--unhandled-rejections=${mode}`] }).ended;
-      return [code, stdout, stderr.split("a real bug").length];
+      return [code, stdout, stderr.split("a real bug").length, stderr.split("Warning:").length];
     };
     const ours = `${cancelListeners} ${importOther} await cancelListeners(aio); await cancelListeners(other)`;
     assert.deepEqual(await outcome(ours), await outcome(""));

@@ -7,6 +7,7 @@
  * cancellations, and passes on everything else untouched.
  */
 import { inheritedScope } from "../current.ts";
+import { Deque } from "../deque.ts";
 import { isEntrusted } from "./provenance.ts";
 import { cancellationBehind } from "./shapes.ts";
 
@@ -26,10 +27,13 @@ function isOurs(reason: unknown): boolean {
   return cancellation !== undefined && isEntrusted(cancellation);
 }
 
-function isStrictMode(): boolean {
+function mode(): string | undefined {
   const flags = [process.env.NODE_OPTIONS, ...process.execArgv].join(" ");
-  return [...flags.matchAll(/--unhandled[-_]rejections[= ]"?([\w-]+)/g)].at(-1)?.[1] === "strict";
+  return [...flags.matchAll(/--unhandled[-_]rejections[= ]"?([\w-]+)/g)].at(-1)?.[1];
 }
+
+/** In `warn` mode two warnings follow each rejection, in order, even if it was handled. This says which are ours. */
+const warningsToDrop = new Deque<boolean>();
 
 /** Errors that strict mode raised, until the `unhandledRejection` that it emits straight afterwards. */
 const raised = new Set<unknown>();
@@ -42,18 +46,29 @@ function absorbRaised(error: unknown): void {
   });
 }
 
+function absorbsRejection(reason: unknown, promise: unknown): boolean {
+  const ours = isOurs(reason);
+  if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(ours);
+  if (ours && typeof promise === "object" && promise !== null) absorbed.add(promise);
+  if (ours) raised.delete(reason);
+  return ours;
+}
+
 function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
   switch (event) {
     case "unhandledRejection":
-      if (!isOurs(subject)) return false;
-      raised.delete(subject);
-      if (typeof detail === "object" && detail !== null) absorbed.add(detail);
-      return true;
+      return absorbsRejection(subject, detail);
+    case "warning":
+      return (
+        warningsToDrop.size > 0 &&
+        (subject as Error)?.name === "UnhandledPromiseRejectionWarning" &&
+        warningsToDrop.shift()
+      );
     case "rejectionHandled":
       return absorbed.has(subject as object);
     case "uncaughtExceptionMonitor":
     case "uncaughtException":
-      if (detail !== "unhandledRejection" || !isStrictMode() || !isOurs(subject)) return false;
+      if (detail !== "unhandledRejection" || mode() !== "strict" || !isOurs(subject)) return false;
       if (event === "uncaughtException") absorbRaised(subject);
       return true;
     default:
@@ -64,8 +79,9 @@ function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
 function wrap(emit: Emit): Emit {
   const filters = new Set<Filter>();
   function filteredEmit(this: unknown, ...args: unknown[]): unknown {
-    for (const filter of filters) if (filter(args[0], args[1], args[2])) return true;
-    return emit.apply(this, args);
+    let handled = false;
+    for (const filter of filters) handled = filter(args[0], args[1], args[2]) || handled;
+    return handled || emit.apply(this, args);
   }
   return Object.assign(filteredEmit, { [FILTERS]: filters });
 }
