@@ -11,7 +11,7 @@ import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from 
 import type { Protocol, SubprocessProtocol } from "../io/protocol.ts";
 import { SignalHandlers, type SignalName } from "../io/signals.ts";
 import * as calls from "../io/socket-calls.ts";
-import { Socket, type SocketAddress, type SocketFamily } from "../io/socket.ts";
+import { type GivenSocketAddress, Socket, type SocketAddress, type SocketFamily } from "../io/socket.ts";
 import { PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "../io/spawn.ts";
 import { startSubprocess, type SubprocessTransport } from "../io/subprocess-transport.ts";
 import { NetworkLoop } from "./network-loop.ts";
@@ -157,7 +157,7 @@ export abstract class SystemLoop extends NetworkLoop {
   sockSendTo<F extends SocketFamily>(
     socket: Socket<F>,
     data: Uint8Array | string,
-    address: SocketAddress<F>,
+    address: GivenSocketAddress<F>,
   ): Coroutine<number> {
     return this.own(() => calls.sockSendTo(this, socket, data, address));
   }
@@ -167,7 +167,7 @@ export abstract class SystemLoop extends NetworkLoop {
    *
    * If cancelled: the attempt may go on, so close the socket.
    */
-  sockConnect<F extends SocketFamily>(socket: Socket<F>, address: SocketAddress<F>): Coroutine<void> {
+  sockConnect<F extends SocketFamily>(socket: Socket<F>, address: GivenSocketAddress<F>): Coroutine<void> {
     return this.own(() => calls.sockConnect(this, socket, address));
   }
 

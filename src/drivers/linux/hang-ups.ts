@@ -2,13 +2,11 @@
  * Tells when the reader of a pipe has gone, which Node finds out only by writing. The thread has one epoll set for this
  * while it watches any pipe. It is apart from the loops' pollers because an idle pipe must not keep the process alive.
  */
+import { ADD, DATA_WORD, DELETE, EVENT_WORDS } from "./epoll.ts";
 import { optionalSyscalls } from "./probes.ts";
 import { ReadinessWatch } from "./readiness.ts";
 import { O_CLOEXEC, type Syscalls } from "./syscalls.ts";
 
-const [ADD, DELETE] = [1, 2];
-/** `struct epoll_event` is packed on x86-64 only. Its data is then at word 1, and otherwise at word 2. */
-const DATA_WORD = process.arch === "x64" ? 1 : 2;
 /** With no other interest, this reports an error or a hang-up, once. */
 const ONE_SHOT = 1 << 30;
 
@@ -23,7 +21,7 @@ class HangUps {
   #lastTicket = 0;
 
   constructor(syscalls: Syscalls) {
-    const { bytes, address } = syscalls.pinned(16);
+    const { bytes, address } = syscalls.pinned(EVENT_WORDS * 4);
     const open = (): number => syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
     this.#syscalls = syscalls;
     this.#event = new Int32Array(bytes.buffer);

@@ -2,6 +2,7 @@
 import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Job, Scheduler } from "../../core/scheduler.ts";
 import { systemError } from "../system-error.ts";
+import { ADD, DATA_WORD, DELETE, EVENT_WORDS, MODIFY } from "./epoll.ts";
 import { ReadinessWatch } from "./readiness.ts";
 import { ENOENT, O_CLOEXEC, type Syscalls } from "./syscalls.ts";
 
@@ -10,11 +11,8 @@ export const WRITABLE = 0x4;
 /** EPOLLERR and EPOLLHUP, which come unasked. */
 const BROKEN = 0x8 | 0x10;
 
-const [ADD, DELETE, MODIFY] = [1, 2, 3];
 /** Caps the work of one wake-up. The kernel rotates its ready list, so nobody starves. */
 const MOST_EVENTS = 256;
-/** `struct epoll_event` in 32-bit words: it is packed on x86-64 only. */
-const [EVENT_WORDS, DATA_WORD] = process.arch === "x64" ? [3, 1] : [4, 2];
 
 export interface Pollable {
   readonly fd: number;
