@@ -1,7 +1,7 @@
 import { requireInteger, show } from "../core/errors.ts";
 import { checkOptions } from "../core/options.ts";
 import type { Address, Endpoint, Family } from "../drivers/driver.ts";
-import { disown } from "../drivers/linux/ledger.ts";
+import { adopt, disown } from "../drivers/linux/ledger.ts";
 import {
   AF_INET,
   AF_INET6,
@@ -51,7 +51,10 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
     this.type = options?.type ?? "stream";
     const domain = choose(DOMAINS, this.family, "family");
     choose(SOCKET_TYPES, this.type, "type");
-    if (options?.fd != null) this.syscalls.makeNonBlocking(requireInteger(options.fd, "fd", 0));
+    if (options?.fd != null) {
+      this.syscalls.makeNonBlocking(requireInteger(options.fd, "fd", 0));
+      adopt(options.fd);
+    }
     this.#fd = options?.fd ?? newSocket(this.syscalls, domain, this.type);
   }
 

@@ -7,7 +7,7 @@ import * as aio from "asyncio-ts";
 import { isFree } from "../fixtures/jobs/traffic.js";
 import { hasEpoll, loopTest, onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
 import { awkward, sharedFlags } from "../support/jobs.js";
-import { using } from "../support/net.js";
+import { LOOPBACK, using } from "../support/net.js";
 import { script } from "../support/programs.js";
 import { killThreads } from "../support/thread-programs.js";
 
@@ -70,6 +70,37 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     });
     assert.deepEqual(held, [driver === "uring", false]);
     assert.deepEqual([mappedRings() - rings, await isFree(flags[1])], [0, true]);
+  });
+});
+
+describe("a socket that a pool's thread took over", needsEpoll, () => {
+  loopTest("is closed when the thread is killed, as are its pairs and accepted ones", async () => {
+    const [listener, flags] = [new aio.Socket(), sharedFlags()];
+    listener.bind(LOOPBACK);
+    listener.listen();
+    const { port } = listener.getSockName();
+    await using(new aio.ThreadPoolExecutor({ terminateOnCancel: true }), async (threads) => {
+      const future = threads.submit(awkward("holdRawSockets"), flags, listener.detach());
+      await until(() => flags[0] === 1);
+      future.cancel();
+    });
+    assert.ok(await isFree(port));
+  });
+
+  loopTest("is forgotten once its number stands for another", async () => {
+    const first = new aio.Socket();
+    const fd = first.fileno();
+    const later = [];
+    await using(new aio.ThreadPoolExecutor(), async (threads) => {
+      await aio.wrapFuture(threads.submit(awkward("wrapSocket"), fd));
+      first.close();
+      do later.push(new aio.Socket());
+      while (later.at(-1).fileno() < fd);
+    });
+    for (const socket of later) {
+      assert.equal(socket.getOption("noDelay"), 1);
+      socket.close();
+    }
   });
 });
 

@@ -16,8 +16,10 @@ export type Mapping = [address: number, size: number];
 
 /** The ledger of a pool's thread, in memory that it shares with the main thread. */
 export interface SharedLedger {
-  /** 1 for each descriptor that is held. */
+  /** 1 for each descriptor that is held, or `ADOPTED`. */
   readonly descriptors: Uint8Array;
+  /** For an adopted descriptor, its socket's inode. */
+  readonly inodes: Uint32Array;
   /** Pairs of address and size. A ring lives on while it is mapped, though its descriptor is closed. */
   readonly mappings: Float64Array;
 }
@@ -27,12 +29,15 @@ const MOST_DESCRIPTORS = 2 ** 20;
 /** Two for each loop that has a ring. */
 const MOST_MAPPINGS = 2048;
 
+const ADOPTED = 2;
+
 let ledger: Ledger | undefined;
 let shared: SharedLedger | undefined;
 
 export function newSharedLedger(): SharedLedger {
   return {
     descriptors: new Uint8Array(new SharedArrayBuffer(MOST_DESCRIPTORS)),
+    inodes: new Uint32Array(new SharedArrayBuffer(MOST_DESCRIPTORS * 4)),
     mappings: new Float64Array(new SharedArrayBuffer(MOST_MAPPINGS * 16)),
   };
 }
@@ -59,6 +64,28 @@ export function own(fd: number): number {
   return ledger === undefined || fd < 0 ? fd : ledger.own(fd);
 }
 
+function socketInode(fd: number): number | undefined {
+  try {
+    const stats = process.getBuiltinModule("node:fs").fstatSync(fd);
+    return stats.isSocket() ? stats.ino : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * Enters a socket that the program opened by other means. It may be one of Node's, which Node closes without telling
+ * the ledger, so the entry counts only while the number stands for the same socket. A Worker that is no pool's has no
+ * such check, and enters nothing.
+ */
+export function adopt(fd: number): void {
+  if (shared?.descriptors[fd] !== 0) return;
+  const inode = socketInode(fd);
+  if (inode === undefined) return;
+  shared.inodes[fd] = inode;
+  shared.descriptors[fd] = ADOPTED;
+}
+
 /** The caller closes the descriptor, or gives it a new owner, before it next waits. */
 export function disown(fd: number): number {
   if (ledger === undefined || fd < 0) return fd;
@@ -78,8 +105,10 @@ export function disownMapping([address]: Mapping): void {
   if (at >= 0) shared!.mappings.fill(0, at, at + 2);
 }
 
-export function* descriptorsIn({ descriptors }: SharedLedger): Iterable<number> {
+export function* descriptorsIn({ descriptors, inodes }: SharedLedger): Iterable<number> {
   for (let fd = descriptors.indexOf(1); fd >= 0; fd = descriptors.indexOf(1, fd + 1)) yield fd;
+  for (let fd = descriptors.indexOf(ADOPTED); fd >= 0; fd = descriptors.indexOf(ADOPTED, fd + 1))
+    if (socketInode(fd) === inodes[fd]) yield fd;
 }
 
 export function* mappingsIn({ mappings }: SharedLedger): Iterable<Mapping> {
