@@ -10,7 +10,6 @@ import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { callbackSurroundings } from "../io/base-transport.ts";
 import { SubprocessTransport } from "../io/subprocess-transport.ts";
-import { listChild } from "../threads/job-children.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { WorkerSettings } from "../threads/messages.ts";
 import { type FromParent, linkProcess, linkThread } from "../threads/parent-link.ts";
@@ -32,9 +31,9 @@ const LONGEST_STREAK = 0.005;
 class WorkerLoop extends EventLoop {
   override track(resource: Resource): void {
     super.track(resource);
-    if (settings === undefined || !(resource instanceof SubprocessTransport)) return;
+    if (!(resource instanceof SubprocessTransport)) return;
     // It is still being constructed. This runs before the job that started it does.
-    this.scheduler.enqueue({ run: () => listChild(settings.children, resource.info("subprocess") as ChildProcess) });
+    this.scheduler.enqueue({ run: () => parent.enlist(resource.info("subprocess") as ChildProcess) });
   }
 }
 

@@ -1,6 +1,6 @@
 /**
- * The child processes of a pool's thread. A terminated thread runs no more code, so it lists them in shared memory for
- * its parent to kill. A child is listed only until it is reaped, and so its number cannot be a stranger's.
+ * The child processes of a pool's worker. A busy or terminated thread cannot kill them, so it lists them in shared
+ * memory for another that can. A child is listed only until it is reaped, and so its number cannot be a stranger's.
  */
 import type { ChildProcess } from "node:child_process";
 import { outsideScopes } from "../core/current.ts";

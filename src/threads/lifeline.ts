@@ -1,9 +1,18 @@
 /**
  * Ends a pool's process with its parent, however the parent ends.
  *
- * The parent holds one end of a pipe and never writes, so the system closes it when the parent dies. A thread of the
- * child waits for that, since the child's main thread may be busy for ever.
+ * The parent holds one end of a pipe, so the system closes it when the parent dies. A thread of the worker waits for
+ * that, since the worker's main thread may be busy for ever. It kills the worker's own children first.
+ *
+ * SIGKILL from the parent would orphan those. So a worker writes a byte when it starts its first child, and from then
+ * on the parent kills it by writing one back.
  */
+import type { ChildProcess } from "node:child_process";
+import type { Socket } from "node:net";
+import { outsideScopes } from "../core/current.ts";
+import { listChild, newChildList } from "./job-children.ts";
+
+const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 
 /** On Windows, Node's children already die with it. */
 export const LIFELINE_FD = process.platform === "win32" ? undefined : 4;
@@ -11,20 +20,69 @@ export const LIFELINE_FD = process.platform === "win32" ? undefined : 4;
 /** Time for a worker that is not busy to cancel its job, run the cleanup and end its own children. */
 const GRACE_MS = 250;
 
+/** How long a worker that was told to die has before it gets SIGKILL all the same. It may have been stopped. */
+const PATIENCE_MS = 2000;
+
 const WATCHER = `
-  const die = () => setTimeout(() => process.kill(process.pid, "SIGKILL"), ${GRACE_MS});
-  new (require("node:net").Socket)({ fd: ${LIFELINE_FD}, writable: false }).on("error", () => {}).on("close", die).resume();
+  function die() {
+    const children = [...require("node:worker_threads").workerData.filter((pid) => pid > 0)];
+    for (const target of [...children.flatMap((pid) => [-pid, pid]), process.pid]) {
+      try { process.kill(target, "SIGKILL"); } catch {}
+    }
+  }
+  new (require("node:net").Socket)({ fd: ${LIFELINE_FD}, writable: false })
+    .on("error", () => {}).on("data", die).on("close", () => setTimeout(die, ${GRACE_MS}));
 `;
 
-/** Calls `failed` if there can be no such thread, as under Node's permission model. */
-export function watchLifeline(failed: (error: unknown) => void): void {
-  if (LIFELINE_FD === undefined) return;
+/**
+ * The worker's end. Gives the function that enters a child among those that die with it. Calls `failed` if there can be
+ * no such thread, as under Node's permission model.
+ */
+export function watchLifeline(failed: (error: unknown) => void): (child: ChildProcess) => void {
+  if (LIFELINE_FD === undefined) return () => {};
   const { Worker } = process.getBuiltinModule("node:worker_threads");
+  const children = newChildList();
+  let mustTell = true;
+  const unwatched = (error: unknown): void => {
+    mustTell = false;
+    failed(error);
+  };
   try {
     // With no flags, environment or output, so that it loads none of the program's preloads.
-    const options = { eval: true, execArgv: [], env: {}, stdout: true, stderr: true };
-    new Worker(WATCHER, options).on("error", failed).unref();
+    const options = { eval: true, execArgv: [], env: {}, stdout: true, stderr: true, workerData: children };
+    new Worker(WATCHER, options).on("error", unwatched).unref();
   } catch (error) {
-    failed(error);
+    unwatched(error);
   }
+  return (child) => {
+    listChild(children, child);
+    if (!mustTell) return;
+    mustTell = false;
+    try {
+      process.getBuiltinModule("node:fs").writeSync(LIFELINE_FD, "c");
+    } catch {
+      // The parent has gone, which the thread knows.
+    }
+  };
+}
+
+/** The parent's end. Gives the function that kills the worker. */
+export function holdLifeline(worker: ChildProcess): () => void {
+  const lifeline = LIFELINE_FD && (worker.stdio?.[LIFELINE_FD] as Socket | undefined);
+  const kill = (): void => void worker.kill("SIGKILL");
+  let hasChildren = false;
+  let timer: NodeJS.Timeout | undefined;
+  lifeline
+    ?.on("error", () => {})
+    .on("data", () => (hasChildren = true))
+    .unref();
+  worker.once("exit", () => {
+    clearTimeout(timer);
+    lifeline?.destroy();
+  });
+  return () => {
+    if (!hasChildren || !lifeline?.writable) return kill();
+    lifeline.write("k");
+    timer ??= outsideScopes(() => setTimeout(kill, PATIENCE_MS).unref());
+  };
 }

@@ -1,8 +1,10 @@
 /** A worker's end of the connection to its pool. */
+import type { ChildProcess } from "node:child_process";
 import type { MessagePort } from "node:worker_threads";
 import { keepKillGuard } from "../drivers/linux/kill-guard.ts";
 import { keepSharedLedger } from "../drivers/linux/ledger.ts";
 import { cloneAcrossProcesses, type Envelope, seal, unseal } from "./envelope.ts";
+import { listChild } from "./job-children.ts";
 import { sendOutputTo, writeOutputAtOnce } from "./job-output.ts";
 import { watchLifeline } from "./lifeline.ts";
 import {
@@ -22,6 +24,8 @@ export type FromParent = ToWorker | Unreadable;
 export interface ParentLink {
   readonly send: Send<FromWorker>;
   readonly packThrown: (thrown: unknown) => Thrown;
+  /** Enters a child of a job among those that are killed with the worker. */
+  readonly enlist: (child: ChildProcess) => void;
   listen(received: (message: FromParent) => void): void;
   /** The next message, if there is a quicker way to it than returning to Node, and it comes soon. */
   nextIfSoon(): FromParent | undefined;
@@ -41,13 +45,14 @@ function nextIfSoon(port: MessagePort, doorbell: Int32Array): FromParent | undef
   return next && unflattenCall(next.message);
 }
 
-export function linkThread({ port, doorbell, backlog, guard, ledger }: WorkerSettings): ParentLink {
+export function linkThread({ port, doorbell, backlog, children, guard, ledger }: WorkerSettings): ParentLink {
   if (ledger !== undefined) keepSharedLedger(ledger);
   keepKillGuard(guard);
   sendOutputTo(port, backlog);
   return {
     send: (message, transferList) => port.postMessage(flatten(message), transferList),
     packThrown: (thrown) => packThrown(thrown),
+    enlist: (child) => listChild(children, child),
     listen(received) {
       port.on("message", (message) => received(unflattenCall(message)));
       port.on("messageerror", (error) => received(unreadable(error)));
@@ -61,7 +66,7 @@ export function linkProcess(): ParentLink {
   const send = (message: FromWorker): void => {
     if (process.connected) process.send!(seal(message), undefined, undefined, () => {});
   };
-  watchLifeline((error) => {
+  const enlist = watchLifeline((error) => {
     const message = "A busy job would outlive this process, because no thread could be started to watch for its end";
     send({ kind: "report", message, exception: packThrown(error) });
   });
@@ -70,6 +75,7 @@ export function linkProcess(): ParentLink {
   return {
     send,
     packThrown: (thrown) => packThrown(thrown, cloneAcrossProcesses),
+    enlist,
     listen(received) {
       process.on("message", (envelope) => {
         const message = unseal<ToWorker>(envelope as Envelope);

@@ -1,8 +1,7 @@
 import type { ChildProcess } from "node:child_process";
-import type { Socket } from "node:net";
 import { outsideScopes } from "../core/current.ts";
 import { type Envelope, seal, unseal } from "./envelope.ts";
-import { LIFELINE_FD } from "./lifeline.ts";
+import { holdLifeline, LIFELINE_FD } from "./lifeline.ts";
 import type { FromWorker } from "./messages.ts";
 import { dispatch, entryUrl, type RemoteWorker, type StartWorker, workerEnded } from "./remote-worker.ts";
 
@@ -21,9 +20,6 @@ export const startProcess: StartWorker = (events) => {
       stdio: ["ignore", "inherit", "inherit", "ipc", LIFELINE_FD === undefined ? "ignore" : "pipe"],
     }),
   );
-  const lifeline = LIFELINE_FD && (child.stdio?.[LIFELINE_FD] as Socket | undefined);
-  lifeline?.on("error", () => {}).unref();
-  child.once("exit", () => lifeline?.destroy());
   let failure: Error | undefined;
   child.on("message", (envelope: Envelope) => {
     const message = unseal<FromWorker>(envelope);
@@ -42,7 +38,7 @@ export const startProcess: StartWorker = (events) => {
     keepProcessAlive(on) {
       for (const handle of [child, child.channel]) handle?.[on ? "ref" : "unref"]();
     },
-    kill: () => void child.kill("SIGKILL"),
+    kill: holdLifeline(child),
   };
   worker.keepProcessAlive(false);
   return worker;

@@ -19,9 +19,13 @@ const killing = (kind) => async (scale) => {
 
 async function orphans(scale) {
   const endings = Object.values(PARENT_ENDINGS);
-  const end = (round) => endParent(endings[round % endings.length], { underRun: round % 2 === 0 });
+  const end = (round) =>
+    endParent(endings[round % endings.length], {
+      underRun: round % 2 === 0,
+      busyJob: round % 3 === 0 ? "tellChildAndSpin" : "tellPidAndSpin",
+    });
   const ended = await mapConcurrent(rounds(30, scale), end, { limit: 2 });
-  return `${ended.length} busy pool processes ended with their parents`;
+  return `${ended.length} busy pool processes, or their children, ended with their parents`;
 }
 
 async function output(scale) {

@@ -40,11 +40,11 @@ export const PARENT_ENDINGS = {
   },
 };
 
-/** Ends the parent of a pool's process that is busy, and waits for that process to end too. */
-export async function endParent(end, { underRun }) {
+/** Ends the parent of a pool's process that is busy, and waits for the process that its job names to end too. */
+export async function endParent(end, { underRun, busyJob = "tellPidAndSpin" }) {
   const parent = script(`${WITH_JOBS}
     process.stdin.on("data", (order) => { if (String(order) === "exit") process.exit(); throw new Error("bug"); });
-    const main = () => aio.wrapFuture(new aio.ProcessPoolExecutor().submit(job("tellPidAndSpin")));
+    const main = () => aio.wrapFuture(new aio.ProcessPoolExecutor().submit(job("${busyJob}")));
     await ${underRun ? "aio.run(main, { shutdownTimeout: 100 })" : "main()"};`);
   const pid = Number((await parent.saw(/worker (\d+)\n/))[1]);
   end(parent);

@@ -20,6 +20,28 @@ for (const underRun of [true, false]) {
   });
 }
 
+describe("the child of a busy job in a pool's process", { skip: process.platform !== "linux" && "needs /proc" }, () => {
+  for (const [name, end] of Object.entries(PARENT_ENDINGS)) {
+    test(`ends with the pool's parent, on ${name}`, () =>
+      endParent(end, { underRun: true, busyJob: "tellChildAndSpin" }));
+  }
+
+  for (const processGroup of [false, true]) {
+    test(`is killed by terminateOnCancel${processGroup ? ", with its group" : ""}`, async () => {
+      const parent = script(`${WITH_JOBS}
+        const pool = new aio.ProcessPoolExecutor({ terminateOnCancel: true });
+        const future = pool.submit(job("tellChildAndSpin"), ${processGroup});
+        process.stdin.on("data", () => future.cancel());`);
+      const pid = Number((await parent.saw(/worker (\d+)\n/))[1]);
+      parent.child.stdin.write("cancel");
+      const survivors = await survivorsOf([pid]);
+      parent.child.stdin.end();
+      const { code, stderr } = await parent.ended;
+      assert.deepEqual([survivors, code, stderr], [[], 0, ""]);
+    });
+  }
+});
+
 describe("the child of a job on a thread", { skip: !hasEpoll && "needs Linux and koffi" }, () => {
   loopTest("is killed and reaped with the thread", () =>
     using(new aio.ThreadPoolExecutor({ terminateOnCancel: true }), async (pool) => {
