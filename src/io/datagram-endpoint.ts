@@ -9,7 +9,7 @@ import type { DatagramProtocol } from "./protocol.ts";
 
 export interface DatagramEndpointOptions {
   localAddress?: GivenAddress | null;
-  /** Connects: only this peer is heard, and `sendTo` needs no address. */
+  /** `sendTo` then needs no address. Only this peer is heard, unless it is a broadcast address. */
   remoteAddress?: GivenAddress | null;
   /** By default that of the addresses, or 4. */
   family?: Family | null;

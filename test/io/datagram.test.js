@@ -57,6 +57,17 @@ onDrivers(ALL_DRIVERS, (it) => {
     for (const { transport } of [listener, refused, allowed]) transport.close();
   });
 
+  it("an endpoint whose remote address is a broadcast one hears the replies", async ({ loop }) => {
+    const listener = await endpoint(loop, { localAddress: { host: "0.0.0.0", port: 0 } });
+    const remoteAddress = { host: "127.255.255.255", port: listener.address.port };
+    const asker = await endpoint(loop, { localAddress: LOOPBACK, remoteAddress, allowBroadcast: true });
+    asker.transport.sendTo("who is there?");
+    assert.equal((await listener.next())[0], "who is there?");
+    listener.transport.sendTo("me", asker.address);
+    assert.equal((await asker.next())[0], "me");
+    for (const { transport } of [listener, asker]) transport.close();
+  });
+
   it("a protocol that throws is reported, and hears the next datagram", async ({ loop, takeReports }) => {
     const { transport, protocol, address, next } = await endpoint(loop, {
       localAddress: LOOPBACK,

@@ -4,6 +4,7 @@ import type { Steps } from "../../core/strand.ts";
 import { anyAddress, familyOf } from "../address.ts";
 import { copyOf } from "../bytes.ts";
 import type { Address, DatagramChannel, DatagramOptions, DatagramOwner } from "../driver.ts";
+import { codeOf } from "../system-error.ts";
 import { reusePortOptions, until } from "./set-up.ts";
 import { descriptorOf } from "./socket-channel.ts";
 
@@ -19,14 +20,17 @@ class NodeDatagramChannel implements DatagramChannel {
   readonly #socket: Socket;
   readonly #sockname: Address;
   readonly #peername: Address | undefined;
+  /** Where datagrams go by default, if the socket is not connected there. */
+  readonly #destination: Address | undefined;
   #sendsInFlight = 0;
   #owner: DatagramOwner | undefined;
 
-  constructor(socket: Socket, remote: Address | undefined) {
+  constructor(socket: Socket, remote: Address | undefined, connected: boolean) {
     const { address, port } = socket.address();
     this.#socket = socket;
     this.#sockname = { host: address, port };
     this.#peername = remote;
+    this.#destination = connected ? undefined : remote;
     socket.on("message", (data, from) => this.#owner?.received(data, { host: from.address, port: from.port }));
     socket.on("error", (error) => this.#owner?.failed(error));
   }
@@ -41,6 +45,7 @@ class NodeDatagramChannel implements DatagramChannel {
 
   send(data: Uint8Array, to: Address | undefined): void {
     const { length } = data;
+    to ??= this.#destination;
     const sent = (error: Error | null): void => {
       this.unsent -= length;
       this.#sendsInFlight--;
@@ -65,6 +70,21 @@ class NodeDatagramChannel implements DatagramChannel {
   }
 }
 
+/**
+ * No reply comes from a broadcast address, so a socket connected to one would hear nothing. Linux tells a subnet's by
+ * refusing it with EACCES while broadcasting is still off.
+ */
+function* connectUnlessBroadcast(socket: Socket, remote: Address, allowBroadcast: boolean): Steps<boolean> {
+  if (allowBroadcast && remote.host === "255.255.255.255") return false;
+  try {
+    yield* until(socket, "connect", () => socket.connect(remote.port, remote.host));
+    return true;
+  } catch (error) {
+    if (allowBroadcast && codeOf(error) === "EACCES") return false;
+    throw error;
+  }
+}
+
 /** UDP goes through `node:dgram` on every real driver. */
 export function* openDatagram(options: DatagramOptions): Steps<DatagramChannel> {
   const { family, remote } = options;
@@ -75,9 +95,9 @@ export function* openDatagram(options: DatagramOptions): Steps<DatagramChannel> 
   try {
     const binding = reuse.fd !== undefined ? { fd: reuse.fd } : { address: local.host, port: local.port };
     yield* until(socket, "listening", () => socket.bind({ ...binding, exclusive: true }));
+    const connected = remote !== undefined && (yield* connectUnlessBroadcast(socket, remote, options.allowBroadcast));
     if (options.allowBroadcast) socket.setBroadcast(true);
-    if (remote !== undefined) yield* until(socket, "connect", () => socket.connect(remote.port, remote.host));
-    return new NodeDatagramChannel(socket, remote);
+    return new NodeDatagramChannel(socket, remote, connected);
   } catch (error) {
     socket.close();
     throw error;

@@ -5,6 +5,10 @@ import type { Fabric, Machine, Severable } from "./fabric.ts";
 
 const LARGEST_DATAGRAM = 65_507;
 
+function isBroadcast(host: string | undefined): boolean {
+  return host === "255.255.255.255" || host === "127.255.255.255";
+}
+
 export class SimulatedDatagram implements DatagramChannel, Severable {
   readonly unsent = 0;
   readonly sending = false;
@@ -33,7 +37,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
     const fabric = this.#fabric;
     const { host: name, port } = to ?? this.#options.remote!;
     const host = fabric.lookUp(name);
-    const broadcast = host === "255.255.255.255" || host === "127.255.255.255";
+    const broadcast = isBroadcast(host);
     if (this.#owner === undefined) return;
     if (host === undefined) return this.#failSoon("ENOTFOUND", "getaddrinfo", 0);
     if (data.length > LARGEST_DATAGRAM) return this.#failSoon("EMSGSIZE", "send", 0);
@@ -50,7 +54,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
         const bindings = machine.boundTo<SimulatedDatagram>("udp", { host, port });
         const receiver = fabric.pick(bindings.filter((each) => each.#hears(from)));
         if (receiver !== undefined) receiver.#owner?.received(copy, { ...from });
-        else if (to === undefined) this.#failSoon("ECONNREFUSED", "recvmsg", fabric.latency());
+        else if (to === undefined && !broadcast) this.#failSoon("ECONNREFUSED", "recvmsg", fabric.latency());
       });
     }
   }
@@ -71,7 +75,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
 
   #hears(from: Address): boolean {
     const { remote } = this.#options;
-    return remote === undefined || (remote.host === from.host && remote.port === from.port);
+    return remote === undefined || isBroadcast(remote.host) || (remote.host === from.host && remote.port === from.port);
   }
 
   #failSoon(code: string, syscall: string, delay: number): void {
