@@ -126,6 +126,15 @@ function explain(error: Error, { program, shell }: Command, cwd: string | URL | 
   return error;
 }
 
+type Launch = (start: () => ChildProcess) => ChildProcess;
+
+let launch: Launch = (start) => start();
+
+/** For a pool's worker, which must know of each child from the moment it exists. */
+export function launchChildrenWith(wrapper: Launch): void {
+  launch = wrapper;
+}
+
 export function* spawn(loop: Network, command: Command, options: SubprocessOptions): Steps<Spawned> {
   requireCommand(command);
   const stdio = [options.stdin, options.stdout, options.stderr].map(childEnd);
@@ -153,7 +162,9 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
       gid: options.gid ?? undefined,
       windowsHide: true,
     };
-    const child = process.getBuiltinModule("node:child_process").spawn(command.program, command.args, settings);
+    const child = launch(() =>
+      process.getBuiltinModule("node:child_process").spawn(command.program, command.args, settings),
+    );
     for (const fd of [0, 1, 2]) ours[fd] ??= child.stdio?.[fd] ?? undefined;
     if (child.pid === undefined) throw yield* perform(() => new Promise((resolve) => child.once("error", resolve)));
     const exitRecord = native ? new ExitRecord(requireSyscalls("a child"), child.pid) : undefined;

@@ -1,15 +1,13 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
-import type { ChildProcess } from "node:child_process";
 import { setTimeout } from "node:timers/promises";
 import { isMainThread, workerData } from "node:worker_threads";
-import type { Resource } from "../core/base-loop.ts";
 import { realTime } from "../core/clock.ts";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
 import { callbackSurroundings } from "../io/base-transport.ts";
-import { SubprocessTransport } from "../io/subprocess-transport.ts";
+import { launchChildrenWith } from "../io/spawn.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { WorkerSettings } from "../threads/messages.ts";
 import { type FromParent, linkProcess, linkThread } from "../threads/parent-link.ts";
@@ -18,24 +16,15 @@ import { ServiceHost } from "../threads/service-host.ts";
 import { TaskHost } from "../threads/task-host.ts";
 import { unpack } from "../threads/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
-import { EventLoop } from "./event-loop.ts";
 import { run } from "./runner.ts";
 
 const settings = isMainThread ? undefined : (workerData as WorkerSettings);
 const parent = settings === undefined ? linkProcess() : linkThread(settings);
 const { send, packThrown } = parent;
+launchChildrenWith(parent.launch);
 
 /** Seconds for which quick jobs may follow each other before Node's own loop gets a turn. */
 const LONGEST_STREAK = 0.005;
-
-class WorkerLoop extends EventLoop {
-  override track(resource: Resource): void {
-    super.track(resource);
-    if (!(resource instanceof SubprocessTransport)) return;
-    // It is still being constructed. This runs before the job that started it does.
-    this.scheduler.enqueue({ run: () => parent.enlist(resource.info("subprocess") as ChildProcess) });
-  }
-}
 
 function* callOnceLoaded(loading: Promise<AnyFunction>, args: never[]): Steps<unknown> {
   const job = yield* abandonable(loading);
@@ -97,6 +86,6 @@ function* serveParent(): Steps<void> {
   yield* stopped;
 }
 
-await run(serveParent, { loopFactory: () => new WorkerLoop({ driver: settings?.driver }), handleSignals: false });
+await run(serveParent, { driver: settings?.driver, handleSignals: false });
 await Promise.race([whenImportsDone(), setTimeout(1000)]);
 parent.exit();

@@ -18,11 +18,13 @@ export function newChildList(): Int32Array {
   return new Int32Array(new SharedArrayBuffer(4 * MOST_CHILDREN));
 }
 
-export function listChild(list: Int32Array, child: ChildProcess): void {
+/** The caller holds off its own killing meanwhile, since the child exists before it is listed. */
+export function startListed(list: Int32Array, start: () => ChildProcess): ChildProcess {
+  const child = start();
   const free = list.indexOf(0);
-  if (free < 0 || child.exitCode !== null || child.signalCode !== null) return;
-  Atomics.store(list, free, child.pid!);
-  child.prependOnceListener("exit", () => Atomics.store(list, free, 0));
+  if (free < 0 || child.pid === undefined) return child;
+  Atomics.store(list, free, child.pid);
+  return child.prependOnceListener("exit", () => Atomics.store(list, free, 0));
 }
 
 /** Kills each child, and its group if it leads one. Gives their numbers. */

@@ -1,10 +1,10 @@
 /** A worker's end of the connection to its pool. */
 import type { ChildProcess } from "node:child_process";
 import type { MessagePort } from "node:worker_threads";
-import { keepKillGuard } from "../drivers/linux/kill-guard.ts";
+import { keepKillGuard, unkillable } from "../drivers/linux/kill-guard.ts";
 import { keepSharedLedger } from "../drivers/linux/ledger.ts";
 import { cloneAcrossProcesses, type Envelope, seal, unseal } from "./envelope.ts";
-import { listChild } from "./job-children.ts";
+import { startListed } from "./job-children.ts";
 import { sendOutputTo, writeOutputAtOnce } from "./job-output.ts";
 import { watchLifeline } from "./lifeline.ts";
 import {
@@ -24,8 +24,8 @@ export type FromParent = ToWorker | Unreadable;
 export interface ParentLink {
   readonly send: Send<FromWorker>;
   readonly packThrown: (thrown: unknown) => Thrown;
-  /** Enters a child of a job among those that are killed with the worker. */
-  readonly enlist: (child: ChildProcess) => void;
+  /** Starts a child that is killed with the worker. */
+  readonly launch: (start: () => ChildProcess) => ChildProcess;
   listen(received: (message: FromParent) => void): void;
   /** The next message, if there is a quicker way to it than returning to Node, and it comes soon. */
   nextIfSoon(): FromParent | undefined;
@@ -52,7 +52,7 @@ export function linkThread({ port, doorbell, backlog, children, guard, ledger }:
   return {
     send: (message, transferList) => port.postMessage(flatten(message), transferList),
     packThrown: (thrown) => packThrown(thrown),
-    enlist: (child) => listChild(children, child),
+    launch: (start) => unkillable(() => startListed(children, start)),
     listen(received) {
       port.on("message", (message) => received(unflattenCall(message)));
       port.on("messageerror", (error) => received(unreadable(error)));
@@ -66,7 +66,7 @@ export function linkProcess(): ParentLink {
   const send = (message: FromWorker): void => {
     if (process.connected) process.send!(seal(message), undefined, undefined, () => {});
   };
-  const enlist = watchLifeline((error) => {
+  const launch = watchLifeline((error) => {
     const message = "A busy job would outlive this process, because no thread could be started to watch for its end";
     send({ kind: "report", message, exception: packThrown(error) });
   });
@@ -75,7 +75,7 @@ export function linkProcess(): ParentLink {
   return {
     send,
     packThrown: (thrown) => packThrown(thrown, cloneAcrossProcesses),
-    enlist,
+    launch,
     listen(received) {
       process.on("message", (envelope) => {
         const message = unseal<ToWorker>(envelope as Envelope);

@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
 
 /** An orphan that has been killed stays a zombie where process 1 does not reap. */
@@ -21,4 +21,17 @@ export async function survivorsOf(pids) {
   const survivors = pids.filter(isAlive);
   for (const pid of survivors) process.kill(pid, "SIGKILL");
   return survivors;
+}
+
+/** The ids of the living processes that have this argument. */
+export function processesWith(argument) {
+  return readdirSync("/proc")
+    .map(Number)
+    .filter((pid) => {
+      try {
+        return readFileSync(`/proc/${pid}/cmdline`, "utf8").split("\0").includes(argument);
+      } catch {
+        return false;
+      }
+    });
 }

@@ -5,7 +5,7 @@ import * as aio from "asyncio-ts";
 import { hasEpoll, loopTest, until } from "../support/harness.js";
 import { awkward, sharedFlags } from "../support/jobs.js";
 import { using } from "../support/net.js";
-import { isAlive, survivorsOf } from "../support/processes.js";
+import { isAlive, processesWith, survivorsOf } from "../support/processes.js";
 import { script } from "../support/programs.js";
 import { endParent, PARENT_ENDINGS, WITH_JOBS } from "../support/thread-programs.js";
 
@@ -65,3 +65,21 @@ describe("the child of a job on a thread", { skip: !hasEpoll && "needs Linux and
     assert.deepEqual(await survivorsOf([Number(stdout)]), []);
   });
 });
+
+for (const Pool of [aio.ThreadPoolExecutor, aio.ProcessPoolExecutor]) {
+  loopTest(
+    `a ${Pool.name}'s worker that is killed while it starts a child leaves none`,
+    async () => {
+      const mark = `60.${process.pid}`;
+      for (let round = 0; round < 4; round++) {
+        await using(new Pool({ terminateOnCancel: 0 }), async (pool) => {
+          const future = pool.submit(awkward("startChildren"), mark);
+          await until(() => processesWith(mark).length > 2);
+          future.cancel();
+        });
+        assert.deepEqual(await survivorsOf(processesWith(mark)), []);
+      }
+    },
+    { skip: process.platform !== "linux" && "needs /proc" },
+  );
+}
