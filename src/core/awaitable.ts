@@ -37,14 +37,23 @@ function noteCodeRuns(awaitable: object): void {
   if (cancellation?.codeRuns() === true) spared.set(awaitable, cancellation);
 }
 
+/** What the body of a spared call runs in, so that its waits are spared too. */
+const cleanupScopes = new WeakMap<Scope, Cancellation>();
+
 function strandFor(awaitable: object, scope: Scope, resolve: Reaction, reject: Reaction): Strand {
   const strand = new Strand(scope, resolve, reject);
-  if (watched.size > 0) {
-    strand.carrying = spared.get(awaitable);
-    spared.delete(awaitable);
-  }
+  if (watched.size > 0) spareIfCleanup(strand, awaitable);
   if (otherCopies.length > 0) warnOfOtherCopies();
   return strand;
+}
+
+function spareIfCleanup(strand: Strand, awaitable: object): void {
+  const { scope } = strand;
+  const cancellation = spared.get(awaitable);
+  strand.carrying = cancellation ?? cleanupScopes.get(scope);
+  if (cancellation === undefined) return;
+  spared.delete(awaitable);
+  cleanupScopes.set((strand.scope = scope.withContext(scope.context)), cancellation);
 }
 
 function then(this: Awaitable<unknown>, resolve: Reaction, reject: Reaction): unknown {
@@ -71,7 +80,7 @@ for (const name of ["call", "apply", "bind"] as const) {
 }
 
 function misused(): never {
-  throw new TypeError("this `then` was read earlier and called through Reflect.apply: use then.call(…), or bind it");
+  throw new TypeError("this `then` was read before an await and called after it: use then.call(…), or bind it");
 }
 
 /** What the engine's call gives back, and ignores. Any other caller who gets it is told what to do instead. */

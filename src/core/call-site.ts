@@ -26,9 +26,9 @@ export function usersFrames(stack: unknown): string[] {
 export class CallSite {
   declare private readonly stack: unknown;
 
-  constructor() {
+  constructor(mostFrames = MOST_FRAMES) {
     const limit = Error.stackTraceLimit;
-    Reflect.set(Error, "stackTraceLimit", MOST_FRAMES);
+    Reflect.set(Error, "stackTraceLimit", mostFrames);
     Error.captureStackTrace(this, CallSite);
     Reflect.set(Error, "stackTraceLimit", limit);
   }

@@ -2,11 +2,13 @@
 import { Inquiry } from "./awaitable.ts";
 import { CallSite } from "./call-site.ts";
 import { amongAwaiters, markerName } from "./cancellation/main-line.ts";
-import { Scope } from "./scope.ts";
-import { Strand } from "./strand.ts";
+import type { Scope } from "./scope.ts";
+import type { Strand } from "./strand.ts";
 
-/** A scope can hold any number of side waits. Its main line is nearly always among the newest. */
-const MOST_WAITS_ASKED = 8;
+/** A scope can hold any number of side waits. Its main line is nearly always among the newest, or the oldest. */
+const WAITS_ASKED_AT_EACH_END = 8;
+/** Enough to reach the scope's marker. */
+const MOST_AWAITERS = 500;
 
 function generatorSite(strand: Strand | undefined): CallSite | undefined {
   const inquiry = new Inquiry();
@@ -18,14 +20,11 @@ function generatorSite(strand: Strand | undefined): CallSite | undefined {
   return inquiry.site;
 }
 
-/** The waits in `scope` and in the scopes inside it, newest first. */
-function newestWaits(scope: Scope, found: Strand[]): Strand[] {
-  for (const member of scope.members().reverse()) {
-    if (found.length === MOST_WAITS_ASKED) break;
-    if (member instanceof Strand) found.push(member);
-    else if (member instanceof Scope) newestWaits(member, found);
-  }
-  return found;
+/** Some of the waits in `scope` and in the scopes inside it, newest first. */
+function likelyWaits(scope: Scope): Strand[] {
+  const waits = scope.waits().reverse();
+  waits.splice(WAITS_ASKED_AT_EACH_END, waits.length - 2 * WAITS_ASKED_AT_EACH_END);
+  return waits;
 }
 
 /** Where a scope's main line stood at one moment. It is complete once the microtasks queued by then have run. */
@@ -39,17 +38,17 @@ export class Place {
     this.#marker = markerName(scope);
     this.#driver = generatorSite(driver);
     if (driver?.parked === true) return;
-    for (const strand of newestWaits(scope, [])) {
+    for (const strand of likelyWaits(scope)) {
       const inside = generatorSite(strand);
-      amongAwaiters(strand.resolve, () => this.#waits.push({ inside, awaiters: new CallSite() }));
+      amongAwaiters(strand.resolve, () => this.#waits.push({ inside, awaiters: new CallSite(MOST_AWAITERS) }));
     }
   }
 
-  /** The user's frames, innermost first. With no wait that is proved to be the main line's, those of the newest. */
-  frames(): string[] {
+  /** The user's frames, innermost first. If no wait is proved to be the main line's, the newest may stand in. */
+  frames(orNewest: boolean): string[] {
     const marker = this.#marker;
-    const wait =
-      this.#waits.find(({ awaiters }) => marker !== undefined && awaiters.mentions(marker)) ?? this.#waits[0];
+    const proved = this.#waits.find(({ awaiters }) => marker !== undefined && awaiters.mentions(marker));
+    const wait = proved ?? (orNewest ? this.#waits[0] : undefined);
     return [wait?.inside, wait?.awaiters, this.#driver].flatMap((site) => site?.frames() ?? []);
   }
 }

@@ -151,6 +151,18 @@ export class Scope implements Member {
     return members;
   }
 
+  /** This scope and those open inside it, outermost first. */
+  scopes(): Scope[] {
+    const scopes: Scope[] = [this];
+    for (const scope of scopes) for (const member of scope.members()) if (member instanceof Scope) scopes.push(member);
+    return scopes;
+  }
+
+  /** The library waits that stand in those. */
+  waits(): Strand[] {
+    return this.scopes().flatMap((scope) => scope.members().filter((member) => !(member instanceof Scope)) as Strand[]);
+  }
+
   /** The cancellations in force here: this scope's and those of the scopes around it. */
   cancelling(): number {
     return this.requests + this.#outlivedRequests + (this.holder?.cancelling() ?? 0);

@@ -7,7 +7,7 @@
 import type { Cancellation } from "./cancellation/cancellation.ts";
 import { absorbUnhandledCancellations } from "./cancellation/unhandled.ts";
 import { watch } from "./cancellation/watchdog.ts";
-import { captureSurroundings, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import { callInScope, captureSurroundings, enterScope, inheritedScope, type Surroundings } from "./current.ts";
 import { CancelledError, RuntimeError, show } from "./errors.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "./scheduler.ts";
@@ -74,7 +74,8 @@ const REFUSAL: Blocker = {
 
 /** For `yield*`, when a strand `mustRefuse`: throws the cancellation that is due. */
 export function* refusal(): Steps<void> {
-  yield REFUSAL as unknown as Suspension;
+  // Only a throw ends it. Being asked where it stands must not.
+  for (;;) yield REFUSAL as unknown as Suspension;
 }
 
 /** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
@@ -346,12 +347,18 @@ export class Strand implements Job, Member {
 
   // Apart from `finish`, whose every call would otherwise allocate this closure's variables.
   private handOver(cancellation: Cancellation, failed: boolean, value: unknown): void {
-    cancellation.handOver(this, () => this.settle(failed, value));
+    cancellation.handOver(this, value, () => this.settle(failed, value));
   }
 
   private settle(failed: boolean, value: unknown): void {
-    if (failed) this.reject(value);
-    else this.resolve(value as never);
+    if (!failed) this.resolve(value as never);
+    // If it goes unhandled, Node 24 announces it in the surroundings of this call.
+    else if (value instanceof CancelledError && !this.endsTask) this.rejectInScope(value);
+    else this.reject(value);
+  }
+
+  private rejectInScope(error: CancelledError): void {
+    callInScope(this.scope, () => this.reject(error));
   }
 }
 

@@ -91,12 +91,12 @@ export class Task<T = unknown> extends Future<T> {
 
   /** The cancellations asked for and not taken back, including those by the task's open timeouts and groups. */
   cancelling(): number {
-    return scopesOf(this).reduce((sum, scope) => sum + scope.requests, 0);
+    return this.scope.scopes().reduce((sum, scope) => sum + scope.requests, 0);
   }
 
   /** Takes back one cancellation, and gives the number left. Call it when you catch `CancelledError` and go on. */
   uncancel(): number {
-    const cancelled = scopesOf(this).find((scope) => scope.requests > 0);
+    const cancelled = this.scope.scopes().find((scope) => scope.requests > 0);
     if (cancelled !== undefined) cancelled.requests--;
     return this.cancelling();
   }
@@ -135,7 +135,7 @@ export class Task<T = unknown> extends Future<T> {
 
   /** @internal The library waits where the task stands. */
   waits(): Strand[] {
-    return scopesOf(this).flatMap((scope) => scope.members().filter((member) => member instanceof Strand));
+    return this.scope.waits();
   }
 
   /** @internal */
@@ -215,13 +215,6 @@ export class Task<T = unknown> extends Future<T> {
     else if (outcome instanceof CancelledError) task.markCancelled(outcome);
     else task.fail(outcome);
   }
-}
-
-/** The task's scope and those open inside it, outermost first. */
-function scopesOf(task: Task<unknown>): Scope[] {
-  const scopes = [task.scope];
-  for (const scope of scopes) for (const member of scope.members()) if (member instanceof Scope) scopes.push(member);
-  return scopes;
 }
 
 function makeStandIn(loop: BaseLoop, name: string): Task<unknown> {

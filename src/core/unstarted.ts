@@ -35,8 +35,8 @@ export function noteUnstarted(coroutine: Unstarted): void {
 export function expectStart(work: object): void {
   if (!("startExpected" in work) || work.startExpected === true) return;
   work.startExpected = true;
-  if (young[young.length - 1] === work) young.pop();
-  else if (anyReports) reports.get(work)?.withdraw();
+  while (young.length > 0 && young[young.length - 1]!.startExpected) young.pop();
+  if (anyReports) reports.get(work)?.withdraw();
 }
 
 function lookAtYoung(makersLoop: BaseLoop | undefined): void {

@@ -35,6 +35,12 @@ export function requireWork(work: unknown, caller: string): void {
   );
 }
 
+/** For calls that take an ordinary function, and would give back a generator that never runs. */
+export function refuseGeneratorFunction(value: unknown, caller: string): void {
+  if (Reflect.get(Object(value), Symbol.toStringTag) !== "GeneratorFunction") return;
+  throw new TypeError(`${caller} does not run a generator function: pass it through coroutine() first`);
+}
+
 /** Calls the work if it is a function. */
 export function begin(work: unknown, argument?: unknown): unknown {
   if (typeof work !== "function") return work;

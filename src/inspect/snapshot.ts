@@ -33,7 +33,7 @@ export async function snapshotWithPlaces(loops: Iterable<BaseLoop>): Promise<Sna
   const taken = snapshot(loops);
   const places = tasksOf(loops).map((task) => new Place(task.scope));
   await Promise.resolve();
-  taken.tasks.forEach((row, index) => (row.place ??= places[index]!.frames()[0]));
+  taken.tasks.forEach((row, index) => (row.place ??= places[index]!.frames(true)[0]));
   return taken;
 }
 

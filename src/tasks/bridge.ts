@@ -5,6 +5,7 @@ import { Coroutine } from "../core/coroutine.ts";
 import { callInScope, currentScope } from "../core/current.ts";
 import { requireFunction } from "../core/errors.ts";
 import { Scope } from "../core/scope.ts";
+import { refuseGeneratorFunction } from "../core/work.ts";
 
 /**
  * A signal that aborts when the current task, timeout or task group is cancelled. The error that it causes counts as
@@ -31,6 +32,7 @@ export function isCancellation(error: unknown): boolean {
  */
 export function detached<T>(callback: () => T): T extends Coroutine<infer Result> ? Promise<Result> : T {
   requireFunction(callback, "the argument of detached()");
+  refuseGeneratorFunction(callback, "detached()");
   return callInScope(new Scope(currentScope().loop, undefined, copyContext()), () => {
     const result = callback();
     return (result instanceof Coroutine ? result.then() : result) as never;

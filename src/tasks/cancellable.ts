@@ -8,7 +8,7 @@ import type { Future } from "../core/future.ts";
 import { checkOptions, type OptionNames } from "../core/options.ts";
 import { Scope } from "../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
-import { isThenable } from "../core/work.ts";
+import { isThenable, refuseGeneratorFunction } from "../core/work.ts";
 import { ensureFuture } from "./ensure-future.ts";
 import { PromiseFuture } from "./promise-future.ts";
 
@@ -189,6 +189,7 @@ export function cancellable<T>(
   // `promises.map(cancellable)` passes an index.
   const discard = discardOf(typeof options === "object" ? options : undefined);
   if (!isThenable(work)) {
+    refuseGeneratorFunction(work, "cancellable()");
     if (typeof work === "function") return withBody("cancellable", call(work, discard));
     if (Symbol.asyncIterator in Object(work)) return new CancellableIterator(work, discard);
   }

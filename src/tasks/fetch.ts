@@ -56,17 +56,24 @@ class Exchange {
     return "body" in prototype ? Object.defineProperty(response, "body", { get, configurable: true }) : response;
   }
 
+  #adoptReader(reader: ReadableStreamDefaultReader): unknown {
+    intercept(reader, "read", this.#read);
+    // `Readable.fromWeb` reads behind that method's back, so a wait stands by for as long as the reader is in use.
+    this.#read(() => reader.closed).catch(ignore);
+    return reader;
+  }
+
   #adoptStream(stream: unknown): unknown {
     if (!(stream instanceof ReadableStream) || this.#adopted.has(stream)) return stream;
     this.#adopted.add(stream);
-    const withReads = (name: string) => (call: () => unknown) => {
-      const reader = call() as object;
-      intercept(reader, name, this.#read);
-      return reader;
-    };
-    intercept(stream, "getReader", withReads("read"));
-    intercept(stream, "values", withReads("next"));
-    intercept(stream, Symbol.asyncIterator, withReads("next"));
+    intercept(stream, "getReader", (call) => this.#adoptReader(call() as ReadableStreamDefaultReader));
+    for (const name of ["values", Symbol.asyncIterator]) {
+      intercept(stream, name, (call) => {
+        const iterator = call() as object;
+        intercept(iterator, "next", this.#read);
+        return iterator;
+      });
+    }
     intercept(stream, "pipeTo", this.#read);
     intercept(stream, "pipeThrough", (call) => this.#adoptStream(call()));
     intercept(stream, "tee", (call) => (call() as unknown[]).map((branch) => this.#adoptStream(branch)));

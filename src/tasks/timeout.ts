@@ -100,7 +100,7 @@ function timedOutAt(place: Place, seconds: number, cause: unknown): TimeoutError
   const set = (value: unknown): unknown =>
     Object.defineProperty(error, "stack", { value, writable: true, configurable: true }).stack;
   const get = (): unknown => {
-    const inner = place.frames();
+    const inner = place.frames(false);
     const frames = [...inner, ...callers.frames().filter((frame) => !inner.includes(frame))];
     return set([String(error), ...frames.map((frame) => `    at ${frame}`)].join("\n"));
   };

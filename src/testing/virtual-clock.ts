@@ -1,4 +1,5 @@
 import type { BaseLoop } from "../core/base-loop.ts";
+import { proofs } from "../core/cancellation/provenance.ts";
 import { afterMicrotasks, type Clock, realTime } from "../core/clock.ts";
 import { outsideScopes } from "../core/current.ts";
 import type { Latch } from "../core/latch.ts";
@@ -37,6 +38,7 @@ export class VirtualClock implements Clock {
   #deadline: number | undefined;
   #checkQueued = false;
   #jumps = 0;
+  #proofsSeen = proofs.count;
   #stuckSince: number | undefined;
   #checksWhileBusy = 0;
 
@@ -85,6 +87,11 @@ export class VirtualClock implements Clock {
     this.#checkQueued = false;
     const { scheduler } = this.#loop;
     if (!scheduler.running || !scheduler.idle) return;
+    if (this.#proofsSeen !== proofs.count) {
+      // A cancellation that turns out to be unhandled is owed again, and time must not pass before that is known.
+      this.#proofsSeen = proofs.count;
+      return this.#queueCheck(setImmediate);
+    }
     const activity = this.#realWork.activity();
     if (activity === "running" || (activity === "possible" && this.#anyForeignWait())) return this.#checkLater();
 

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { AsyncResource } from "node:async_hooks";
 import { EventEmitter, on, once } from "node:events";
 import { createServer, get } from "node:http";
-import { PassThrough, Writable } from "node:stream";
+import { PassThrough, Readable, Writable } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { after, describe, test } from "node:test";
 import { setTimeout as nodeSleep } from "node:timers/promises";
@@ -52,6 +52,7 @@ simTest(
     assert.equal(await cancellable(() => 5), 5);
     await assert.rejects(cancellable(assert.fail.bind(null, "thrown")), /thrown/);
     await assert.rejects(cancellable(5), /a promise, a function or an async iterable/);
+    for (const take of [cancellable, detached]) assert.throws(() => take(function* () {}), /coroutine\(\)/);
     assert.throws(() => cancellable(call, { discard: 5 }), /discard option/);
   },
 );
@@ -239,6 +240,12 @@ simTest("an error that only resembles a cancellation is kept", async () => {
   }
 });
 
+simTest("after a cancellation was refused, an AbortError is an error again", async () => {
+  const own = new DOMException("its own", "AbortError");
+  const refuse = () => (aio.currentTask().uncancel(), Promise.reject(own));
+  assert.equal((await cancelAfter(1, () => (currentSignal(), sleep(5).catch(refuse))))[0], own);
+});
+
 // The global fetch keeps sockets in a pool of its own, so these go without the check of descriptors.
 describe("fetch", () => {
   const body = (read) => async (underWay) => {
@@ -257,6 +264,11 @@ describe("fetch", () => {
     "for await": body((response) => drain(response.body)),
     "a decoded stream": body((response) => drain(response.body.pipeThrough(new TextDecoderStream()))),
     pipeTo: body((response) => response.body.pipeTo(new WritableStream())),
+    "Readable.fromWeb": body((response) =>
+      pipeline(Readable.fromWeb(response.body), sink()).catch((error) =>
+        Promise.reject((isCancellation(error), error)),
+      ),
+    ),
     "a reader": body(async (response) => {
       for (const reader = response.body.getReader(); ;) await reader.read();
     }),

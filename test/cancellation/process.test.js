@@ -20,6 +20,7 @@ const cancelListeners = `
       setImmediate(async () => await delay(60_000, 0, { signal: currentSignal() }));
       const signal = currentSignal();
       new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
+      new Promise((_, reject) => signal.addEventListener("abort", () => reject(new DOMException("", "AbortError"))));
       late = (async () => await sleep(60))();
       await new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
     });
@@ -52,6 +53,18 @@ for (const mode of ["throw", "strict", "warn", "warn-with-error-code", "none"]) 
     assert.deepEqual(await outcome(ours), await outcome(""));
   });
 }
+
+test("an unrelated AbortError from a scope that was cancelled long ago is a real rejection", async () => {
+  const { code, stderr } = await script(`let later;
+    await aio.timeout(0, async () => {
+      aio.currentSignal();
+      later = setInterval(() => later || Promise.reject(new DOMException("unrelated", "AbortError")), 50).unref();
+      await aio.sleep(60);
+    }).catch(() => {});
+    setTimeout(() => (later = undefined), 50);
+    setTimeout(() => {}, 20_000);`).ended;
+  assert.deepEqual([code, stderr.includes("AbortError")], [1, true]);
+});
 
 test("a module whose top-level await is cancelled still fails", async () => {
   for (const mode of ["throw", "strict"]) {
@@ -122,6 +135,14 @@ const mistakes = {
   "a body that is never started, at the end": [
     "globalThis.kept = aio.timeout(1, () => {});",
     /^NEVER_STARTED: timeout/,
+  ],
+  "a handler that another caller's timeout has ended": [
+    `let memo;
+    const token = () => (memo ??= (async () => await aio.sleep(60))());
+    const first = aio.timeout(0.01, token).catch(() => {});
+    (async () => await token())();
+    await first;`,
+    /^STRAY: the cancellation of a timeout.*detached/,
   ],
   "a wait of another copy": [`${importOther} await aio.timeout(1, () => other.sleep(0));`, /^TWO_COPIES: .*npm dedupe/],
   "a guess that is checked again": [

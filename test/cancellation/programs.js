@@ -9,9 +9,9 @@ const LEAVES = {
 };
 const NESTS = {
   exact: "sequence sequence all race void listener asyncGenerator steps timeout group hold shelter finally finally",
-  inexact: "limit handMade awaitedLater",
+  inexact: "limit handMade awaitedLater any",
 };
-const LISTS = ["sequence", "all", "race", "group"];
+const LISTS = ["sequence", "all", "race", "any", "group"];
 
 /** With `exactOnly`, a program has only forms whose delivery can be proved. */
 export function generate(seed, exactOnly) {
@@ -222,6 +222,7 @@ class Referee {
         return;
       case "all":
       case "race":
+      case "any":
         return await this.combine(kind, nodes, where);
       case "void":
         return void this.aside(where, (side) => this.play(inner, side)).catch(ticks % 2 ? rethrowOurs : () => {});
@@ -270,7 +271,7 @@ class Referee {
 }
 
 function isStray(error) {
-  return error instanceof aio.ExceptionGroup ? error.errors.every(isStray) : /detached\(\)/.test(error?.message);
+  return error instanceof AggregateError ? error.errors.some(isStray) : /detached\(\)/.test(error?.message);
 }
 
 function rethrowOurs(error) {

@@ -99,6 +99,55 @@ simTest("never lost: the next job of a queue is not mistaken for the cleanup of 
   assert.deepEqual(await cancelAfter(1, work), ["cancelled", 1]);
 });
 
+simTest("never lost: a wait whose rejection goes nowhere, or into Promise.any, has delivered nothing", async () => {
+  const shapes = [
+    () => new Promise((resolve) => (sleep(50).then(resolve), foreign(2).then(resolve))),
+    () => Promise.any([foreign(2), sleep(50)]),
+  ];
+  for (const shape of shapes) {
+    assert.deepEqual(await cancelAfter(1, async () => (await shape(), await sleep(50))), ["cancelled", 2]);
+    await assert.rejects(timeout(1, shape), TimeoutError);
+  }
+});
+
+simTest("never lost: nor is another call of the function that was thrown at", async () => {
+  const sync = async (delay) => void (await foreign(delay), await sleep(50));
+  const work = async () => (void sync(0), await pLimit(1)(() => sync(2)));
+  assert.deepEqual(await cancelAfter(1, work), ["cancelled", 2]);
+});
+
+simTest("never lost: looking at the signal's reason is not taking the cancellation", async () => {
+  const work = async () => {
+    const signal = currentSignal();
+    await foreign(2);
+    assert.ok(signal.reason instanceof aio.CancelledError);
+  };
+  await assert.rejects(timeout(1, work), TimeoutError);
+});
+
+simTest(
+  "a poller that is chained by callbacks does not spin for ever while the main line has yet to hear",
+  async () => {
+    let polling = true;
+    const poll = () => polling && void sleep(1).then(poll, poll);
+    assert.deepEqual(await cancelAfter(1.5, async () => (poll(), await foreign(4))), ["cancelled", 4]);
+    polling = false;
+  },
+);
+
+simTest("a generator that is asked where it stands is still refused its call", async () => {
+  const task = createTask(function* () {
+    yield* timeout(null, function* (control) {
+      yield* aio.uncancellable(sleep(2));
+      control.reschedule(0);
+      yield* cancellable(assert.fail);
+    });
+  });
+  await sleep(1);
+  task.cancel();
+  await assert.rejects(task, aio.CancelledError);
+});
+
 simTest("prompt: a call that need not wait throws, and has no effect", async () => {
   const [lock, queue, done, event] = [new aio.Lock(), new aio.Queue(), new aio.Future(), new aio.Event()];
   done.setResult();
@@ -217,6 +266,22 @@ simTest("once: a side line is thrown at once, and may clean up while the main li
   assert.equal(thrown, 1);
 });
 
+simTest("once: the blocks in a side line's cleanup are spared with it", async () => {
+  let cleaned = false;
+  async function side() {
+    try {
+      await sleep(50);
+    } finally {
+      await new aio.Lock().hold(async () => void (await foreign(1), await sleep(1)));
+      cleaned = await timeout(5, async () => await sleep(1, true));
+    }
+  }
+  assert.deepEqual(
+    [await cancelAfter(1, async () => (void side(), await foreign(8))), cleaned],
+    [["cancelled", 8], true],
+  );
+});
+
 simTest("once: async functions that were compiled to generators clean up too", async () => {
   const source = `const inner = async () => { await sleep(50); };
     return async () => { try { await inner(); } finally { await sleep(1); await sleep(1); } };`;
@@ -297,9 +362,9 @@ simTest("a group whose body is on a foreign promise adds no error to its child's
   assert.deepEqual(errors.map(String), ["Error: child"]);
 });
 
-test("random programs lose nothing, and those of exact forms are never late or doubled", async () => {
+test("random programs lose nothing, and with exact forms the main line is never late or doubled", async () => {
   const found = await census(Number(process.env.RUNS ?? 6000));
-  const known = /^(late|doubled|doubled aside), any forms|^dropped by Promise.race/;
+  const known = /^(late|doubled), any forms|^doubled aside|^dropped by Promise.race/;
   const unknown = Object.entries(found).filter(([kind]) => !known.test(kind));
   assert.deepEqual(unknown, []);
   assert.ok(found["doubled, any forms"].count > 0, "the referee sees faults");

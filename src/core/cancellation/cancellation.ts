@@ -3,25 +3,25 @@
  *
  * A scope's *main line* is the code that its body is waiting for. Its other waits are *side waits*.
  *
- *     owed ──── proof ─────────────────────────────────────────────────▶ delivered
- *      │                                                                     ▲
- *      ├─ the main line moves after its signal was heard ──▶ heard ───┬─ proof
- *      └─ the main line moves after an unproved throw ─────▶ presumed ┴─ still open after 10 s: owed anew
+ *     owed ─┬─ proof ──────────────────────────────────────────────────▶ delivered
+ *           ├─ the main line moves after its signal was heard ─▶ heard ────┬─ proof ─▶ delivered
+ *           └─ the main line moves after an unproved throw ────▶ presumed ─┴─ 10 s ──▶ owed anew
  *
  * *Proof* is one of three things. The error goes into the generator that drives the scope; or into an `await` that
- * the engine traces to the scope's body; or the main line is seen holding it.
+ * the engine traces to the scope's body; or the main line is seen holding it. A trace proves nothing after all if its
+ * error then goes unhandled, as through `.then(resolve)`, and the cancellation is owed anew.
  *
  * Invariants:
  *
  * 1. Every cancelled scope has a cancellation of its own, and only its own main line can settle that. An inner block
  *    that delivers one makes its strand a *carrier* for the scope outside, which decides when that strand ends.
- * 2. While it is owed, every wait is interrupted, except those of carriers and of lines that were already thrown at.
+ * 2. While it is owed, every wait is interrupted, except those of carriers and the cleanup of a line just thrown at.
  * 3. Movement counts as evidence only in a *moment* in which nothing but this cancellation was let run.
  * 4. A scope that ends with one owed or presumed ends cancelled.
  * 5. It lapses when no request is in force any more. A newer one replaces it, and several owed become one.
  */
 import { afterMicrotasks } from "../clock.ts";
-import { cancelledError, type CancelledError } from "../errors.ts";
+import { cancelledError, CancelledError } from "../errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 import type { Timer } from "../timer-heap.ts";
@@ -34,7 +34,7 @@ import {
   traceHere,
   traceWait,
 } from "./main-line.ts";
-import { entrust } from "./provenance.ts";
+import { entrust, markAsProof } from "./provenance.ts";
 import { afterAftermath, whenQuiet } from "./quiet.ts";
 import { unwatch, warnRepeated, watch } from "./watchdog.ts";
 
@@ -42,6 +42,9 @@ type Guess = "heard" | "presumed";
 
 /** Seconds that cleanup may take on a guess. A wrong guess is late by this much, and never lost. */
 const BENEFIT_OF_DOUBT = 10;
+
+/** A poller that is chained by callbacks begins again each time that it is thrown at. After this many, it is spared. */
+const MOST_THROWS_ASIDE = 1000;
 
 export class Cancellation {
   readonly scope: Scope;
@@ -59,8 +62,9 @@ export class Cancellation {
   #state: "owed" | Guess | "delivered" = "owed";
   /** During a moment: what the main line would show by moving. */
   #moment: Guess | undefined = undefined;
-  /** The lines, not known to be the main one, that have been thrown at. */
-  #linesHit: Set<string> | undefined = undefined;
+  /** The line, not known to be the main one, that has just been thrown at or has just ended a wait of its cleanup. */
+  #lineHit: string | undefined = undefined;
+  #throwsAside = 0;
   #doubt: Timer | undefined = undefined;
 
   /** Becomes the cancellation of `scope`. The caller interrupts whatever waits there. */
@@ -120,17 +124,19 @@ export class Cancellation {
     else strand.carrying = this;
   }
 
-  /** Gives the outcome of a carrier to the async code that awaits it, and learns whether that is the main line. */
-  handOver(strand: Strand, settle: () => void): void {
+  /** Calls `settle`, which gives a carrier's `outcome` to its awaiter, and learns whether that is the main line. */
+  handOver(strand: Strand, outcome: unknown, settle: () => void): void {
     if (!this.unsettled) return settle();
     whenQuiet(this.scope.loop.scheduler, (done) =>
       traceWait(this.scope, strand.resolve, (trace) => {
         settle();
         // An engine that cannot trace leaves only the plain rule: any wait takes the cancellation.
         if (trace === undefined || isMainLine(trace, this.scope)) {
+          if (outcome instanceof CancelledError) markAsProof(outcome, this);
           this.#deliver();
           return done();
         }
+        this.#throwsAside++;
         this.#hit(trace);
         this.#openMoment("presumed", done);
       }),
@@ -146,7 +152,7 @@ export class Cancellation {
   handedTo(access: (...args: never[]) => unknown, throws: boolean): void {
     if (!this.unsettled) return;
     const trace = traceHere(this.scope, access);
-    if (isMainLineItself(trace, this.scope)) return throws ? this.#deliver() : this.#guess("heard");
+    if (isMainLineItself(trace, this.scope)) return throws ? this.#deliver() : this.#guess(this.#shownByMoving());
     // A call that rejects with it moves its awaiter in a later microtask. Its caller moves sooner if it does not await.
     const { scheduler } = this.scope.loop;
     scheduler.hold();
@@ -157,13 +163,13 @@ export class Cancellation {
   codeRuns(): boolean {
     if (!this.owed) return false;
     const shown = this.#shownByMoving();
-    if (shown === undefined && this.#linesHit === undefined) return false;
+    if (shown === undefined && this.#lineHit === undefined) return false;
     const trace = traceHere(this.scope);
     if (isMainLine(trace, this.scope)) {
       if (shown !== undefined) this.#guess(shown);
     } else if (shown !== undefined && isTranspiledCatch(trace)) {
-      this.#guess("presumed");
-    } else if (this.#linesHit?.has(lineOf(trace)) === true) {
+      this.#guess();
+    } else if (lineOf(trace) === this.#lineHit || this.#throwsAside > MOST_THROWS_ASIDE) {
       this.#startDoubting();
       return true;
     }
@@ -175,7 +181,7 @@ export class Cancellation {
     if (!this.unsettled) return;
     const trace = traceHere(this.scope);
     if (isMainLine(trace, this.scope)) this.#deliver();
-    else if (isTranspiledCatch(trace)) this.#guess("presumed");
+    else if (isTranspiledCatch(trace)) this.#guess();
     else this.#hit(trace);
   }
 
@@ -187,10 +193,15 @@ export class Cancellation {
     return heard ? undefined : this.newError();
   }
 
+  /** What was taken for delivery was none, or may have been none. */
+  oweAnew(): void {
+    if (this.inForce) this.scope.spread(new Cancellation(this.scope, this.message, true));
+  }
+
   /** The scope has closed, or has a newer cancellation. */
   end(): void {
     if (this.#doubt !== undefined) this.scope.loop.scheduler.removeTimer(this.#doubt);
-    this.#doubt = this.#linesHit = undefined;
+    this.#doubt = undefined;
     unwatch(this);
   }
 
@@ -214,15 +225,16 @@ export class Cancellation {
     return this.#moment ?? (this.#outer && this.#outer.#shownByMoving());
   }
 
+  /** Later on, the same function may as well be another call of it, and the main line. */
   #hit(trace: Trace): void {
-    const line = lineOf(trace);
     if (!this.unsettled) return;
-    if (line !== "") (this.#linesHit ??= new Set()).add(line);
+    this.#lineHit = lineOf(trace) || undefined;
+    afterAftermath(() => (this.#lineHit = undefined));
     watch(this);
   }
 
-  #guess(state: Guess): void {
-    this.#state = state;
+  #guess(state: Guess = "presumed"): void {
+    if (this.#state === "owed") this.#state = state;
     this.#startDoubting();
   }
 
@@ -231,8 +243,8 @@ export class Cancellation {
     const { scope } = this;
     const run = (): void => {
       if (!this.unsettled) return;
-      if (!this.owed) warnRepeated(scope, BENEFIT_OF_DOUBT);
-      scope.spread(new Cancellation(scope, this.message, true));
+      warnRepeated(scope, BENEFIT_OF_DOUBT);
+      this.oweAnew();
     };
     this.#doubt = { deadline: scope.loop.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
     scope.loop.scheduler.addTimer(this.#doubt);

@@ -2,7 +2,7 @@
  * Finds a scope's main line through V8's async stack traces. All reliance on those is in this file.
  *
  * A trace follows a promise's awaiters upward for as long as each promise has exactly one: through `await`, `then`,
- * `Promise.all`, `any` and a live `race`. A *marker*, an async function with a name of its own, awaits the scope's body,
+ * `Promise.all` and a live `race`. A *marker*, an async function with a name of its own, awaits the scope's body,
  * so it is in a trace exactly when that trace is of the main line. A promise that has two reactions, or that a callback
  * resolves by hand, ends the trace early. So a missing marker means "not proved", and never "no".
  */
@@ -83,7 +83,13 @@ function isAwaiter(frame: NodeJS.CallSite): boolean {
 }
 
 export function isMainLine(trace: Trace, { body }: Scope): boolean {
-  return typeof body === "string" && trace.findLast((frame) => frame.getFunctionName() === body) !== undefined;
+  const marker = typeof body === "string" ? trace.findLastIndex((frame) => frame.getFunctionName() === body) : -1;
+  return marker >= 0 && !trace.some((frame, index) => index < marker && isPromiseAny(frame));
+}
+
+/** It drops a rejection unless every branch has one. */
+function isPromiseAny(frame: NodeJS.CallSite): boolean {
+  return frame.getLineNumber() === null && frame.getFunctionName() === "any" && frame.isAsync();
 }
 
 function isProgram(frame: NodeJS.CallSite): boolean {

@@ -4,6 +4,7 @@
  */
 import { type CancelledError, RuntimeError } from "../errors.ts";
 import type { Scope } from "../scope.ts";
+import type { Cancellation } from "./cancellation.ts";
 
 /** A scope, for its own cancellation; or a task or loop, whose code asked a cancelled future for its result. */
 type Recipient = Scope | Scope["owner"];
@@ -18,6 +19,7 @@ class Adopter {
 class Given extends Adopter {
   readonly #first: Recipient;
   #others: Set<Recipient> | undefined = undefined;
+  #proofOf: Cancellation | undefined = undefined;
 
   constructor(error: object, first: Recipient) {
     super(error);
@@ -33,6 +35,18 @@ class Given extends Adopter {
     return #first in error ? error.#first : undefined;
   }
 
+  static sole(error: object): Recipient | undefined {
+    return #first in error && error.#others === undefined ? error.#first : undefined;
+  }
+
+  /** Gives the one before. */
+  static swapProof(error: object, cancellation: Cancellation | undefined): Cancellation | undefined {
+    if (!(#first in error)) return undefined;
+    const before = error.#proofOf;
+    error.#proofOf = cancellation;
+    return before;
+  }
+
   static has(error: object, recipient: Recipient): boolean {
     return #first in error && (error.#first === recipient || error.#others?.has(recipient) === true);
   }
@@ -45,6 +59,27 @@ export function entrust(error: CancelledError, recipient: Recipient): void {
 /** Whether the library gave `error` out, as opposed to the program making it. */
 export function isEntrusted(error: CancelledError): boolean {
   return Given.first(error) !== undefined;
+}
+
+/** How many errors have been taken as proof. Each may yet be withdrawn, when Node next looks for unhandled rejections. */
+export const proofs = { count: 0 };
+
+/** `error` was traced to the main line of `cancellation`'s scope. */
+export function markAsProof(error: CancelledError, cancellation: Cancellation): void {
+  proofs.count++;
+  Given.swapProof(error, cancellation);
+}
+
+/** Nothing handled `error`, so it reached no main line. */
+export function withdrawProof(error: CancelledError): void {
+  Given.swapProof(error, undefined)?.oweAnew();
+}
+
+/** The scope that `error` cancelled, if it was given to nobody else and `scope` is not within that one. */
+export function otherScopeOf(error: CancelledError, scope: Scope | undefined): Scope | undefined {
+  const sole = Given.sole(error);
+  if (sole === undefined || !("holder" in sole)) return undefined;
+  return scope !== undefined && (scope.owner === sole.owner || scope.cancelling() > 0) ? undefined : sole;
 }
 
 /** What a scope fails with when its body throws somebody else's cancellation. */

@@ -1,15 +1,27 @@
 /** The shapes in which other libraries hand a cancellation back. */
+import { outsideScopes } from "../current.ts";
 import { CancelledError, ExceptionGroup, TimeoutError } from "../errors.ts";
 import type { Scope } from "../scope.ts";
 import { StrayCancellation } from "./provenance.ts";
+
+const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** Causes are followed this far, since they can form a circle. */
 const DEEPEST_CAUSE = 64;
 
 const abortReasons = new WeakSet<CancelledError>();
 
+/** The reason of the latest abort, until Node has next polled. */
+let freshReason: CancelledError | undefined;
+
 export function markAsAbortReason(reason: CancelledError): void {
   abortReasons.add(reason);
+  if (freshReason === undefined) outsideScopes(() => setImmediate(() => (freshReason = undefined)).unref());
+  freshReason = reason;
+}
+
+export function isAbortReason(error: CancelledError): boolean {
+  return abortReasons.has(error);
 }
 
 /** Read by name, since an error from another realm is no instance of this one's classes. */
@@ -31,15 +43,20 @@ function isVerdict(error: object): boolean {
   return error instanceof TimeoutError || error instanceof ExceptionGroup || error instanceof StrayCancellation;
 }
 
-/** The reason of each signal of `scope`, and of the scopes around it, that has aborted; innermost first. */
-function* reasonsAround(scope: Scope | undefined): Generator<CancelledError> {
-  for (let each = scope; each !== undefined; each = each.holder) {
-    if (each.abortReason !== undefined) yield each.abortReason;
-    if (each.open && each.cancelling() === each.requests) return;
+/** What an abort that gives no reason is put down to: the nearest signal whose cancellation is still in force. */
+function reasonAround(scope: Scope | undefined): CancelledError | undefined {
+  for (let each = scope; each !== undefined && each.cancelling() > 0; each = each.holder) {
+    if (each.abortReason !== undefined) return each.abortReason;
   }
+  return undefined;
 }
 
-function search(error: unknown, scope: Scope | undefined, depth: number): CancelledError | undefined {
+function search(
+  error: unknown,
+  scope: Scope | undefined,
+  assumed: CancelledError | undefined,
+  depth: number,
+): CancelledError | undefined {
   if (typeof error !== "object" || error === null || isVerdict(error) || depth > DEEPEST_CAUSE) return undefined;
   if (error instanceof CancelledError) {
     const counts = depth === 0 || (abortReasons.has(error) && (scope === undefined || scope.cancelling() > 0));
@@ -50,22 +67,34 @@ function search(error: unknown, scope: Scope | undefined, depth: number): Cancel
     if (cause instanceof CancelledError) return cause;
     const signal = config?.signal;
     if (signal?.aborted === true) return signal.reason instanceof CancelledError ? signal.reason : undefined;
-    const [reason] = reasonsAround(scope);
-    if (reason !== undefined) return reason;
+    if (assumed !== undefined) return assumed;
   }
   // What Promise.any makes of a cancellation that reached every branch.
-  if (error instanceof AggregateError && Array.isArray(errors) && errors.length > 0 && depth === 0) {
-    if (errors.every((each) => each instanceof CancelledError)) return errors[0];
+  if (error instanceof AggregateError && Array.isArray(errors) && depth === 0) {
+    const found = errors.map((each) => search(each, scope, assumed, 0));
+    if (found.length > 0 && !found.includes(undefined)) return found.at(-1);
   }
-  return search(cause, scope, depth + 1);
+  return search(cause, scope, assumed, depth + 1);
 }
 
-/** The `CancelledError` that `error` is, or that made code in `scope` throw it. */
-export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
-  if (error instanceof CancelledError) return error;
+function searchSafely(
+  error: unknown,
+  scope: Scope | undefined,
+  assumed: CancelledError | undefined,
+): CancelledError | undefined {
   try {
-    return search(error, scope, 0);
+    return search(error, scope, assumed, 0);
   } catch {
     return undefined; // Anything can be thrown, also an object whose getters throw.
   }
+}
+
+/** The `CancelledError` that `error` is, or that made code in the open `scope` throw it. */
+export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
+  return error instanceof CancelledError ? error : searchSafely(error, scope, reasonAround(scope));
+}
+
+/** The same for an unhandled rejection, whose scope has often ended a moment ago. */
+export function cancellationBehindUnhandled(error: unknown, scope: Scope | undefined): CancelledError | undefined {
+  return searchSafely(error, undefined, freshReason ?? reasonAround(scope?.nearestOpen()));
 }

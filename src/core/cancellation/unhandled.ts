@@ -8,8 +8,10 @@
  */
 import { inheritedScope } from "../current.ts";
 import { Deque } from "../deque.ts";
-import { isEntrusted } from "./provenance.ts";
-import { cancellationBehind } from "./shapes.ts";
+import type { CancelledError } from "../errors.ts";
+import { isEntrusted, otherScopeOf, withdrawProof } from "./provenance.ts";
+import { cancellationBehindUnhandled, isAbortReason } from "./shapes.ts";
+import { warnStray } from "./watchdog.ts";
 
 type Filter = (event: unknown, subject: unknown, detail: unknown) => boolean;
 type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set<Filter> };
@@ -22,9 +24,10 @@ const emitter = process.getBuiltinModule("node:process") as unknown as { emit: E
 const absorbed = new WeakSet<object>();
 let wrapper: Emit | undefined;
 
-function isOurs(reason: unknown): boolean {
-  const cancellation = cancellationBehind(reason, undefined) ?? cancellationBehind(reason, inheritedScope());
-  return cancellation !== undefined && isEntrusted(cancellation);
+/** Node announces a rejection in the surroundings of its promise. */
+function oursBehind(reason: unknown): CancelledError | undefined {
+  const cancelled = cancellationBehindUnhandled(reason, inheritedScope());
+  return cancelled !== undefined && isEntrusted(cancelled) ? cancelled : undefined;
 }
 
 function mode(): string | undefined {
@@ -47,11 +50,16 @@ function absorbRaised(error: unknown): void {
 }
 
 function absorbsRejection(reason: unknown, promise: unknown): boolean {
-  const ours = isOurs(reason);
-  if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(ours);
-  if (ours && typeof promise === "object" && promise !== null) absorbed.add(promise);
-  if (ours) raised.delete(reason);
-  return ours;
+  const cancelled = oursBehind(reason);
+  if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(cancelled !== undefined);
+  if (cancelled === undefined) return false;
+  if (typeof promise === "object" && promise !== null) absorbed.add(promise);
+  raised.delete(reason);
+  withdrawProof(cancelled);
+  // A signal's listeners reject in the surroundings of whoever cancelled, which say nothing.
+  const other = isAbortReason(cancelled) ? undefined : otherScopeOf(cancelled, inheritedScope());
+  if (other !== undefined) warnStray(other);
+  return true;
 }
 
 function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
@@ -68,7 +76,7 @@ function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
       return absorbed.has(subject as object);
     case "uncaughtExceptionMonitor":
     case "uncaughtException":
-      if (detail !== "unhandledRejection" || mode() !== "strict" || !isOurs(subject)) return false;
+      if (detail !== "unhandledRejection" || mode() !== "strict" || oursBehind(subject) === undefined) return false;
       if (event === "uncaughtException") absorbRaised(subject);
       return true;
     default:

@@ -72,8 +72,8 @@ function watchErrors(cancellation: Cancellation): void {
 function warnOverrun(scope: Scope): void {
   warnOnce(
     "ASYNCIO_OVERRUN",
-    `${scope.label()} was cancelled a second ago, but still waits for a foreign promise: wrap that call in ` +
-      "cancellable((signal) => …), or pass it currentSignal()",
+    `${scope.label()} was cancelled a second ago, but is still on a foreign promise: wrap that call in ` +
+      "cancellable((signal) => …), or in uncancellable() if it is cleanup",
   );
 }
 
@@ -81,8 +81,8 @@ export function warnSwallowed(scope: Scope): void {
   if (scope.loop.debugger !== undefined) return scope.loop.debugger.cancellationSwallowed(scope);
   warnOnce(
     "ASYNCIO_SWALLOWED",
-    `${scope.label()} was cancelled, but a catch or a Promise.race swallowed it: rethrow if isCancellation(error), ` +
-      "use race(), or call currentTask().uncancel() to refuse on purpose",
+    `${scope.label()} was cancelled, but a catch, Promise.race or Promise.all swallowed it: rethrow if ` +
+      "isCancellation(error), use race() or taskGroup(), or call currentTask().uncancel() to refuse on purpose",
   );
 }
 
@@ -91,6 +91,14 @@ export function warnRepeated(scope: Scope, seconds: number): void {
     "ASYNCIO_REPEATED",
     `${scope.label()} was still running ${formatSeconds(seconds)} after a cancellation that may not have reached it, ` +
       "so it is cancelled again: wrap the foreign call in cancellable(), or long cleanup in uncancellable()",
+  );
+}
+
+export function warnStray(scope: Scope): void {
+  warnOnce(
+    "ASYNCIO_STRAY",
+    `the cancellation of ${scope.label()} ended other code, through a promise that they shared: start work that ` +
+      "callers share inside detached()",
   );
 }
 
