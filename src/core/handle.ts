@@ -1,9 +1,11 @@
 import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites } from "./call-site.ts";
 import { type Context, copyContext } from "./context.ts";
+import { isGenerator } from "./coroutine.ts";
 import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
 import { escapeControls, requireFunction } from "./errors.ts";
 import { Scope } from "./scope.ts";
+import { warnNeverStarted } from "./unstarted.ts";
 
 export type Callback = (...args: never[]) => unknown;
 
@@ -55,6 +57,7 @@ export class Handle {
     try {
       const result = this.callback!(...(this.#args as never[]));
       if (result instanceof Promise) result.catch((error: unknown) => this.#report(error));
+      else if (isGenerator(result)) warnNeverStarted(`A generator was made by the ${this.toString()}`);
     } catch (error) {
       this.#report(error);
     }

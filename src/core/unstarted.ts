@@ -45,15 +45,22 @@ function lookAtYoung(makersLoop: BaseLoop | undefined): void {
     if (coroutine.startExpected || !unwarned("ASYNCIO_NEVER_STARTED")) continue;
     const loop = makersLoop ?? currentScope().loop;
     if (loop.debugger !== undefined) continue; // It has a report of its own, which says where.
-    reports.set(coroutine, new DeferredReport(loop, coroutine, warn.bind(undefined, coroutine.caller)));
+    reports.set(
+      coroutine,
+      new DeferredReport(
+        loop,
+        coroutine,
+        warnNeverStarted.bind(undefined, `${escapeControls(coroutine.caller)}() was called`),
+      ),
+    );
     anyReports = true;
   }
 }
 
-function warn(caller: string): undefined {
+export function warnNeverStarted(what: string): undefined {
   warnOnce(
     "ASYNCIO_NEVER_STARTED",
-    `${escapeControls(caller)}() was called but never awaited, so its body did not run: await it, as in ` +
-      "async () => await lock.hold(…) for a listener, or pass it to createTask(). Debug mode shows where.",
+    `${what} but never awaited, so its body did not run: pass it to createTask(), or await it, as in ` +
+      "async () => await lock.hold(…) for a listener",
   );
 }

@@ -10,6 +10,8 @@ class Gathering extends Future<unknown[]> {
   readonly #returnExceptions: boolean;
   #listeners: Listener<Future<unknown>>[] = [];
   #remaining: number;
+  /** The child whose error it has. */
+  #endedBy: Future<unknown> | undefined;
   #cancelRequest: { message: string | undefined } | undefined;
 
   constructor(children: Future<unknown>[], returnExceptions: boolean) {
@@ -33,7 +35,8 @@ class Gathering extends Future<unknown[]> {
 
   override entrustTo(scope: Scope | undefined): void {
     if (this.cancelled()) super.entrustTo(scope);
-    else if (this.failed() || this.#returnExceptions) for (const child of this.#children) child.entrustTo(scope);
+    else if (this.#returnExceptions) for (const child of this.#children) child.entrustTo(scope);
+    else this.#endedBy?.entrustTo(scope);
   }
 
   override describe(): string {
@@ -53,6 +56,7 @@ class Gathering extends Future<unknown[]> {
     if (this.#cancelRequest !== undefined && !(endsEarly && child.failed())) {
       this.markCancelled(cancelledError(this.#cancelRequest.message));
     } else if (endsEarly) {
+      this.#endedBy = child;
       this.fail(child.outcome());
     } else {
       this.fulfil(this.#children.map((each) => each.outcome()));

@@ -144,6 +144,10 @@ const mistakes = {
     await first;`,
     /^STRAY: the cancellation of a timeout.*detached/,
   ],
+  "a generator function as a callback": [
+    "aio.getEventLoop().callSoon(function* tick() {});",
+    /^NEVER_STARTED: .*callback tick.*createTask/,
+  ],
   "a wait of another copy": [`${importOther} await aio.timeout(1, () => other.sleep(0));`, /^TWO_COPIES: .*npm dedupe/],
   "a guess that is checked again": [
     `const { simulate } = await import("asyncio-ts/testing");
