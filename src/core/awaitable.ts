@@ -80,7 +80,7 @@ for (const name of ["call", "apply", "bind"] as const) {
 }
 
 function misused(): never {
-  throw new TypeError("this `then` was read before an await and called after it: use then.call(…), or bind it");
+  throw new TypeError("this `then` was read before an await and called after it: use then.call(), or bind it");
 }
 
 /** What the engine's call gives back, and ignores. Any other caller who gets it is told what to do instead. */

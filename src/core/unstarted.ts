@@ -61,6 +61,6 @@ export function warnNeverStarted(what: string): undefined {
   warnOnce(
     "ASYNCIO_NEVER_STARTED",
     `${what} but never awaited, so its body did not run: pass it to createTask(), or await it, as in ` +
-      "async () => await lock.hold(…) for a listener",
+      "async () => await lock.hold(body) for a listener",
   );
 }

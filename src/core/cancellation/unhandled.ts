@@ -19,8 +19,8 @@ type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set
 /** Shared by every copy of the package, so that two do not take turns in wrapping each other. */
 const FILTERS: unique symbol = Symbol.for("asyncio-ts.emitFilters");
 
-/** Under Jest the global `process` is a copy. */
-const emitter = process.getBuiltinModule("node:process") as unknown as { emit: Emit };
+/** The real `process`: under Jest the global one is a copy. */
+let emitter: { emit: Emit } | undefined;
 const absorbed = new WeakSet<object>();
 let wrapper: Emit | undefined;
 
@@ -96,6 +96,7 @@ function wrap(emit: Emit): Emit {
 
 /** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
 export function absorbUnhandledCancellations(): void {
+  emitter ??= process.getBuiltinModule("node:process") as unknown as { emit: Emit };
   const { emit } = emitter;
   if (emit === wrapper) return;
   wrapper = emit[FILTERS] === undefined ? wrap(emit) : emit;

@@ -73,7 +73,7 @@ function warnOverrun(scope: Scope): void {
   warnOnce(
     "ASYNCIO_OVERRUN",
     `${scope.label()} was cancelled a second ago, but is still on a foreign promise: wrap that call in ` +
-      "cancellable((signal) => …), or in uncancellable() if it is cleanup",
+      "cancellable((signal) => ...), or in uncancellable() if it is cleanup",
   );
 }
 
@@ -108,6 +108,6 @@ export function warnIfDropped(result: unknown, whose: string): void {
   warnOnce(
     "ASYNCIO_DROPPED_RESULT",
     `${whose} was cancelled, and a result that came later was dropped. If that must be released, as a connection ` +
-      "must, wait for it with cancellable(call, { discard: (result) => … })",
+      "must, wait for it with cancellable(call, { discard: (result) => ... })",
   );
 }
