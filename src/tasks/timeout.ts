@@ -1,4 +1,5 @@
 import { CallSite } from "../core/call-site.ts";
+import { whenQuiet } from "../core/cancellation/quiet.ts";
 import { warnSwallowed } from "../core/cancellation/watchdog.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
 import { type Duration, formatSeconds, requireTime, toSeconds } from "../core/duration.ts";
@@ -26,6 +27,13 @@ class Alarm implements Timer {
   }
 
   run(): void {
+    const scope = this.#scope;
+    if (scope === undefined || scope.driver?.parked === true) return this.#ring();
+    // An async body may be on its way out with a result, such as a connection, that would then be dropped.
+    whenQuiet(scope.loop.scheduler, (done) => (this.#ring(), done()));
+  }
+
+  #ring(): void {
     if (this.#scope === undefined) return;
     this.place = new Place(this.#scope);
     this.#scope.cancel();

@@ -79,6 +79,18 @@ simTest("discard gets every result that its wait did not, and no other", async (
   assert.match(String(takeReports()[0].exception), /cannot release/);
 });
 
+simTest("a result that has left its wait is not overtaken by a deadline of the same turn", async ({ loop }) => {
+  const arrival = new aio.Future();
+  const acquire = async (control) => {
+    loop.callLater(1, () => (arrival.setResult("client"), control.reschedule(0)));
+    const client = await arrival;
+    void (async () => await sleep(0))(); // Lets the turn go on.
+    for (let hop = 0; hop < 5; hop++) await null;
+    return client;
+  };
+  assert.equal(await timeout(null, acquire), "client");
+});
+
 simTest("cancellable(iterable) gives the same items, and ends its source however the loop ends", async () => {
   const log = [];
   async function* source() {
