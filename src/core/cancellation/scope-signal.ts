@@ -14,7 +14,7 @@ function addListenerWithoutLimit(this: AbortSignal, ...args: Parameters<AbortSig
 /**
  * A scope's `AbortSignal`.
  *
- * The rejection of a foreign call cannot be seen from here, but a call that rejects reads `signal.reason` first, so
+ * The rejection of a foreign call cannot be seen from here, but most calls read `signal.reason` first, so
  * the reads are passed on to the cancellation as evidence. A listener may be stale, as `fetch` leaves its own behind.
  * Therefore the signal reads as aborted at once, but its listeners run when nothing else can be moving the scope.
  */
