@@ -5,7 +5,7 @@
 import { ADD, DATA_WORD, DELETE, EVENT_WORDS } from "./epoll.ts";
 import { optionalSyscalls } from "./probes.ts";
 import { ReadinessWatch } from "./readiness.ts";
-import { O_CLOEXEC, type Syscalls } from "./syscalls.ts";
+import { type Syscalls } from "./syscalls.ts";
 
 /** With no other interest, this reports an error or a hang-up, once. */
 const ONE_SHOT = 1 << 30;
@@ -22,11 +22,10 @@ class HangUps {
 
   constructor(syscalls: Syscalls) {
     const { bytes, address } = syscalls.pinned(EVENT_WORDS * 4);
-    const open = (): number => syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
     this.#syscalls = syscalls;
     this.#event = new Int32Array(bytes.buffer);
     this.#eventAddress = address;
-    this.#readiness = new ReadinessWatch(syscalls, open, () => this.#report());
+    this.#readiness = new ReadinessWatch(syscalls, () => this.#report());
   }
 
   watch(fd: number, onHangUp: () => void): () => void {

@@ -4,7 +4,7 @@ import type { Job, Scheduler } from "../../core/scheduler.ts";
 import { systemError } from "../system-error.ts";
 import { ADD, DATA_WORD, DELETE, EVENT_WORDS, MODIFY } from "./epoll.ts";
 import { ReadinessWatch } from "./readiness.ts";
-import { ENOENT, O_CLOEXEC, type Syscalls } from "./syscalls.ts";
+import { ENOENT, type Syscalls } from "./syscalls.ts";
 
 export const READABLE = 0x1;
 export const WRITABLE = 0x4;
@@ -51,8 +51,7 @@ export class Poller implements Job {
     const { bytes, address } = syscalls.pinned(MOST_EVENTS * EVENT_WORDS * 4);
     this.#events = new Int32Array(bytes.buffer);
     this.#eventsAddress = address;
-    const open = (): number => syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
-    this.#readiness = new ReadinessWatch(syscalls, open, this.#onReady);
+    this.#readiness = new ReadinessWatch(syscalls, this.#onReady);
     this.#fd = this.#readiness.fd;
     loop.onClose(() => {
       this.#closed = true;

@@ -11,7 +11,7 @@
 import { outsideScopes } from "../../core/current.ts";
 import { disown } from "./ledger.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
-import { MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+import { O_CLOEXEC, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
 
 const { clearInterval, setImmediate, setInterval } = process.getBuiltinModule("node:timers");
 
@@ -76,7 +76,7 @@ export function nodeReportsReadiness(syscalls: Syscalls): boolean {
   return pipeClass !== null;
 }
 
-/** Owns a descriptor, and calls back while it may be readable. It does not keep the thread alive until asked to. */
+/** Owns a new epoll set, and calls back while it may be readable. It does not keep the thread alive until asked to. */
 export class ReadinessWatch {
   readonly fd: number;
   readonly #onReadable: () => void;
@@ -87,9 +87,10 @@ export class ReadinessWatch {
   #paused = false;
   #keepsAlive = false;
 
-  constructor(syscalls: Syscalls, open: () => number, onReadable: () => void) {
+  constructor(syscalls: Syscalls, onReadable: () => void) {
     const usePipe = nodeReportsReadiness(syscalls);
-    const fd = usePipe ? disown(open()) : open();
+    const created = syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
+    const fd = usePipe ? disown(created) : created;
     const pipe = usePipe ? outsideScopes(() => new pipeClass!(PLAIN_PIPE)) : undefined;
     const opened = pipe?.open(fd) === 0;
     if (!opened) pipe?.close();
