@@ -75,11 +75,6 @@ export class WaitQueue {
   #last: Waiter<unknown> | undefined = undefined;
   #firstParked: Waiter<unknown> | undefined = undefined;
 
-  /** The waiter that `wakeNext` would choose. */
-  get nextUp(): Waiter<unknown> | undefined {
-    return this.#firstParked;
-  }
-
   /** Waits until chosen. If cancelled: leaves the queue, and passes nothing on. */
   wait(description: string): Coroutine<void> {
     return new Turn(this, description);

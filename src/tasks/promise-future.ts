@@ -15,7 +15,10 @@ interface Followers {
 
 const followersByPromise = new WeakMap<object, Followers>();
 
-function followersOf(promise: PromiseLike<unknown>, native: Promise<unknown>): Followers {
+function followersOf(promise: PromiseLike<unknown>): Followers {
+  const known = followersByPromise.get(promise);
+  if (known !== undefined) return known;
+  const native = Promise.resolve(promise);
   const followers: Followers = { futures: new Set(), abandoned: false };
   followersByPromise.set(promise, followers);
   const settle = (how: "fulfil" | "fail") => (outcome: unknown) => {
@@ -35,7 +38,7 @@ export class PromiseFuture<T> extends Future<T> {
 
   constructor(promise: PromiseLike<T>, loop: EventLoop) {
     super({ loop });
-    this.#followers = followersByPromise.get(promise) ?? followersOf(promise, Promise.resolve(promise));
+    this.#followers = followersOf(promise);
     this.#followers.futures.add(this);
   }
 

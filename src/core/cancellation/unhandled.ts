@@ -30,9 +30,13 @@ function oursBehind(reason: unknown): CancelledError | undefined {
   return cancelled !== undefined && isEntrusted(cancelled) ? cancelled : undefined;
 }
 
-function mode(): string | undefined {
+let knownMode: string | undefined;
+
+/** Node's `--unhandled-rejections` mode, which is fixed when it starts. */
+function mode(): string {
+  if (knownMode !== undefined) return knownMode;
   const flags = [process.env.NODE_OPTIONS, ...process.execArgv].join(" ");
-  return [...flags.matchAll(/--unhandled[-_]rejections[= ]"?([\w-]+)/g)].at(-1)?.[1];
+  return (knownMode = [...flags.matchAll(/--unhandled[-_]rejections[= ]"?([\w-]+)/g)].at(-1)?.[1] ?? "throw");
 }
 
 /** In `warn` mode two warnings follow each rejection, in order, even if it was handled. This says which are ours. */
