@@ -1,9 +1,9 @@
-import { isSwitchedOn } from "./core/switches.ts";
+import { isSwitchedOn } from "./base/switches.ts";
 
 export { Context, ContextVar, copyContext, type Token } from "./core/context.ts";
 export { type Coroutine, coroutine, isCoroutine, isCoroutineFunction } from "./core/coroutine.ts";
 export { getEventLoop, getRunningLoop } from "./core/current.ts";
-export type { Duration } from "./core/duration.ts";
+export type { Duration } from "./base/duration.ts";
 export {
   CancelledError,
   ExceptionGroup,
@@ -11,8 +11,8 @@ export {
   NotImplementedError,
   RuntimeError,
   TimeoutError,
-} from "./core/errors.ts";
-export type { ExceptionContext } from "./core/exception-context.ts";
+} from "./base/errors.ts";
+export type { ExceptionContext } from "./core/reports/exception-context.ts";
 export { Future, isFuture } from "./core/future.ts";
 export { Handle, TimerHandle } from "./core/handle.ts";
 export type { Steps } from "./core/strand.ts";
@@ -20,10 +20,10 @@ export { allTasks, createTask, currentTask, eagerTaskFactory, Task, type TaskOpt
 export type { Work } from "./core/work.ts";
 
 export { asCompleted } from "./tasks/as-completed.ts";
-export { currentSignal, detached, isCancellation } from "./tasks/bridge.ts";
-export { cancellable } from "./tasks/cancellable.ts";
+export { currentSignal, detached, isCancellation } from "./tasks/promises/bridge.ts";
+export { cancellable } from "./tasks/promises/cancellable.ts";
 export { ensureFuture } from "./tasks/ensure-future.ts";
-export { fetch } from "./tasks/fetch.ts";
+export { fetch } from "./tasks/promises/fetch.ts";
 export { gather } from "./tasks/gather.ts";
 export { mapConcurrent } from "./tasks/map-concurrent.ts";
 export { race } from "./tasks/race.ts";
@@ -44,29 +44,29 @@ export { Queue, QueueEmpty, QueueFull, QueueShutDown } from "./sync/queue.ts";
 export { BoundedSemaphore, Semaphore } from "./sync/semaphore.ts";
 
 export type { Address } from "./drivers/driver.ts";
-export type { DatagramTransport } from "./io/datagram-transport.ts";
-export { createSubprocessExec, createSubprocessShell, Process } from "./io/process.ts";
-export type { DatagramProtocol, Protocol, SubprocessProtocol } from "./io/protocol.ts";
-export { ProcessError, runProcess } from "./io/run-process.ts";
-export { serveHttp } from "./io/serve-http.ts";
-export { Server } from "./io/server.ts";
-export { Socket } from "./io/socket.ts";
-export { DEVNULL, PIPE, STDOUT } from "./io/spawn.ts";
-export { StreamReader } from "./io/stream-reader.ts";
-export { IncompleteReadError, LimitOverrunError } from "./io/stream-reads.ts";
-export { StreamWriter } from "./io/stream-writer.ts";
-export { openConnection, openUnixConnection, startServer, startUnixServer } from "./io/streams.ts";
-export type { SubprocessTransport } from "./io/subprocess-transport.ts";
-export type { Transport } from "./io/transport.ts";
+export type { DatagramTransport } from "./transports/datagram-transport.ts";
+export { createSubprocessExec, createSubprocessShell, Process } from "./processes/process.ts";
+export type { DatagramProtocol, Protocol, SubprocessProtocol } from "./transports/protocol.ts";
+export { ProcessError, runProcess } from "./processes/run-process.ts";
+export { serveHttp } from "./http/serve-http.ts";
+export { Server } from "./net/server.ts";
+export { Socket } from "./net/raw/socket.ts";
+export { DEVNULL, PIPE, STDOUT } from "./processes/spawn.ts";
+export { StreamReader } from "./streams/stream-reader.ts";
+export { IncompleteReadError, LimitOverrunError } from "./streams/stream-reads.ts";
+export { StreamWriter } from "./streams/stream-writer.ts";
+export { openConnection, openUnixConnection, startServer, startUnixServer } from "./streams/streams.ts";
+export type { SubprocessTransport } from "./processes/subprocess-transport.ts";
+export type { Transport } from "./transports/transport.ts";
 
 export { ConcurrentFuture, wrapFuture } from "./threads/concurrent-future.ts";
 export { BrokenExecutorError, Executor } from "./threads/executor.ts";
 export { type ThreadFunction, threadFunction } from "./threads/job.ts";
-export type { LoopHandle } from "./threads/loop-handle.ts";
-export { callSoonThreadsafe, runCoroutineThreadsafe } from "./threads/loop-caller.ts";
-export { LoopPool } from "./threads/loop-pool.ts";
+export type { LoopHandle } from "./threads/handles/loop-handle.ts";
+export { callSoonThreadsafe, runCoroutineThreadsafe } from "./threads/handles/loop-caller.ts";
+export { LoopPool } from "./threads/loop-pool/loop-pool.ts";
 export { ProcessPoolExecutor, ThreadPoolExecutor } from "./threads/pool-executor.ts";
-export { transfer } from "./threads/wire.ts";
+export { transfer } from "./threads/messages/wire.ts";
 
 export { toThread } from "./runtime/thread-loop.ts";
 export { EventLoop, newEventLoop } from "./runtime/event-loop.ts";

@@ -1,8 +1,8 @@
 /** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
-import { CallSite, debugging, noteWaitSite } from "./call-site.ts";
+import { CallSite, debugging, noteWaitSite } from "./reports/call-site.ts";
 import type { Cancellation } from "./cancellation/cancellation.ts";
 import { watched } from "./cancellation/watchdog.ts";
-import { otherCopies, warnOfOtherCopies } from "./copies.ts";
+import { otherCopies, warnOfOtherCopies } from "./reports/copies.ts";
 import { captureSurroundings, currentScope, inheritedScope } from "./current.ts";
 import type { Scope } from "./scope.ts";
 import { Strand, type Suspension } from "./strand.ts";

@@ -1,6 +1,6 @@
 import { callInScope, currentScope, inheritedScope } from "./current.ts";
-import { RuntimeError, show } from "./errors.ts";
-import { checkOptions } from "./options.ts";
+import { RuntimeError, show } from "../base/errors.ts";
+import { checkOptions } from "../base/options.ts";
 
 export type Values = ReadonlyMap<ContextVar<unknown>, unknown>;
 

@@ -1,7 +1,7 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
-import { debugging, noteWaitSite } from "./call-site.ts";
+import { debugging, noteWaitSite } from "./reports/call-site.ts";
 import { captureSurroundings, currentScope, enterScope, inheritedScope } from "./current.ts";
-import { requireFunction, RuntimeError, show } from "./errors.ts";
+import { requireFunction, RuntimeError, show } from "../base/errors.ts";
 import {
   type Blocker,
   type Polled,
@@ -11,7 +11,7 @@ import {
   type Strand,
   type Suspension,
 } from "./strand.ts";
-import { expectStart, noteUnstarted, type Unstarted } from "./unstarted.ts";
+import { expectStart, noteUnstarted, type Unstarted } from "./reports/unstarted.ts";
 import { Visit } from "./visit.ts";
 
 /** A waiting call that does nothing until it is awaited, or made a task. It runs once. */

@@ -1,5 +1,5 @@
 /** Where the running code is: its scope, and through that its task, context and loop. */
-import { RuntimeError } from "./errors.ts";
+import { RuntimeError } from "../base/errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { Scope } from "./scope.ts";
 

@@ -1,15 +1,15 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import type { BaseLoop } from "./base-loop.ts";
-import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./call-site.ts";
+import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./reports/call-site.ts";
 import { entrust } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
 import { currentScope, inheritedScope } from "./current.ts";
-import { DeferredReport } from "./deferred-report.ts";
-import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show } from "./errors.ts";
+import { DeferredReport } from "./reports/deferred-report.ts";
+import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show } from "../base/errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
-import type { ExceptionContext } from "./exception-context.ts";
+import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Handle } from "./handle.ts";
-import { checkOptions } from "./options.ts";
+import { checkOptions } from "../base/options.ts";
 import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 

@@ -1,11 +1,11 @@
 import type { BaseLoop } from "./base-loop.ts";
-import { CallSite, creationSites } from "./call-site.ts";
+import { CallSite, creationSites } from "./reports/call-site.ts";
 import { type Context, copyContext } from "./context.ts";
 import { isGenerator } from "./coroutine.ts";
 import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
-import { escapeControls, requireFunction } from "./errors.ts";
+import { escapeControls, requireFunction } from "../base/errors.ts";
 import { Scope } from "./scope.ts";
-import { warnNeverStarted } from "./unstarted.ts";
+import { warnNeverStarted } from "./reports/unstarted.ts";
 
 export type Callback = (...args: never[]) => unknown;
 

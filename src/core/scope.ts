@@ -14,7 +14,7 @@ import { ScopeSignal } from "./cancellation/scope-signal.ts";
 import { cancellationBehind } from "./cancellation/shapes.ts";
 import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
 import { Context, contextOf, type Values } from "./context.ts";
-import type { CancelledError } from "./errors.ts";
+import type { CancelledError } from "../base/errors.ts";
 import type { Strand } from "./strand.ts";
 import type { Task } from "./task.ts";
 

@@ -8,9 +8,9 @@ import type { Cancellation } from "./cancellation/cancellation.ts";
 import { absorbUnhandledCancellations } from "./cancellation/unhandled.ts";
 import { watch } from "./cancellation/watchdog.ts";
 import { callInScope, captureSurroundings, enterScope, inheritedScope, type Surroundings } from "./current.ts";
-import { CancelledError, RuntimeError, show } from "./errors.ts";
+import { CancelledError, RuntimeError, show } from "../base/errors.ts";
 import type { Future } from "./future.ts";
-import type { Job } from "./scheduler.ts";
+import type { Job } from "../scheduler/scheduler.ts";
 import type { Member, Scope } from "./scope.ts";
 import { Visit } from "./visit.ts";
 

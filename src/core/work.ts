@@ -3,9 +3,9 @@ import { Awaitable, handBack, YieldOnce } from "./awaitable.ts";
 import { NEVER } from "./cancellation/main-line.ts";
 import { cancellationBehind } from "./cancellation/shapes.ts";
 import { type Coroutine, isCoroutine, isGenerator } from "./coroutine.ts";
-import { show } from "./errors.ts";
+import { show } from "../base/errors.ts";
 import { FOLLOW, type Steps, type Strand, type Suspension } from "./strand.ts";
-import { expectStart } from "./unstarted.ts";
+import { expectStart } from "./reports/unstarted.ts";
 
 /** An async, plain or generator function, a generator object, or a Coroutine. */
 export type Work<T, Args extends unknown[] = []> =

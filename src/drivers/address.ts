@@ -1,4 +1,4 @@
-import { escapeControls } from "../core/errors.ts";
+import { escapeControls } from "../base/errors.ts";
 import type { Endpoint, Family } from "./driver.ts";
 
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}$/;

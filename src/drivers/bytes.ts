@@ -1,4 +1,4 @@
-import { Deque } from "../core/deque.ts";
+import { Deque } from "../base/deque.ts";
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 

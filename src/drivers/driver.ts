@@ -1,5 +1,5 @@
 /**
- * A driver only moves bytes. Flow control, half-close and the order of protocol callbacks are in `io/`.
+ * A driver only moves bytes. Flow control, half-close and the order of protocol callbacks are in `transports/`.
  *
  * Drivers may call their owners at any time, even while the loop is stopped or from inside `write`; the owners cope.
  */

@@ -1,5 +1,5 @@
-import { CallSite } from "../core/call-site.ts";
-import { escapeControls, RuntimeError } from "../core/errors.ts";
+import { CallSite } from "../core/reports/call-site.ts";
+import { escapeControls, RuntimeError } from "../base/errors.ts";
 import { currentTask, type Task } from "../core/task.ts";
 import { nextTasks, reversed } from "./graph-search.ts";
 import { stateOf, waitGraphOf } from "./wait-graph.ts";

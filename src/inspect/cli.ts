@@ -2,7 +2,7 @@
 import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout } from "node:timers/promises";
-import { escapeControls } from "../core/errors.ts";
+import { escapeControls } from "../base/errors.ts";
 import { renderTable, renderTree } from "./render.ts";
 import type { Snapshot, TaskRow } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";

@@ -2,8 +2,8 @@ import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { armTidyUp, exitHooks, liveLoops } from "../core/base-loop.ts";
 import { getEventLoop, outsideScopes } from "../core/current.ts";
-import { RuntimeError } from "../core/errors.ts";
-import { isMainThread } from "../io/signals.ts";
+import { RuntimeError } from "../base/errors.ts";
+import { isMainThread } from "../processes/signals.ts";
 import { snapshotWithPlaces } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";
 

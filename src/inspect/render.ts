@@ -1,6 +1,6 @@
 /** Snapshots as text. Everything that came from the program is escaped here. */
-import { formatSeconds } from "../core/duration.ts";
-import { escapeControls } from "../core/errors.ts";
+import { formatSeconds } from "../base/duration.ts";
+import { escapeControls } from "../base/errors.ts";
 import { nextTasks, nodesOnCycles } from "./graph-search.ts";
 import type { Snapshot, TaskRow } from "./snapshot.ts";
 

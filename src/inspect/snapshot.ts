@@ -1,5 +1,5 @@
 import type { BaseLoop } from "../core/base-loop.ts";
-import { Place } from "../core/places.ts";
+import { Place } from "../core/reports/places.ts";
 import type { Task } from "../core/task.ts";
 import { stateOf, type WaitGraph, waitGraphOf } from "./wait-graph.ts";
 

@@ -1,5 +1,5 @@
 import { lstatSync } from "node:fs";
-import { NotImplementedError, RuntimeError } from "../core/errors.ts";
+import { NotImplementedError, RuntimeError } from "../base/errors.ts";
 
 /** Fixed, not taken from TMPDIR, so that a service and a shell agree on it. */
 export function socketFolder(): string {

@@ -1,11 +1,11 @@
 import { closeSync, openSync, writeFileSync } from "node:fs";
 import { type BaseLoop, exitHooks } from "../core/base-loop.ts";
-import { realTime } from "../core/clock.ts";
+import { realTime } from "../scheduler/clock.ts";
 import { currentScope } from "../core/current.ts";
-import { taskOf } from "../core/debugger.ts";
+import { taskOf } from "../core/reports/debugger.ts";
 import { Handle } from "../core/handle.ts";
-import { checkOptions } from "../core/options.ts";
-import type { Job, StepObserver } from "../core/scheduler.ts";
+import { checkOptions } from "../base/options.ts";
+import type { Job, StepObserver } from "../scheduler/scheduler.ts";
 import { Strand } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import type { EventLoop } from "../runtime/event-loop.ts";

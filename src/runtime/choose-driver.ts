@@ -1,13 +1,13 @@
 import type { BaseLoop } from "../core/base-loop.ts";
-import { NotImplementedError, show } from "../core/errors.ts";
-import { isSwitchedOn } from "../core/switches.ts";
-import { warnOnce } from "../core/warnings.ts";
+import { NotImplementedError, show } from "../base/errors.ts";
+import { isSwitchedOn } from "../base/switches.ts";
+import { warnOnce } from "../base/warnings.ts";
 import type { Driver } from "../drivers/driver.ts";
-import { endsInOrder } from "../drivers/linux/ledger.ts";
+import { endsInOrder } from "../drivers/system/ledger.ts";
 import { LinuxDriver } from "../drivers/linux/linux-driver.ts";
-import { nodeReportsReadiness } from "../drivers/linux/readiness.ts";
+import { nodeReportsReadiness } from "../drivers/system/readiness.ts";
 import { Ring } from "../drivers/linux/ring.ts";
-import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/linux/syscalls.ts";
+import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/system/syscalls.ts";
 import { NodeDriver } from "../drivers/node/node-driver.ts";
 
 /** `node` is portable. `epoll` and `uring` need Linux and koffi; `linux` is the better of those two that works. */

@@ -1,10 +1,10 @@
-import { type Clock, RealClock } from "../core/clock.ts";
+import { type Clock, RealClock } from "../scheduler/clock.ts";
 import { threadContext } from "../core/context.ts";
 import { alwaysStarted, type Coroutine } from "../core/coroutine.ts";
 import { provideAmbientScope } from "../core/current.ts";
-import { RuntimeError } from "../core/errors.ts";
+import { RuntimeError } from "../base/errors.ts";
 import { type Future, Listener } from "../core/future.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import { Scope } from "../core/scope.ts";
 import { currentTask } from "../core/task.ts";
 import type { ResultOf } from "../core/work.ts";

@@ -3,8 +3,8 @@
  * SIGQUIT is left alone: a listener cannot run during synchronous code, and Ctrl-\ must still stop that.
  */
 import { tidyUpLoops } from "../core/base-loop.ts";
-import { realTime } from "../core/clock.ts";
-import { hasLoopHandler, type SignalName, signalNumber } from "../io/signals.ts";
+import { realTime } from "../scheduler/clock.ts";
+import { hasLoopHandler, type SignalName, signalNumber } from "../processes/signals.ts";
 
 const { setImmediate } = process.getBuiltinModule("node:timers");
 

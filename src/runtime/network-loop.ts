@@ -1,13 +1,13 @@
 import type { FileHandle } from "node:fs/promises";
 import type { Socket as NodeSocket } from "node:net";
 import { BaseLoop } from "../core/base-loop.ts";
-import type { Clock } from "../core/clock.ts";
+import type { Clock } from "../scheduler/clock.ts";
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { requireFunction, RuntimeError } from "../core/errors.ts";
-import { checkOptions } from "../core/options.ts";
+import { requireFunction, RuntimeError } from "../base/errors.ts";
+import { checkOptions } from "../base/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Driver, DriverName, Family } from "../drivers/driver.ts";
-import { type ClientOptions, LocalClients } from "../io/clients.ts";
+import { type ClientOptions, LocalClients } from "../net/clients.ts";
 import {
   connectAcceptedSocket,
   type Connection,
@@ -17,9 +17,9 @@ import {
   createUnixConnection,
   UNIX_CONNECTION_OPTIONS,
   type UnixConnectionOptions,
-} from "../io/connect.ts";
-import { createDatagramEndpoint, type DatagramEndpointOptions } from "../io/datagram-endpoint.ts";
-import type { DatagramTransport } from "../io/datagram-transport.ts";
+} from "../net/connect.ts";
+import { createDatagramEndpoint, type DatagramEndpointOptions } from "../net/datagram-endpoint.ts";
+import type { DatagramTransport } from "../transports/datagram-transport.ts";
 import {
   listenOnTcp,
   listenOnUnix,
@@ -28,14 +28,14 @@ import {
   type ServerOptions,
   UNIX_SERVER_OPTIONS,
   type UnixServerOptions,
-} from "../io/listen.ts";
-import { type AddressInfo, getAddrInfo, getNameInfo, type GivenAddress, type Port } from "../io/network.ts";
-import type { DatagramProtocol, Protocol } from "../io/protocol.ts";
-import { sendFile, type SendFileOptions } from "../io/send-file.ts";
-import type { Server } from "../io/server.ts";
-import type { Socket } from "../io/socket.ts";
-import { checkOptionsWithTls, type ServerTlsOptions, type StartTlsOptions, upgrade } from "../io/tls.ts";
-import type { Transport } from "../io/transport.ts";
+} from "../net/listen.ts";
+import { type AddressInfo, getAddrInfo, getNameInfo, type GivenAddress, type Port } from "../net/network.ts";
+import type { DatagramProtocol, Protocol } from "../transports/protocol.ts";
+import { sendFile, type SendFileOptions } from "../transports/send-file.ts";
+import type { Server } from "../net/server.ts";
+import type { Socket } from "../net/raw/socket.ts";
+import { checkOptionsWithTls, type ServerTlsOptions, type StartTlsOptions, upgrade } from "../net/tls.ts";
+import type { Transport } from "../transports/transport.ts";
 import { createDriver, type DriverChoice, forcedDriver } from "./choose-driver.ts";
 
 /** The loop's connections, servers, datagrams and names. */

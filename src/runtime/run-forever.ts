@@ -1,5 +1,5 @@
 import { getRunningLoop } from "../core/current.ts";
-import { requireFunction, RuntimeError, show } from "../core/errors.ts";
+import { requireFunction, RuntimeError, show } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { currentTask } from "../core/task.ts";
 import { Runner, type RunOptions } from "./runner.ts";

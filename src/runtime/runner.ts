@@ -1,11 +1,11 @@
 import { exitHooks } from "../core/base-loop.ts";
 import { type Context, copyContext } from "../core/context.ts";
-import { type Duration, toSeconds } from "../core/duration.ts";
-import { RuntimeError, show } from "../core/errors.ts";
-import { checkOptions, type OptionNames } from "../core/options.ts";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { RuntimeError, show } from "../base/errors.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
 import { Task } from "../core/task.ts";
 import { requireWork, type Work } from "../core/work.ts";
-import { isMainThread } from "../io/signals.ts";
+import { isMainThread } from "../processes/signals.ts";
 import type { DriverChoice } from "./choose-driver.ts";
 import { EventLoop, refuseInsideTask } from "./event-loop.ts";
 import { InterruptWatch } from "./interrupts.ts";

@@ -1,7 +1,7 @@
 /** What happens on leaving `run()`. */
 import type { BaseLoop } from "../core/base-loop.ts";
-import { formatSeconds } from "../core/duration.ts";
-import { TimeoutError } from "../core/errors.ts";
+import { formatSeconds } from "../base/duration.ts";
+import { TimeoutError } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";

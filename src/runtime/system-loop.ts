@@ -1,19 +1,19 @@
 import type { Coroutine } from "../core/coroutine.ts";
-import { requireFunction, RuntimeError } from "../core/errors.ts";
+import { requireFunction, RuntimeError } from "../base/errors.ts";
 import { type Callback, Handle } from "../core/handle.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { READABLE, WRITABLE } from "../drivers/linux/poller.ts";
-import { attach, type Connection } from "../io/connect.ts";
-import { Descriptors, type Direction } from "../io/descriptors.ts";
-import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from "../io/pipes.ts";
-import type { Protocol, SubprocessProtocol } from "../io/protocol.ts";
-import { SignalHandlers, type SignalName } from "../io/signals.ts";
-import * as calls from "../io/socket-calls.ts";
-import { type GivenSocketAddress, Socket, type SocketAddress, type SocketFamily } from "../io/socket.ts";
-import { PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "../io/spawn.ts";
-import { startSubprocess, type SubprocessTransport } from "../io/subprocess-transport.ts";
+import { attach, type Connection } from "../net/connect.ts";
+import { Descriptors, type Direction } from "../net/raw/descriptors.ts";
+import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from "../transports/pipes.ts";
+import type { Protocol, SubprocessProtocol } from "../transports/protocol.ts";
+import { SignalHandlers, type SignalName } from "../processes/signals.ts";
+import * as calls from "../net/raw/socket-calls.ts";
+import { type GivenSocketAddress, Socket, type SocketAddress, type SocketFamily } from "../net/raw/socket.ts";
+import { PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "../processes/spawn.ts";
+import { startSubprocess, type SubprocessTransport } from "../processes/subprocess-transport.ts";
 import { NetworkLoop } from "./network-loop.ts";
 
 function pipedByDefault(options: SubprocessOptions | null | undefined): SubprocessOptions {

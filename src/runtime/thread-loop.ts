@@ -1,7 +1,7 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { callInScope } from "../core/current.ts";
 import { threadContext } from "../core/context.ts";
-import { escapeControls, RuntimeError, show } from "../core/errors.ts";
+import { escapeControls, RuntimeError, show } from "../base/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import type { Future } from "../core/future.ts";
 import { Scope } from "../core/scope.ts";
@@ -11,7 +11,7 @@ import { ensureFuture } from "../tasks/ensure-future.ts";
 import { ConcurrentFuture, wrapDescribed } from "../threads/concurrent-future.ts";
 import type { Executor } from "../threads/executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "../threads/job.ts";
-import { type LoopHandle, Offer } from "../threads/loop-handle.ts";
+import { type LoopHandle, Offer } from "../threads/handles/loop-handle.ts";
 import { PoolExecutor, ThreadPoolExecutor } from "../threads/pool-executor.ts";
 import { SystemLoop } from "./system-loop.ts";
 

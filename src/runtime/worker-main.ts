@@ -1,20 +1,20 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
 import { setTimeout } from "node:timers/promises";
 import { isMainThread, workerData } from "node:worker_threads";
-import { realTime } from "../core/clock.ts";
+import { realTime } from "../scheduler/clock.ts";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
-import { callbackSurroundings } from "../io/base-transport.ts";
-import { launchChildrenWith } from "../io/spawn.ts";
+import { callbackSurroundings } from "../transports/base-transport.ts";
+import { launchChildrenWith } from "../processes/spawn.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
-import type { WorkerSettings } from "../threads/messages.ts";
-import { type FromParent, linkProcess, linkThread } from "../threads/parent-link.ts";
-import { answerRollCall } from "../threads/roll-call.ts";
-import { ServiceHost } from "../threads/service-host.ts";
-import { TaskHost } from "../threads/task-host.ts";
-import { unpack } from "../threads/wire.ts";
+import type { WorkerSettings } from "../threads/messages/messages.ts";
+import { type FromParent, linkProcess, linkThread } from "../threads/workers/parent-link.ts";
+import { answerRollCall } from "../threads/messages/roll-call.ts";
+import { ServiceHost } from "../threads/loop-pool/service-host.ts";
+import { TaskHost } from "../threads/workers/task-host.ts";
+import { unpack } from "../threads/messages/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
 import { run } from "./runner.ts";
 

@@ -10,7 +10,7 @@
  * A change of state wakes the waiters, and each then acts on the state that it finds when it runs.
  */
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { nameError, requireInteger, RuntimeError } from "../core/errors.ts";
+import { nameError, requireInteger, RuntimeError } from "../base/errors.ts";
 import { Future } from "../core/future.ts";
 import { PARK, type Polled, type Steps, type Strand } from "../core/strand.ts";
 import { Waiter, WaitQueue } from "./wait-queue.ts";

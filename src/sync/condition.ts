@@ -1,5 +1,5 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { requireFunction, requireInteger, RuntimeError, show } from "../core/errors.ts";
+import { requireFunction, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import type { Steps } from "../core/strand.ts";
 import { Acquirable } from "./acquirable.ts";
 import { Lock } from "./lock.ts";

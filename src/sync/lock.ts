@@ -1,5 +1,5 @@
 import type { Coroutine } from "../core/coroutine.ts";
-import { escapeControls, RuntimeError } from "../core/errors.ts";
+import { escapeControls, RuntimeError } from "../base/errors.ts";
 import { PARK, type Polled, type Strand } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { Acquirable, Held } from "./acquirable.ts";

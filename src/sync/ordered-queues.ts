@@ -1,5 +1,5 @@
-import { requireFunction, show } from "../core/errors.ts";
-import { checkOptions } from "../core/options.ts";
+import { requireFunction, show } from "../base/errors.ts";
+import { checkOptions } from "../base/options.ts";
 import { Queue, type Store } from "./queue.ts";
 
 class Stack<T> implements Store<T> {

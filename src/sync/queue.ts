@@ -1,9 +1,9 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { Deque } from "../core/deque.ts";
-import { nameError, requireInteger } from "../core/errors.ts";
-import { checkOptions } from "../core/options.ts";
+import { Deque } from "../base/deque.ts";
+import { nameError, requireInteger } from "../base/errors.ts";
+import { checkOptions } from "../base/options.ts";
 import { PARK, type Polled } from "../core/strand.ts";
-import { warnOnce } from "../core/warnings.ts";
+import { warnOnce } from "../base/warnings.ts";
 import { describedEvent, untilSet } from "./event.ts";
 import { Waiter, WaitQueue } from "./wait-queue.ts";
 

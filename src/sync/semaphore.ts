@@ -1,5 +1,5 @@
 import type { Coroutine } from "../core/coroutine.ts";
-import { requireInteger } from "../core/errors.ts";
+import { requireInteger } from "../base/errors.ts";
 import { PARK, type Polled } from "../core/strand.ts";
 import { Acquirable, Held } from "./acquirable.ts";
 import { Waiter, WaitQueue } from "./wait-queue.ts";

@@ -1,9 +1,9 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { type Duration, toSeconds } from "../core/duration.ts";
-import { CancelledError } from "../core/errors.ts";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { CancelledError } from "../base/errors.ts";
 import { type Future, Listener } from "../core/future.ts";
 import type { TimerHandle } from "../core/handle.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { ResultOf } from "../core/work.ts";
 import { Queue } from "../sync/queue.ts";

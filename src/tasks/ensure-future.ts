@@ -1,11 +1,11 @@
 import { isCoroutine } from "../core/coroutine.ts";
 import { currentScope } from "../core/current.ts";
-import { RuntimeError, show } from "../core/errors.ts";
+import { RuntimeError, show } from "../base/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
 import { Future } from "../core/future.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import { isThenable, type ResultOf, type Work } from "../core/work.ts";
-import { PromiseFuture } from "./promise-future.ts";
+import { PromiseFuture } from "./promises/promise-future.ts";
 
 /** Work, a future or a promise. */
 export type Waitable<T = unknown> = Work<T> | PromiseLike<T>;

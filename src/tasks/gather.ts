@@ -1,6 +1,6 @@
-import { cancelledError } from "../core/errors.ts";
+import { cancelledError } from "../base/errors.ts";
 import { Future, Listener } from "../core/future.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import type { Scope } from "../core/scope.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFutures, type Waitable } from "./ensure-future.ts";

@@ -1,8 +1,8 @@
 import { Awaitable } from "../core/awaitable.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
-import { requireFunction, requireInteger, show } from "../core/errors.ts";
+import { requireFunction, requireInteger, show } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
-import { checkOptions } from "../core/options.ts";
+import { checkOptions } from "../base/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { perform } from "../core/work.ts";

@@ -1,7 +1,7 @@
 import { type Coroutine, Wait } from "../core/coroutine.ts";
-import { type Duration, formatSeconds, toSeconds } from "../core/duration.ts";
+import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import { PARK, type Polled, type Strand } from "../core/strand.ts";
-import type { Timer } from "../core/timer-heap.ts";
+import type { Timer } from "../scheduler/timer-heap.ts";
 
 /** `sleep(0)`, kept apart from `Sleep` because it is the hottest wait and needs none of a timer's fields. */
 class NextTurn<T> extends Wait<T> {

@@ -3,7 +3,7 @@ import { StrayCancellation } from "../core/cancellation/provenance.ts";
 import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts";
 import { Coroutine, withBody } from "../core/coroutine.ts";
 import { inheritedScope } from "../core/current.ts";
-import { CancelledError, ExceptionGroup, RuntimeError } from "../core/errors.ts";
+import { CancelledError, ExceptionGroup, RuntimeError } from "../base/errors.ts";
 import { blankFuture, type Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";

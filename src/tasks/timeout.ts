@@ -1,13 +1,13 @@
-import { CallSite } from "../core/call-site.ts";
+import { CallSite } from "../core/reports/call-site.ts";
 import { whenQuiet } from "../core/cancellation/quiet.ts";
 import { warnSwallowed } from "../core/cancellation/watchdog.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
-import { type Duration, formatSeconds, requireTime, toSeconds } from "../core/duration.ts";
-import { CancelledError, RuntimeError, TimeoutError, withoutStack } from "../core/errors.ts";
-import { Place } from "../core/places.ts";
+import { type Duration, formatSeconds, requireTime, toSeconds } from "../base/duration.ts";
+import { CancelledError, RuntimeError, TimeoutError, withoutStack } from "../base/errors.ts";
+import { Place } from "../core/reports/places.ts";
 import type { Scope } from "../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
-import type { Timer } from "../core/timer-heap.ts";
+import type { Timer } from "../scheduler/timer-heap.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
 

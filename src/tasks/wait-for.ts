@@ -1,10 +1,10 @@
 import { type Coroutine, isCoroutine, withBody } from "../core/coroutine.ts";
-import { type Duration, toSeconds } from "../core/duration.ts";
-import { CancelledError, TimeoutError } from "../core/errors.ts";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { CancelledError, TimeoutError } from "../base/errors.ts";
 import type { Steps } from "../core/strand.ts";
 import { begin, type ResultOf } from "../core/work.ts";
 import { ensureFuture, type Waitable } from "./ensure-future.ts";
-import { PromiseFuture } from "./promise-future.ts";
+import { PromiseFuture } from "./promises/promise-future.ts";
 import { timedOut, timeout } from "./timeout.ts";
 import { watchFutures } from "./wait.ts";
 

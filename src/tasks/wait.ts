@@ -1,9 +1,9 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import type { Duration } from "../core/duration.ts";
-import { show } from "../core/errors.ts";
+import type { Duration } from "../base/duration.ts";
+import { show } from "../base/errors.ts";
 import { Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
-import { checkOptions, type OptionNames } from "../core/options.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { toList } from "./ensure-future.ts";
 

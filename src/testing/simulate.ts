@@ -1,8 +1,8 @@
-import { taskOf } from "../core/debugger.ts";
-import { formatSeconds } from "../core/duration.ts";
-import { nameError, requireFunction, requireInteger, RuntimeError, show } from "../core/errors.ts";
-import { checkOptions, type OptionNames } from "../core/options.ts";
-import type { Job } from "../core/scheduler.ts";
+import { taskOf } from "../core/reports/debugger.ts";
+import { formatSeconds } from "../base/duration.ts";
+import { nameError, requireFunction, requireInteger, RuntimeError, show } from "../base/errors.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
+import type { Job } from "../scheduler/scheduler.ts";
 import { begin, requireWork, type Work } from "../core/work.ts";
 import { formatTaskTree } from "../inspect/task-tree.ts";
 import { EventLoop } from "../runtime/event-loop.ts";

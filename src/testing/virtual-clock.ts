@@ -1,10 +1,10 @@
 import type { BaseLoop } from "../core/base-loop.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
-import { afterMicrotasks, type Clock, realTime } from "../core/clock.ts";
+import { afterMicrotasks, type Clock, realTime } from "../scheduler/clock.ts";
 import { outsideScopes } from "../core/current.ts";
 import type { Latch } from "../core/latch.ts";
 import type { Task } from "../core/task.ts";
-import { isPromiseFuture } from "../tasks/promise-future.ts";
+import { isPromiseFuture } from "../tasks/promises/promise-future.ts";
 import { RealWork } from "./real-work.ts";
 
 const { setImmediate, setTimeout } = process.getBuiltinModule("node:timers");

@@ -1,6 +1,6 @@
 import { currentScope } from "../core/current.ts";
-import { DeferredReport } from "../core/deferred-report.ts";
-import { type Duration, formatSeconds, toSeconds } from "../core/duration.ts";
+import { DeferredReport } from "../core/reports/deferred-report.ts";
+import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import {
   CancelledError,
   InvalidStateError,
@@ -8,14 +8,14 @@ import {
   RuntimeError,
   show,
   TimeoutError,
-} from "../core/errors.ts";
+} from "../base/errors.ts";
 import type { EventLoop } from "../core/event-loop-type.ts";
-import type { ExceptionContext } from "../core/exception-context.ts";
+import type { ExceptionContext } from "../core/reports/exception-context.ts";
 import { Future } from "../core/future.ts";
-import { checkOptions } from "../core/options.ts";
-import type { Outcome } from "./messages.ts";
-import { unpackThrown } from "./thrown.ts";
-import { unpack } from "./wire.ts";
+import { checkOptions } from "../base/options.ts";
+import type { Outcome } from "./messages/messages.ts";
+import { unpackThrown } from "./messages/thrown.ts";
+import { unpack } from "./messages/wire.ts";
 
 const FUTURE_OPTIONS = { onCancel: true } as const;
 const WRAP_OPTIONS = { loop: true } as const;

@@ -1,5 +1,5 @@
-import { nameError, RuntimeError } from "../core/errors.ts";
-import type { OptionNames } from "../core/options.ts";
+import { nameError, RuntimeError } from "../base/errors.ts";
+import type { OptionNames } from "../base/options.ts";
 import type { ResultOf } from "../core/work.ts";
 import type { ConcurrentFuture } from "./concurrent-future.ts";
 import type { AnyFunction, ThreadFunction } from "./job.ts";

@@ -1,5 +1,5 @@
-import { show } from "../core/errors.ts";
-import { allowForImport } from "../drivers/linux/kill-guard.ts";
+import { show } from "../base/errors.ts";
+import { allowForImport } from "../drivers/system/kill-guard.ts";
 
 export type AnyFunction = (...args: never[]) => unknown;
 

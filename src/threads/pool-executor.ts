@@ -6,23 +6,23 @@
  */
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
 import { currentScope } from "../core/current.ts";
-import { Deque } from "../core/deque.ts";
-import { type Duration, toSeconds } from "../core/duration.ts";
-import { requireInteger } from "../core/errors.ts";
+import { Deque } from "../base/deque.ts";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { requireInteger } from "../base/errors.ts";
 import type { Future } from "../core/future.ts";
-import { checkOptions, type OptionNames } from "../core/options.ts";
-import type { Scheduler } from "../core/scheduler.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
+import type { Scheduler } from "../scheduler/scheduler.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
 import { type BrokenExecutorError, Executor, SHUTDOWN_OPTIONS, type ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
-import type { News } from "./messages.ts";
+import type { News } from "./messages/messages.ts";
 import { disposalOptions, PoolLife } from "./pool-life.ts";
-import { startProcess } from "./process-worker.ts";
-import type { RemoteWorker, StartWorker } from "./remote-worker.ts";
-import { threadStarter } from "./thread-worker.ts";
-import { unpackThrown } from "./thrown.ts";
-import { cloneFailure, pack } from "./wire.ts";
+import { startProcess } from "./workers/process-worker.ts";
+import type { RemoteWorker, StartWorker } from "./workers/remote-worker.ts";
+import { threadStarter } from "./workers/thread-worker.ts";
+import { unpackThrown } from "./messages/thrown.ts";
+import { cloneFailure, pack } from "./messages/wire.ts";
 
 const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 

@@ -1,11 +1,11 @@
 import type { BaseLoop, Resource } from "../core/base-loop.ts";
 import { currentScope, inheritedScope } from "../core/current.ts";
-import { RuntimeError } from "../core/errors.ts";
+import { RuntimeError } from "../base/errors.ts";
 import type { Future } from "../core/future.ts";
 import { ConcurrentFuture, wrapDescribed } from "./concurrent-future.ts";
 import type { ShutdownOptions } from "./executor.ts";
-import type { FromWorker } from "./messages.ts";
-import { unpackThrown } from "./thrown.ts";
+import type { FromWorker } from "./messages/messages.ts";
+import { unpackThrown } from "./messages/thrown.ts";
 
 export interface PoolControls {
   shutdown(options: ShutdownOptions): unknown;

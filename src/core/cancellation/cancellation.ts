@@ -20,11 +20,11 @@
  * 4. A scope that ends with one owed or presumed ends cancelled.
  * 5. It lapses when no request is in force any more. A newer one replaces it, and several owed become one.
  */
-import { afterMicrotasks } from "../clock.ts";
-import { cancelledError, CancelledError } from "../errors.ts";
+import { afterMicrotasks } from "../../scheduler/clock.ts";
+import { cancelledError, CancelledError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
-import type { Timer } from "../timer-heap.ts";
+import type { Timer } from "../../scheduler/timer-heap.ts";
 import {
   isMainLine,
   isMainLineItself,

@@ -2,7 +2,7 @@
  * Whom the library gave each `CancelledError` to. One that turns up anywhere else came through a shared promise, and
  * is somebody else's.
  */
-import { type CancelledError, RuntimeError } from "../errors.ts";
+import { type CancelledError, RuntimeError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Cancellation } from "./cancellation.ts";
 

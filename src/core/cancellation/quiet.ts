@@ -1,7 +1,7 @@
 /** Runs steps one at a time, each when nothing else is under way, so that whatever moves next was moved by that step. */
-import { afterMicrotasks } from "../clock.ts";
-import { Deque } from "../deque.ts";
-import type { Scheduler } from "../scheduler.ts";
+import { afterMicrotasks } from "../../scheduler/clock.ts";
+import { Deque } from "../../base/deque.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
 
 /** Node's streams pass an error on through a few ticks, each with its own microtasks. */
 const AFTERMATH_ROUNDS = 4;

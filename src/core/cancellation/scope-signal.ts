@@ -1,4 +1,4 @@
-import type { CancelledError } from "../errors.ts";
+import type { CancelledError } from "../../base/errors.ts";
 import type { Cancellation } from "./cancellation.ts";
 import { markAsAbortReason } from "./shapes.ts";
 import { absorbUnhandledCancellations } from "./unhandled.ts";

@@ -1,6 +1,6 @@
 /** The shapes in which other libraries hand a cancellation back. */
 import { outsideScopes } from "../current.ts";
-import { CancelledError, ExceptionGroup, TimeoutError } from "../errors.ts";
+import { CancelledError, ExceptionGroup, TimeoutError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import { StrayCancellation } from "./provenance.ts";
 

@@ -7,8 +7,8 @@
  * cancellations, and passes on everything else untouched.
  */
 import { inheritedScope } from "../current.ts";
-import { Deque } from "../deque.ts";
-import type { CancelledError } from "../errors.ts";
+import { Deque } from "../../base/deque.ts";
+import type { CancelledError } from "../../base/errors.ts";
 import { isEntrusted, otherScopeOf, withdrawProof } from "./provenance.ts";
 import { cancellationBehindUnhandled, isAbortReason } from "./shapes.ts";
 import { warnStray } from "./watchdog.ts";

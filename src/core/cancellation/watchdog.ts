@@ -1,9 +1,9 @@
 /** Says so when a cancellation does not do what was meant: once for each kind, and without debug mode. */
-import { realTime } from "../clock.ts";
+import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../current.ts";
-import { formatSeconds } from "../duration.ts";
+import { formatSeconds } from "../../base/duration.ts";
 import type { Scope } from "../scope.ts";
-import { unwarned, warnOnce } from "../warnings.ts";
+import { unwarned, warnOnce } from "../../base/warnings.ts";
 import type { Cancellation } from "./cancellation.ts";
 
 const { setTimeout } = process.getBuiltinModule("node:timers");

@@ -1,4 +1,4 @@
-import { MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+import { MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
 export const BATCH_CAPACITY = 256;
 

@@ -1,6 +1,6 @@
 import { copyOf } from "../bytes.ts";
 import type { Batch } from "./batch.ts";
-import type { Syscalls } from "./syscalls.ts";
+import type { Syscalls } from "../system/syscalls.ts";
 
 export interface Recipient {
   readonly fd: number;

@@ -12,11 +12,11 @@ import {
 import { socketFromDescriptor } from "../node/socket-channel.ts";
 import { systemError } from "../system-error.ts";
 import type { Inbox, Recipient } from "./inbox.ts";
-import { disown } from "./ledger.ts";
+import { disown } from "../system/ledger.ts";
 import { LARGEST_STAGED_WRITE, type Outbox, type Sender } from "./outbox.ts";
 import { type Pollable, type Poller, READABLE, WRITABLE } from "./poller.ts";
-import { nameOf, setOption } from "./sockets.ts";
-import { EAGAIN, EINTR, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+import { nameOf, setOption } from "../system/sockets.ts";
+import { EAGAIN, EINTR, MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
 const SHUT_WR = 1;
 const EPIPE = 32;

@@ -6,14 +6,23 @@ import { lookUp } from "../node/look-up.ts";
 import { systemError } from "../system-error.ts";
 import { Batch } from "./batch.ts";
 import { Inbox } from "./inbox.ts";
-import { own } from "./ledger.ts";
+import { own } from "../system/ledger.ts";
 import { LinuxChannel, type Machinery } from "./linux-channel.ts";
 import { LinuxListener } from "./linux-listener.ts";
 import { Outbox } from "./outbox.ts";
 import { type Pollable, Poller, WRITABLE } from "./poller.ts";
 import type { Ring } from "./ring.ts";
-import { bindSocket, domainOf, encodeEndpoint, getOption, nameOf, newSocket, setOption, sockaddr } from "./sockets.ts";
-import { EINPROGRESS, type Syscalls } from "./syscalls.ts";
+import {
+  bindSocket,
+  domainOf,
+  encodeEndpoint,
+  getOption,
+  nameOf,
+  newSocket,
+  setOption,
+  sockaddr,
+} from "../system/sockets.ts";
+import { EINPROGRESS, type Syscalls } from "../system/syscalls.ts";
 
 /** Stream sockets on epoll, with their transfers batched through io_uring if there is a ring. */
 export class LinuxDriver implements Driver {

@@ -4,8 +4,8 @@ import type { Acceptor, Endpoint, Listener, ListenOptions } from "../driver.ts";
 import { systemError } from "../system-error.ts";
 import { LinuxChannel, type Machinery } from "./linux-channel.ts";
 import { type Pollable, READABLE } from "./poller.ts";
-import { boundSocket, decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "./sockets.ts";
-import { EAGAIN } from "./syscalls.ts";
+import { boundSocket, decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "../system/sockets.ts";
+import { EAGAIN } from "../system/syscalls.ts";
 
 const MOST_ACCEPTS_A_WAKE_UP = 128;
 const RETRY_DELAY = 0.1;

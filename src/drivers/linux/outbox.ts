@@ -1,6 +1,6 @@
-import type { Flushable, Scheduler } from "../../core/scheduler.ts";
+import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
 import { type Batch, BATCH_CAPACITY } from "./batch.ts";
-import type { Syscalls } from "./syscalls.ts";
+import type { Syscalls } from "../system/syscalls.ts";
 
 export interface Sender {
   readonly fd: number;

@@ -1,10 +1,10 @@
 /** One level-triggered epoll set a loop. Node's own loop watches its descriptor, so an idle loop costs nothing. */
 import type { BaseLoop } from "../../core/base-loop.ts";
-import type { Job, Scheduler } from "../../core/scheduler.ts";
+import type { Job, Scheduler } from "../../scheduler/scheduler.ts";
 import { systemError } from "../system-error.ts";
-import { ADD, DATA_WORD, DELETE, EVENT_WORDS, MODIFY } from "./epoll.ts";
-import { ReadinessWatch } from "./readiness.ts";
-import { ENOENT, type Syscalls } from "./syscalls.ts";
+import { ADD, DATA_WORD, DELETE, EVENT_WORDS, MODIFY } from "../system/epoll.ts";
+import { ReadinessWatch } from "../system/readiness.ts";
+import { ENOENT, type Syscalls } from "../system/syscalls.ts";
 
 export const READABLE = 0x1;
 export const WRITABLE = 0x4;

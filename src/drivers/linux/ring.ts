@@ -5,10 +5,10 @@
  */
 import { systemError } from "../system-error.ts";
 import { Batch, BATCH_CAPACITY, type Submitter } from "./batch.ts";
-import { unkillable } from "./kill-guard.ts";
-import { disownMapping, type Mapping, own, ownMapping } from "./ledger.ts";
-import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
-import { EAGAIN, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+import { unkillable } from "../system/kill-guard.ts";
+import { disownMapping, type Mapping, own, ownMapping } from "../system/ledger.ts";
+import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "../system/sockets.ts";
+import { EAGAIN, MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
 const [IO_URING_SETUP, IO_URING_ENTER] = [425, 426];
 const [OP_SEND, OP_RECV] = [26, 27];

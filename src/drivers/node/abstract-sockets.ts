@@ -3,8 +3,8 @@
  * makes it another name than every other program means by it. There, the socket is made here and handed to Node.
  */
 import type { Endpoint } from "../driver.ts";
-import { optionalSyscalls } from "../linux/probes.ts";
-import { AF_UNIX, boundSocket, encodeEndpoint, newSocket, sockaddr } from "../linux/sockets.ts";
+import { optionalSyscalls } from "../system/probes.ts";
+import { AF_UNIX, boundSocket, encodeEndpoint, newSocket, sockaddr } from "../system/sockets.ts";
 
 export function isAbstract(endpoint: Endpoint): boolean {
   return typeof endpoint === "string" && endpoint.startsWith("\0");

@@ -1,4 +1,4 @@
-import type { Scheduler } from "../../core/scheduler.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Address, Channel, Connected, Driver, Endpoint, Listener, ListenOptions } from "../driver.ts";
 import { connectExactly } from "./abstract-sockets.ts";

@@ -1,9 +1,9 @@
 import type { AddressInfo, Server, Socket } from "node:net";
 import { outsideScopes } from "../../core/current.ts";
-import type { Scheduler } from "../../core/scheduler.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Channel, Endpoint, Listener, ListenOptions } from "../driver.ts";
-import { disown } from "../linux/ledger.ts";
+import { disown } from "../system/ledger.ts";
 import { codeOf, systemError } from "../system-error.ts";
 import { bindExactly, isAbstract } from "./abstract-sockets.ts";
 import { isClusterWorker, reusePortOptions, until } from "./set-up.ts";

@@ -1,7 +1,7 @@
 import type { Readable, Writable } from "node:stream";
-import type { Scheduler } from "../../core/scheduler.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { ChannelOwner } from "../driver.ts";
-import { watchForHangUp } from "../linux/hang-ups.ts";
+import { watchForHangUp } from "../system/hang-ups.ts";
 import { descriptorOf } from "./socket-channel.ts";
 import { StreamChannel } from "./stream-channel.ts";
 

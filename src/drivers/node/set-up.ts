@@ -1,12 +1,12 @@
 import type { Cluster } from "node:cluster";
 import type { EventEmitter } from "node:events";
-import { NotImplementedError } from "../../core/errors.ts";
+import { NotImplementedError } from "../../base/errors.ts";
 import type { Steps } from "../../core/strand.ts";
 import { perform } from "../../core/work.ts";
 import type { Address } from "../driver.ts";
-import { disown } from "../linux/ledger.ts";
-import { boundSocket, type SocketType } from "../linux/sockets.ts";
-import { loadSyscalls } from "../linux/syscalls.ts";
+import { disown } from "../system/ledger.ts";
+import { boundSocket, type SocketType } from "../system/sockets.ts";
+import { loadSyscalls } from "../system/syscalls.ts";
 
 /** Calls `start`, and waits for `event` or an error. Not cancellable: these events come within a tick or two. */
 export function* until(emitter: EventEmitter, event: string, start: () => void): Steps<void> {

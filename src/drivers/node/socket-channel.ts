@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
 import type { Duplex, Readable, Writable } from "node:stream";
-import type { Scheduler } from "../../core/scheduler.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
 import { type Endpoint, MOST_LAST_INPUT } from "../driver.ts";
-import { disown } from "../linux/ledger.ts";
-import { loadSyscalls } from "../linux/syscalls.ts";
+import { disown } from "../system/ledger.ts";
+import { loadSyscalls } from "../system/syscalls.ts";
 import { codeOf } from "../system-error.ts";
 import { StreamChannel } from "./stream-channel.ts";
 import { catchWriteErrors, stopCatchingWriteErrors } from "./write-errors.ts";

@@ -1,6 +1,6 @@
 import type { Duplex, Readable, Writable } from "node:stream";
-import { RuntimeError } from "../../core/errors.ts";
-import type { Flushable, Scheduler } from "../../core/scheduler.ts";
+import { RuntimeError } from "../../base/errors.ts";
+import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
 import { ByteQueue, toBytes } from "../bytes.ts";
 import type { Channel, ChannelOwner, LastInput } from "../driver.ts";
 import { systemError } from "../system-error.ts";

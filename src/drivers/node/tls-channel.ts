@@ -1,9 +1,9 @@
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
-import type { Clock } from "../../core/clock.ts";
-import type { Scheduler } from "../../core/scheduler.ts";
-import { peerHasEverything } from "../linux/probes.ts";
+import type { Clock } from "../../scheduler/clock.ts";
+import type { Scheduler } from "../../scheduler/scheduler.ts";
+import { peerHasEverything } from "../system/probes.ts";
 import { descriptorOf, type Names, SocketChannel, tuneKeepAlive } from "./socket-channel.ts";
 
 /** What a peer may send, and for how many seconds, before it must have noticed our goodbye. */

@@ -1,9 +1,9 @@
 /** The state that a simulated network's hosts share: who is where, who can reach whom, and how long it takes. */
 import type { BaseLoop } from "../../core/base-loop.ts";
 import { ContextVar } from "../../core/context.ts";
-import { type Duration, toSeconds } from "../../core/duration.ts";
-import { show } from "../../core/errors.ts";
-import { checkOptions, type OptionNames } from "../../core/options.ts";
+import { type Duration, toSeconds } from "../../base/duration.ts";
+import { show } from "../../base/errors.ts";
+import { checkOptions, type OptionNames } from "../../base/options.ts";
 import { anyAddress, familyOf } from "../../drivers/address.ts";
 import type { Address, Endpoint } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";

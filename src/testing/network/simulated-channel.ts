@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { Deque } from "../../core/deque.ts";
+import { Deque } from "../../base/deque.ts";
 import type { TimerHandle } from "../../core/handle.ts";
 import { ByteQueue, toBytes } from "../../drivers/bytes.ts";
 import { type Channel, type ChannelOwner, type Endpoint, KEEP_ALIVE_PROBES } from "../../drivers/driver.ts";

@@ -1,4 +1,4 @@
-import { NotImplementedError } from "../../core/errors.ts";
+import { NotImplementedError } from "../../base/errors.ts";
 import type { TimerHandle } from "../../core/handle.ts";
 import type { Steps } from "../../core/strand.ts";
 import { familyOf } from "../../drivers/address.ts";

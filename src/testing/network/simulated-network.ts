@@ -1,8 +1,8 @@
 import { copyContext } from "../../core/context.ts";
-import { requireFunction, RuntimeError, show } from "../../core/errors.ts";
+import { requireFunction, RuntimeError, show } from "../../base/errors.ts";
 import type { Task, TaskOptions } from "../../core/task.ts";
 import type { Work } from "../../core/work.ts";
-import { requireHost } from "../../io/network.ts";
+import { requireHost } from "../../net/network.ts";
 import { type Fabric, Machine, type NetworkOptions, pairOf } from "./fabric.ts";
 
 /** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */

@@ -1,0 +1,33 @@
+/** Two copies of the package in one thread know nothing of each other's scopes. They find each other so as to say so. */
+import { inheritedScope } from "../current.ts";
+import { warnOnce } from "../../base/warnings.ts";
+
+interface Copy {
+  inScope(): boolean;
+  meet(other: Copy): void;
+}
+
+export const otherCopies: Copy[] = [];
+
+const thisCopy: Copy = {
+  inScope: () => inheritedScope()?.nearestOpen() !== undefined,
+  meet: (other) => void otherCopies.push(other),
+};
+
+// A channel is a meeting place that needs no global.
+const arrivals = process.getBuiltinModule("node:diagnostics_channel").channel("asyncio-ts:copies");
+arrivals.publish(thisCopy);
+arrivals.subscribe((newcomer) => {
+  thisCopy.meet(newcomer as Copy);
+  (newcomer as Copy).meet(thisCopy);
+});
+
+/** A wait of this copy is beginning. */
+export function warnOfOtherCopies(): void {
+  if (!otherCopies.some((copy) => copy.inScope())) return;
+  warnOnce(
+    "ASYNCIO_TWO_COPIES",
+    "a wait of one copy of asyncio-ts began inside a task or timeout of another, which cannot cancel it: " +
+      "install one copy (see npm ls asyncio-ts, and npm dedupe)",
+  );
+}

@@ -1,0 +1,133 @@
+import type { Socket as NodeSocket } from "node:net";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { requireFunction, show } from "../base/errors.ts";
+import type { OptionNames } from "../base/options.ts";
+import type { Steps } from "../core/strand.ts";
+import type { Channel, Family } from "../drivers/driver.ts";
+import { SocketChannel } from "../drivers/node/socket-channel.ts";
+import { protocolFor } from "../transports/base-transport.ts";
+import { dial, dialUnix, interleave } from "./dial.ts";
+import { type GivenAddress, type Network, requireAddress, requirePath, resolve } from "./network.ts";
+import type { Protocol } from "../transports/protocol.ts";
+import { Socket } from "./raw/socket.ts";
+import {
+  checkOptionsWithTls,
+  CLIENT_TLS_OPTIONS,
+  clientTls,
+  type ClientTlsOptions,
+  SERVER_TLS_OPTIONS,
+  serverTls,
+  type ServerTlsOptions,
+  type Tls,
+} from "./tls.ts";
+import { keepAliveSeconds, Transport } from "../transports/transport.ts";
+
+export type ConnectionOptions = GivenAddress & ConnectionSettings;
+
+export interface ConnectionSettings extends ClientTlsOptions {
+  family?: Family | null;
+  localAddress?: GivenAddress | null;
+  /** How long one address has before the next is tried beside it. 250 ms by default; `Infinity` tries one at a time. */
+  happyEyeballsDelay?: Duration | null;
+  /** Probes the peer once the connection has been idle this long; `true` is 60 s. */
+  keepAlive?: Duration | boolean | null;
+}
+
+export interface UnixConnectionOptions extends ClientTlsOptions {
+  path: string;
+}
+
+export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
+  host: true,
+  hostname: true,
+  port: true,
+  family: true,
+  localAddress: true,
+  happyEyeballsDelay: true,
+  keepAlive: true,
+  ...CLIENT_TLS_OPTIONS,
+};
+export const UNIX_CONNECTION_OPTIONS: OptionNames<UnixConnectionOptions> = { path: true, ...CLIENT_TLS_OPTIONS };
+
+export interface Connection<P> {
+  transport: Transport;
+  protocol: P;
+}
+
+function* establish<P extends Protocol>(
+  loop: Network,
+  channel: Channel,
+  factory: () => P,
+  tls: Tls | undefined,
+): Steps<Connection<P>> {
+  if (tls !== undefined) channel = yield* tls.secure(loop, channel);
+  return attach(loop, channel, factory, tls);
+}
+
+export function attach<P extends Protocol>(
+  loop: Network,
+  channel: Channel,
+  factory: () => P,
+  tls?: Tls,
+): Connection<P> {
+  const protocol = protocolFor(channel, factory);
+  const transport = new Transport(loop, channel, protocol);
+  if (tls !== undefined) transport.closeTimeout = tls.shutdownTimeout;
+  return { transport: transport.start(), protocol };
+}
+
+export function* createConnection<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  options: ConnectionOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  const address = requireAddress(options, "the options", 1);
+  const tls = clientTls(options, address.host);
+  const keepAlive = keepAliveSeconds(options.keepAlive);
+  const delay = toSeconds(options.happyEyeballsDelay ?? 0.25);
+  const family = options.family ?? undefined;
+  const locals =
+    options.localAddress && (yield* resolve(loop, requireAddress(options.localAddress, "localAddress", 0), family));
+  const remotes = yield* resolve(loop, address, family);
+  const routes = (remotes.length > 1 ? interleave(remotes) : remotes).map(({ host, port, family }) => ({
+    remote: { host, port },
+    local: locals ? (locals.find((each) => each.family === family) ?? null) : undefined,
+  }));
+  const channel = yield* dial(loop, routes, delay, address);
+  if (keepAlive !== undefined) channel.setKeepAlive(keepAlive);
+  const connection = yield* establish(loop, channel, factory, tls);
+  connection.transport.dialled = address.host;
+  return connection;
+}
+
+export function* createUnixConnection<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  options: UnixConnectionOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  const path = requirePath(options?.path);
+  const tls = clientTls(options, undefined);
+  return yield* establish(loop, yield* dialUnix(loop, path), factory, tls);
+}
+
+export function* connectAcceptedSocket<P extends Protocol>(
+  loop: Network,
+  factory: () => P,
+  socket: Socket | NodeSocket,
+  options: ServerTlsOptions,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  checkOptionsWithTls("connectAcceptedSocket", options, SERVER_TLS_OPTIONS);
+  const tls = serverTls(options);
+  let channel: Channel;
+  if (socket instanceof Socket && socket.type === "stream") {
+    channel = loop.driver.adopt(socket.detach());
+  } else if (socket instanceof process.getBuiltinModule("node:net").Socket) {
+    channel = new SocketChannel(loop.scheduler, socket.setNoDelay(true));
+  } else {
+    throw new TypeError(`connectAcceptedSocket() takes a stream Socket or a net.Socket, not ${show(socket)}`);
+  }
+  return yield* establish(loop, channel, factory, tls);
+}

@@ -1,0 +1,38 @@
+/** The files of Unix servers. */
+import type { Stats } from "node:fs";
+import type { Steps } from "../core/strand.ts";
+import { isAbandoned } from "../drivers/system/probes.ts";
+import { codeOf } from "../drivers/system-error.ts";
+import { dialUnix } from "./dial.ts";
+import type { Network } from "./network.ts";
+
+export function socketFile(path: string): Stats | undefined {
+  try {
+    const stats = process.getBuiltinModule("node:fs").lstatSync(path);
+    return stats.isSocket() ? stats : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Removes the socket at `path`, unless it has been replaced since `seen`. */
+export function removeSocketFile(path: string, seen: Stats): void {
+  const now = socketFile(path);
+  if (now?.ino === seen.ino && now.dev === seen.dev) process.getBuiltinModule("node:fs").rmSync(path, { force: true });
+}
+
+function* refusesClients(loop: Network, path: string): Steps<boolean> {
+  try {
+    (yield* dialUnix(loop, path)).destroy();
+    return false;
+  } catch (error) {
+    if (codeOf(error) === undefined) throw error;
+    return codeOf(error) === "ECONNREFUSED";
+  }
+}
+
+/** Removes a file that a dead server left behind. A live server keeps its socket, and binding then fails. */
+export function* removeIfStale(loop: Network, path: string): Steps<void> {
+  const old = socketFile(path);
+  if (old !== undefined && (isAbandoned(path) ?? (yield* refusesClients(loop, path)))) removeSocketFile(path, old);
+}

@@ -1,0 +1,79 @@
+/** Between our readers and writers and Node's streams, both ways. */
+import type { Readable, Writable } from "node:stream";
+import type { BaseLoop } from "../core/base-loop.ts";
+import type { Coroutine } from "../core/coroutine.ts";
+import { currentScope } from "../core/current.ts";
+import { Listener } from "../core/future.ts";
+import type { Task } from "../core/task.ts";
+import { attach } from "../net/connect.ts";
+import type { Network } from "../net/network.ts";
+import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from "../transports/pipes.ts";
+import { StreamProtocol } from "./stream-protocol.ts";
+import type { StreamReader } from "./stream-reader.ts";
+import type { StreamWriter } from "./stream-writer.ts";
+
+const CHUNK_SIZE = 64 * 1024;
+
+export function readerFrom(reader: StreamReader, source: ReadablePipe): StreamReader {
+  const loop = currentScope().loop as Network;
+  attach(loop, readChannel(loop.scheduler, source), () => new StreamProtocol(reader));
+  return reader;
+}
+
+export function writerProtocolFrom(sink: WritablePipe): StreamProtocol {
+  const loop = currentScope().loop as Network;
+  return attach(loop, writeChannel(loop.scheduler, sink), () => new StreamProtocol(undefined)).protocol;
+}
+
+/** Node calls a stream's methods in no particular task, so each wait is a task of its own. */
+function waitThen<T>(loop: BaseLoop, wait: Coroutine<T>, done: (error: Error | undefined, value?: T) => void): Task<T> {
+  const task = loop.createTask(wait, { name: "stream adapter" });
+  new Listener(task, () =>
+    task.cancelled() || task.failed() ? done(task.outcome() as Error) : done(undefined, task.result()),
+  );
+  return task;
+}
+
+export function readerToNode(reader: StreamReader): Readable {
+  const { loop } = reader.transport ?? currentScope();
+  let reading: Task<Buffer> | undefined;
+  return new (process.getBuiltinModule("node:stream").Readable)({
+    read() {
+      reading = waitThen(loop, reader.read(CHUNK_SIZE), (error, chunk) => {
+        if (chunk === undefined) this.destroy(error);
+        else this.push(chunk.length > 0 ? chunk : null);
+      });
+    },
+    destroy(error, done) {
+      reading?.cancel();
+      done(error);
+    },
+  });
+}
+
+export function writerToNode(writer: StreamWriter): Writable {
+  const { transport } = writer;
+  let waiting: Task<void> | undefined;
+  return new (process.getBuiltinModule("node:stream").Writable)({
+    write(chunk: Buffer, _encoding, done) {
+      try {
+        writer.write(chunk);
+      } catch (error) {
+        return done(error as Error);
+      }
+      if (transport.writingPaused || transport.closing) waiting = waitThen(transport.loop, writer.drain(), done);
+      else done();
+    },
+    final(done) {
+      if (writer.canWriteEof()) writer.writeEof();
+      else writer.close();
+      if (writer.isClosing()) waiting = waitThen(transport.loop, writer.waitClosed(), done);
+      else done();
+    },
+    destroy(error, done) {
+      waiting?.cancel();
+      if (error) transport.abort();
+      done(error);
+    },
+  });
+}

@@ -1,0 +1,69 @@
+import { systemError } from "../drivers/system-error.ts";
+import { WaitQueue } from "../sync/wait-queue.ts";
+import { OWN_PROTOCOL } from "../transports/base-transport.ts";
+import type { Protocol } from "../transports/protocol.ts";
+import type { StreamReader } from "./stream-reader.ts";
+import type { Transport } from "../transports/transport.ts";
+
+/** Feeds a reader, and wakes a writer's waiters. */
+export class StreamProtocol implements Protocol {
+  readonly reader: StreamReader | undefined;
+  transport!: Transport;
+  /** Set by `connectionLost`. */
+  ended = false;
+  error: Error | undefined = undefined;
+  /** Whether a call has thrown `lossError()`. */
+  lossThrown = false;
+  #drainWaiters: WaitQueue | undefined = undefined;
+  #closeWaiters: WaitQueue | undefined = undefined;
+
+  constructor(reader: StreamReader | undefined) {
+    this.reader = reader;
+  }
+
+  get [OWN_PROTOCOL](): true {
+    return true;
+  }
+
+  get drainWaiters(): WaitQueue {
+    return (this.#drainWaiters ??= new WaitQueue());
+  }
+
+  get closeWaiters(): WaitQueue {
+    return (this.#closeWaiters ??= new WaitQueue());
+  }
+
+  /** What writing to a connection that is gone throws. */
+  lossError(): Error {
+    this.lossThrown = true;
+    return this.error ?? systemError(this.reader === undefined ? "EPIPE" : "ECONNRESET", "write");
+  }
+
+  connectionMade(transport: Transport): void {
+    this.transport = transport;
+    if (this.reader !== undefined) this.reader.transport = transport;
+  }
+
+  dataReceived(data: Buffer): void {
+    this.reader!.feed(data);
+  }
+
+  /** A TLS peer that has said goodbye is waiting for ours. */
+  eofReceived(): boolean {
+    this.reader!.feedEof();
+    return this.transport.canWriteEof();
+  }
+
+  resumeWriting(): void {
+    this.#drainWaiters?.wakeAll();
+  }
+
+  connectionLost(error: Error | undefined): void {
+    this.ended = true;
+    this.error = error;
+    if (error === undefined) this.reader?.feedEof();
+    else this.reader?.setException(error);
+    this.#drainWaiters?.wakeAll();
+    this.#closeWaiters?.wakeAll();
+  }
+}

@@ -1,0 +1,184 @@
+import type { Readable } from "node:stream";
+import type { Coroutine } from "../core/coroutine.ts";
+import { requireInteger, RuntimeError } from "../base/errors.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
+import type { Strand } from "../core/strand.ts";
+import { copyOf, toBytes } from "../drivers/bytes.ts";
+import { readerFrom, readerToNode } from "./adapters.ts";
+import type { ReadablePipe } from "../transports/pipes.ts";
+import { ReadBuffer } from "./read-buffer.ts";
+import { NextLine, ReadExactly, ReadLine, ReadSome, ReadUntil, type Separator } from "./stream-reads.ts";
+import type { Transport } from "../transports/transport.ts";
+import { requireData } from "../transports/writing-transport.ts";
+
+export interface ReaderOptions {
+  /** The longest line, in bytes. Reading from the peer pauses when twice this is unread. 64 KiB by default. */
+  limit?: number | null;
+}
+
+export const READER_OPTIONS: OptionNames<ReaderOptions> = { limit: true };
+
+export function limitOf(options: ReaderOptions | null | undefined): number {
+  return requireInteger(options?.limit ?? 64 * 1024, "limit", 1);
+}
+
+/** The receiving half of a stream. One task may read at a time. `for await` gives its lines. */
+export class StreamReader implements AsyncIterable<Buffer> {
+  /** @internal */
+  readonly buffer = new ReadBuffer();
+  /** @internal */
+  readonly limit: number;
+  /** @internal */
+  eof = false;
+  /** @internal */
+  failure: { error: unknown } | undefined = undefined;
+  /** @internal The strand of the read that is waiting. */
+  waiter: Strand | undefined = undefined;
+  /** @internal */
+  transport: Transport | undefined = undefined;
+  /** The buffered size that the waiting read needs. */
+  #wanted = 0;
+  #unlimited = false;
+  #paused = false;
+
+  constructor(options?: ReaderOptions | null) {
+    checkOptions("StreamReader", options, READER_OPTIONS);
+    this.limit = limitOf(options);
+  }
+
+  /** Reads from a Node stream, a Web stream or a file descriptor, which it takes over. */
+  static from(source: ReadablePipe, options?: ReaderOptions | null): StreamReader {
+    return readerFrom(new StreamReader(options), source);
+  }
+
+  /**
+   * Gives up to `most` bytes as soon as there are any, and an empty buffer at the end of the stream. Without `most`,
+   * gives everything up to the end, however much that is.
+   *
+   * If cancelled: consumes nothing.
+   */
+  read(most?: number | null): Coroutine<Buffer> {
+    return new ReadSome(this, most ?? -1);
+  }
+
+  /**
+   * Gives one line with its `\n`; at the end of the stream, whatever is left. Of a line longer than the limit, it
+   * drops what has arrived and throws `LimitOverrunError`.
+   *
+   * If cancelled: consumes nothing.
+   */
+  readLine(): Coroutine<Buffer> {
+    return new ReadLine(this);
+  }
+
+  /**
+   * Gives the bytes up to and including the separator, or the one of several that ends first. Throws
+   * `IncompleteReadError` if the stream ends first, and `LimitOverrunError`, consuming nothing, past the limit.
+   *
+   * If cancelled: consumes nothing.
+   */
+  readUntil(separator?: Separator | readonly Separator[] | null): Coroutine<Buffer> {
+    return new ReadUntil(this, separator ?? "\n");
+  }
+
+  /**
+   * Gives exactly `count` bytes, or throws `IncompleteReadError` if the stream ends first.
+   *
+   * If cancelled: consumes nothing.
+   */
+  readExactly(count: number): Coroutine<Buffer> {
+    return new ReadExactly(this, count);
+  }
+
+  /** Whether the stream has ended and everything has been read. */
+  atEof(): boolean {
+    return this.eof && this.buffer.size === 0;
+  }
+
+  /** Closes the pipe or connection that feeds this reader. What has already arrived can still be read. */
+  close(): void {
+    this.transport?.close();
+  }
+
+  /** Adds a copy of `data`, for a reader that is fed by hand. */
+  feedData(data: Uint8Array | string): void {
+    requireData(data);
+    if (this.eof) throw new RuntimeError("cannot feedData() after feedEof()");
+    if (data.length > 0) this.feed(copyOf(toBytes(data)));
+  }
+
+  feedEof(): void {
+    this.eof = true;
+    this.waiter?.wake();
+  }
+
+  /** Reads that the buffer cannot satisfy will throw `error`. */
+  setException(error: unknown): void {
+    this.failure = { error };
+    this.waiter?.wake();
+  }
+
+  exception(): unknown {
+    return this.failure?.error;
+  }
+
+  /** The rest of the stream as a Node stream. Destroying that does not close the connection. */
+  toNodeStream(): Readable {
+    return readerToNode(this);
+  }
+
+  /** The rest of the stream as a Web stream. Cancelling that does not close the connection. */
+  toWebStream(): ReadableStream<Uint8Array> {
+    return process.getBuiltinModule("node:stream").Readable.toWeb(this.toNodeStream(), {
+      strategy: { highWaterMark: 0 },
+    }) as ReadableStream<Uint8Array>;
+  }
+
+  [Symbol.asyncIterator](): AsyncIterator<Buffer, undefined> {
+    return { next: () => new NextLine(this) };
+  }
+
+  /** @internal Takes ownership of `chunk`. */
+  feed(chunk: Buffer): void {
+    const { buffer, waiter } = this;
+    const awaited = waiter !== undefined && !waiter.woken;
+    buffer.append(chunk, awaited && this.#wanted !== Infinity && this.#wanted > buffer.size + 1 ? this.#wanted : 0);
+    if (awaited) {
+      if (buffer.size >= this.#wanted) waiter.wake();
+    } else if (buffer.size > 2 * this.limit && !this.#unlimited) {
+      this.#setPaused(true);
+    }
+  }
+
+  /** @internal */
+  take(count: number): Buffer {
+    const bytes = this.buffer.take(count);
+    if (this.#paused && this.buffer.size <= this.limit) this.#setPaused(false);
+    return bytes;
+  }
+
+  /** @internal */
+  waitFor(size: number, strand: Strand): void {
+    this.waiter = strand;
+    this.#wanted = size;
+    this.#setPaused(false);
+  }
+
+  /** @internal While on, input is buffered without limit though nobody is reading. */
+  setUnlimited(on: boolean): void {
+    this.#unlimited = on;
+    if (on) this.#setPaused(false);
+  }
+
+  /** @internal */
+  source(): string {
+    return this.transport?.peer() ?? "a StreamReader";
+  }
+
+  #setPaused(paused: boolean): void {
+    if (paused === this.#paused) return;
+    this.#paused = paused;
+    if (paused) this.transport?.pauseReading();
+    else this.transport?.resumeReading();
+  }
+}

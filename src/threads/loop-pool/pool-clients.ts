@@ -1,0 +1,75 @@
+import type { Channel } from "../../drivers/driver.ts";
+import type { Names } from "../../drivers/node/socket-channel.ts";
+import type { Clients } from "../../net/clients.ts";
+import type { Counts, ServiceMessage } from "../messages/messages.ts";
+import { relay } from "./port-stream.ts";
+import type { RemoteWorker } from "../workers/remote-worker.ts";
+
+/** One loop's part of the clients: what it last reported, and how many it has been sent. */
+type Share = Counts & { sent: number };
+
+/** The clients of `pool.serve`. The server's loop accepts each, and gives it to the least busy loop of the pool. */
+export class PoolClients implements Clients {
+  onChange: (() => void) | undefined;
+  readonly service: number;
+  readonly #leastBusy: () => RemoteWorker;
+  readonly #shares = new Map<RemoteWorker, Share>();
+
+  constructor(service: number, leastBusy: () => RemoteWorker) {
+    this.service = service;
+    this.#leastBusy = leastBusy;
+  }
+
+  get connections(): number {
+    return [...this.#shares.keys()].reduce((sum, worker) => sum + this.connectionsOn(worker), 0);
+  }
+
+  get handlers(): number {
+    return [...this.#shares.values()].reduce((sum, share) => sum + share.handlers, 0);
+  }
+
+  connectionsOn(worker: RemoteWorker): number {
+    const share = this.#shares.get(worker);
+    return share === undefined ? 0 : share.connections + share.sent - share.accepted;
+  }
+
+  accept(channel: Channel): void {
+    const worker = this.#leastBusy();
+    const { service } = this;
+    const names = { peername: channel.info("peername"), sockname: channel.info("sockname") } as Names;
+    const fd = worker.entrust && channel.detachDescriptor?.();
+    if (!this.#shares.has(worker)) this.#shares.set(worker, { sent: 0, accepted: 0, connections: 0, handlers: 0 });
+    this.#shares.get(worker)!.sent++;
+    if (fd !== undefined) {
+      worker.entrust!(fd);
+      return worker.send({ kind: "accept", service, connection: fd, names });
+    }
+    // Node alone cannot move a socket to a thread, so this one carries its bytes.
+    const { port1, port2 } = new (process.getBuiltinModule("node:worker_threads").MessageChannel)();
+    relay(channel.detach(), port1);
+    worker.send({ kind: "accept", service, connection: port2, names }, [port2]);
+  }
+
+  close(onlyUnattended: boolean): void {
+    this.#tellAll(onlyUnattended ? "closeUnattended" : "close");
+  }
+
+  abort(): void {
+    this.#tellAll("abort");
+  }
+
+  cancelHandlers(): void {
+    this.#tellAll("cancelHandlers");
+  }
+
+  /** With no counts, the worker has gone, and its clients with it. */
+  update(worker: RemoteWorker, counts: Counts | undefined): void {
+    if (counts === undefined) this.#shares.delete(worker);
+    else Object.assign(this.#shares.get(worker)!, counts);
+    this.onChange?.();
+  }
+
+  #tellAll(kind: Exclude<ServiceMessage["kind"], "serve" | "accept">): void {
+    for (const worker of this.#shares.keys()) worker.send({ kind, service: this.service });
+  }
+}

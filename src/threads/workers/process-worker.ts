@@ -1,0 +1,45 @@
+import type { ChildProcess } from "node:child_process";
+import { outsideScopes } from "../../core/current.ts";
+import { type Envelope, seal, unseal } from "../messages/envelope.ts";
+import { holdLifeline, LIFELINE_FD } from "./lifeline.ts";
+import type { FromWorker } from "../messages/messages.ts";
+import { dispatch, entryUrl, type RemoteWorker, type StartWorker, workerEnded } from "./remote-worker.ts";
+
+/** Flags that are about the parent's own entry point or debugger. */
+const NOT_INHERITED = /^(-e|-p|-pe|--eval|--print|--input-type|--inspect|--test|--watch)(=|-|$)/;
+const TAKES_VALUE = /^(-e|-p|-pe|--eval|--print|--input-type|--test-reporter|--test-name-pattern)$/;
+
+export const startProcess: StartWorker = (events) => {
+  const execArgv = process.execArgv.filter(
+    (flag, i, all) => !NOT_INHERITED.test(flag) && !TAKES_VALUE.test(all[i - 1] ?? ""),
+  );
+  const child: ChildProcess = outsideScopes(() =>
+    process.getBuiltinModule("node:child_process").fork(entryUrl(), [], {
+      execArgv,
+      serialization: "advanced",
+      stdio: ["ignore", "inherit", "inherit", "ipc", LIFELINE_FD === undefined ? "ignore" : "pipe"],
+    }),
+  );
+  let failure: Error | undefined;
+  child.on("message", (envelope: Envelope) => {
+    const message = unseal<FromWorker>(envelope);
+    if (message !== undefined) dispatch(message, worker, events);
+  });
+  child.on("error", (error) => (failure ??= error));
+  child.once("close", (code, signal) => {
+    if (child.pid === undefined) return events.exit(workerEnded(`could not start: ${failure?.message}`, failure));
+    const hint = signal === "SIGABRT" || signal === "SIGKILL" ? "; it may have run out of memory" : "";
+    events.exit(workerEnded(signal === null ? `exited with code ${code}` : `was killed by ${signal}${hint}`));
+  });
+  const worker: RemoteWorker = {
+    entrust: undefined,
+    // A failure to deliver means that the child has gone, which its close event reports.
+    send: (message) => void (child.connected && child.send(seal(message), () => {})),
+    keepProcessAlive(on) {
+      for (const handle of [child, child.channel]) handle?.[on ? "ref" : "unref"]();
+    },
+    kill: holdLifeline(child),
+  };
+  worker.keepProcessAlive(false);
+  return worker;
+};

@@ -1,0 +1,171 @@
+import type { CipherNameAndProtocol, PeerCertificate, TLSSocket } from "node:tls";
+import type { BaseLoop } from "../core/base-loop.ts";
+import { realTime } from "../scheduler/clock.ts";
+import { copyContext } from "../core/context.ts";
+import { type Surroundings, surroundingsWith } from "../core/current.ts";
+import { show } from "../base/errors.ts";
+import { Scope } from "../core/scope.ts";
+import type { Address } from "../drivers/driver.ts";
+import type { BaseProtocol } from "./protocol.ts";
+
+/** What `getExtraInfo` knows. On a Unix socket, `peername` and `sockname` are paths. */
+export interface ExtraInfo {
+  peername: Address;
+  sockname: Address;
+  fd: number;
+  /** The Node stream under a pipe. */
+  pipe: NodeJS.ReadableStream | NodeJS.WritableStream;
+  tlsSocket: TLSSocket;
+  peercert: PeerCertificate;
+  cipher: CipherNameAndProtocol;
+  alpnProtocol: string;
+  servername: string;
+}
+
+/** The library's own protocols run no user code, so they skip the switch of context. */
+export const OWN_PROTOCOL: unique symbol = Symbol("own protocol");
+
+/** Surroundings for callbacks: those of now, but in no task. */
+export function callbackSurroundings(loop: BaseLoop): Surroundings {
+  return surroundingsWith(new Scope(loop, undefined, copyContext()));
+}
+
+/** Makes the protocol for a channel, and destroys the channel if that fails. */
+export function protocolFor<P>(channel: { destroy(): void } | undefined, factory: () => P): P {
+  try {
+    const protocol = factory();
+    if (typeof protocol === "object" && protocol !== null && !(protocol instanceof Promise)) return protocol;
+    throw new TypeError(`a protocol factory must return an object, not ${show(protocol)}`);
+  } catch (error) {
+    channel?.destroy();
+    throw error;
+  }
+}
+
+type Callback = (first: unknown, second: unknown) => unknown;
+
+/** Calls a protocol, in the context where the transport was made, from `connectionMade` to `connectionLost`. */
+export abstract class BaseTransport<P extends BaseProtocol<never>> {
+  /** @internal */
+  readonly loop: BaseLoop;
+  /** @internal */
+  protocol: P;
+  /** @internal */
+  closing = false;
+  /** @internal The connection is gone; `connectionLost` has been queued or called. */
+  lost = false;
+  /** @internal Called after `connectionLost`. */
+  onLost: ((transport: this) => void) | undefined = undefined;
+  #surroundings: Surroundings | undefined = undefined;
+
+  /** @internal */
+  constructor(loop: BaseLoop, protocol: P) {
+    this.loop = loop;
+    this.protocol = protocol;
+    this.setProtocol(protocol);
+    loop.track(this);
+  }
+
+  getProtocol(): P {
+    return this.protocol;
+  }
+
+  setProtocol(protocol: P): void {
+    this.protocol = protocol;
+    if (!(OWN_PROTOCOL in protocol)) this.#surroundings ??= callbackSurroundings(this.loop);
+  }
+
+  isClosing(): boolean {
+    return this.closing;
+  }
+
+  getExtraInfo<Name extends keyof ExtraInfo>(name: Name): ExtraInfo[Name] | undefined;
+  getExtraInfo<Name extends keyof ExtraInfo, F>(name: Name, fallback: F): ExtraInfo[Name] | F;
+  getExtraInfo(name: string, fallback?: unknown): unknown;
+  getExtraInfo(name: string, fallback?: unknown): unknown {
+    return this.info(name) ?? fallback;
+  }
+
+  abstract close(): void;
+
+  /** @internal */
+  abstract info(name: string): unknown;
+
+  /** @internal Lets go of the system's resources. */
+  abstract release(): void;
+
+  /** @internal */
+  shutDown(): void {
+    this.close();
+  }
+
+  /** @internal */
+  destroy(): void {
+    this.lose(undefined);
+  }
+
+  /** @internal */
+  leftOpen(): boolean {
+    return !this.closing;
+  }
+
+  /** @internal */
+  ownsDescriptor(fd: number): boolean {
+    return !this.lost && this.info("fd") === fd;
+  }
+
+  /** @internal Ends the connection now. The protocol hears of it in the next turn, never from inside its own call. */
+  lose(error: Error | undefined): void {
+    if (this.lost) return;
+    this.closing = this.lost = true;
+    this.release();
+    this.loop.scheduler.enqueue({
+      run: () => {
+        this.beforeLost();
+        this.notify("connectionLost", error);
+        this.onLost?.(this);
+        this.loop.untrack(this);
+      },
+    });
+  }
+
+  /** @internal The last chance to call the protocol. */
+  beforeLost(): void {}
+
+  /** @internal Calls the protocol if it has that callback. */
+  notify(name: keyof P & string, first?: unknown, second?: unknown): unknown {
+    const callback = this.protocol[name] as Callback | undefined;
+    if (callback === undefined) return undefined;
+    const { debugger: debug } = this.loop;
+    const began = debug === undefined ? 0 : realTime();
+    try {
+      const result =
+        this.#surroundings === undefined
+          ? callback.call(this.protocol, first, second)
+          : this.#surroundings.runInAsyncScope(callback, this.protocol, first, second);
+      if (result instanceof Promise) result.catch((error: unknown) => this.protocolFailed(name, error));
+      debug?.reportIfSlow(`protocol.${name}()`, began, { transport: this, protocol: this.protocol });
+      return result;
+    } catch (error) {
+      this.protocolFailed(name, error);
+      return undefined;
+    }
+  }
+
+  /** @internal A protocol that has thrown is in an unknown state, so its connection ends. */
+  protocolFailed(name: string, exception: unknown): void {
+    this.report(name, exception);
+    this.lose(exception instanceof Error ? exception : new Error(`protocol.${name}() threw`, { cause: exception }));
+  }
+
+  /** @internal */
+  report(name: string, exception: unknown): void {
+    const { protocol } = this;
+    this.loop.callExceptionHandler({
+      message: `Exception in protocol.${name}()`,
+      exception,
+      transport: this,
+      protocol,
+    });
+  }
+}

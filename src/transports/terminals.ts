@@ -1,0 +1,73 @@
+/**
+ * Streams over a terminal's descriptor. Node's own classes are made for the process's terminal: `tty.WriteStream` blocks,
+ * and both reopen the device where they can, and then never close the descriptor that they were given.
+ */
+import type { Socket } from "node:net";
+import { optionalSyscalls } from "../drivers/system/probes.ts";
+import { descriptorOf } from "../drivers/node/socket-channel.ts";
+import { ignore } from "../drivers/node/stream-channel.ts";
+
+/** A terminal has both directions, so a reader and a writer may take over the same descriptor. The last one closes it. */
+const takenOver = new Map<number, { streams: number; closedByNode: boolean }>();
+
+interface PipeHandle {
+  open(fd: number): number;
+  close(): void;
+}
+
+type PipeClass = new (type: 0) => PipeHandle;
+
+let pipeClass: PipeClass | undefined;
+
+/** Connecting to a path gives a socket a handle of that class. This path is no socket, so nothing is reached. */
+function findPipeClass(): PipeClass | undefined {
+  const donor = process.getBuiltinModule("node:net").connect({ path: "/dev/null" }).on("error", ignore);
+  const found = (donor as { _handle?: object })._handle?.constructor;
+  donor.destroy();
+  return found?.name === "Pipe" ? (found as PipeClass) : undefined;
+}
+
+/** Node's handle for pipes takes any descriptor that can be polled, but only its internals let it have a terminal. */
+function nonBlockingWriter(fd: number): Socket | undefined {
+  const Pipe = process.platform === "win32" ? undefined : (pipeClass ??= findPipeClass());
+  if (Pipe === undefined) return undefined;
+  const { Socket } = process.getBuiltinModule("node:net");
+  const handle = new Pipe(0);
+  if (handle.open(fd) === 0) return new Socket({ handle, readable: false } as object);
+  handle.close();
+  return undefined;
+}
+
+export function terminalStream(fd: number, readable: boolean): Socket {
+  const tty = process.getBuiltinModule("node:tty");
+  const syscalls = optionalSyscalls();
+  const given = syscalls?.check(syscalls.duplicate(fd), "dup") ?? fd;
+  let stream: Socket | undefined;
+  try {
+    stream = readable ? new tty.ReadStream(given) : (nonBlockingWriter(given) ?? new tty.WriteStream(given));
+  } finally {
+    if (given !== fd && (stream === undefined || descriptorOf(stream) !== given)) syscalls!.close(given);
+  }
+  if (fd > 2) closeWithLastStream(fd, stream);
+  return stream;
+}
+
+function closeWithLastStream(fd: number, stream: Socket): void {
+  const use = takenOver.get(fd) ?? { streams: 0, closedByNode: false };
+  takenOver.set(fd, use);
+  use.streams++;
+  use.closedByNode ||= (descriptorOf(stream) ?? fd) === fd;
+  // Not at the close event, which comes after the transport has said that it is closed.
+  const destroy = stream._destroy.bind(stream);
+  stream._destroy = (error, done) => {
+    destroy(error, done);
+    if (--use.streams > 0) return;
+    takenOver.delete(fd);
+    const fs = process.getBuiltinModule("node:fs");
+    try {
+      if (!use.closedByNode && fs.fstatSync(fd).isCharacterDevice()) fs.closeSync(fd);
+    } catch {
+      // The program has closed it itself.
+    }
+  };
+}

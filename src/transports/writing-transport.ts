@@ -1,0 +1,72 @@
+import { requireInteger, show } from "../base/errors.ts";
+import { checkOptions } from "../base/options.ts";
+import { BaseTransport } from "./base-transport.ts";
+import type { BaseProtocol } from "./protocol.ts";
+
+const { isUint8Array } = process.getBuiltinModule("node:util/types");
+
+const DEFAULT_HIGH_WATER = 64 * 1024;
+
+export function requireData(data: unknown): void {
+  if (data instanceof Uint8Array || typeof data === "string" || isUint8Array(data)) return;
+  throw new TypeError(`data must be a Uint8Array, a Buffer or a string, not ${show(data)}`);
+}
+
+/** Flow control for writes: water marks, `pauseWriting` and `resumeWriting`. */
+export abstract class WritingTransport<P extends BaseProtocol<never>> extends BaseTransport<P> {
+  /** @internal */
+  highWater = DEFAULT_HIGH_WATER;
+  /** @internal */
+  writingPaused = false;
+  #lowWater = DEFAULT_HIGH_WATER / 4;
+  #resumeQueued = false;
+
+  /** The bytes written and not yet taken by the system. */
+  abstract getWriteBufferSize(): number;
+
+  getWriteBufferLimits(): { low: number; high: number } {
+    return { low: this.#lowWater, high: this.highWater };
+  }
+
+  /** By default `high` is 64 KiB and `low` a quarter of it. Given only one, the other keeps that ratio. */
+  setWriteBufferLimits(limits?: { high?: number | null; low?: number | null } | null): void {
+    if (typeof limits === "number") throw new TypeError("give the limits as options: { high, low }");
+    checkOptions("setWriteBufferLimits", limits, { high: true, low: true });
+    const givenLow = limits?.low == null ? undefined : requireInteger(limits.low, "low", 0);
+    const high = requireInteger(
+      limits?.high ?? (givenLow === undefined ? DEFAULT_HIGH_WATER : 4 * givenLow),
+      "high",
+      0,
+    );
+    this.#lowWater = requireInteger(givenLow ?? Math.floor(high / 4), "low", 0, high);
+    this.highWater = high;
+    this.pauseIfFull();
+    this.resumeIfDrained();
+  }
+
+  /** Closes at once, and drops what is unsent. */
+  abort(): void {
+    this.lose(undefined);
+  }
+
+  /** @internal */
+  pauseIfFull(): void {
+    if (this.writingPaused || this.lost || this.getWriteBufferSize() <= this.highWater) return;
+    this.writingPaused = true;
+    this.notify("pauseWriting");
+  }
+
+  /** @internal Queued, because a channel may report progress from inside another transport's `write`. */
+  resumeIfDrained(): void {
+    if (!this.writingPaused || this.#resumeQueued || this.getWriteBufferSize() > this.#lowWater) return;
+    this.#resumeQueued = true;
+    this.loop.scheduler.enqueue({
+      run: () => {
+        this.#resumeQueued = false;
+        if (this.lost || this.getWriteBufferSize() > this.#lowWater) return;
+        this.writingPaused = false;
+        this.notify("resumeWriting");
+      },
+    });
+  }
+}
