@@ -3,33 +3,31 @@ import { defineConfig } from "eslint/config";
 import globals from "globals";
 import tseslint from "typescript-eslint";
 
-// Top to bottom. A folder may import from its own row and from the rows below it.
-const layers = [["testing", "inspect"], ["runtime"], ["io", "threads"], ["drivers"], ["tasks", "sync"], ["core"]];
+// Each takes milliseconds to load. The build defers a default import to its first use.
+const SLOW_MODULES = "child_process|cluster|dgram|dns|fs/promises|https?|net|stream|tls|tty|v8|worker_threads";
 
-const layerRules = layers.slice(1).map((folders, above) => ({
-  files: folders.map((folder) => `src/${folder}/**`),
+const nodeModuleRules = {
+  files: ["src/**"],
   rules: {
-    "no-restricted-imports": [
+    "no-restricted-properties": [
+      "error",
+      { object: "process", property: "getBuiltinModule", message: "Write an import: the build does this." },
+    ],
+    "@typescript-eslint/no-restricted-imports": [
       "error",
       {
         patterns: [
           {
-            regex: "^node:(?!(worker_threads|timers/promises)$)",
+            regex: `^node:(${SLOW_MODULES}|dns/promises)$`,
+            allowImportNames: ["default"],
             allowTypeImports: true,
-            message: "Use process.getBuiltinModule: an import loads all that the module exports, on every start.",
-          },
-          {
-            regex: `^(\\.\\./)+(${layers
-              .slice(0, above + 1)
-              .flat()
-              .join("|")})/`,
-            message: "Imports go down the layers only; see docs/architecture.md.",
+            message: "Use the default import, so that the module is loaded only when it is used.",
           },
         ],
       },
     ],
   },
-}));
+};
 
 export default defineConfig(
   { ignores: ["dist", "build"] },
@@ -50,5 +48,5 @@ export default defineConfig(
     },
   },
   { rules: { "require-yield": "off" } },
-  layerRules,
+  nodeModuleRules,
 );

@@ -1,4 +1,5 @@
 import { defineConfig } from "rolldown";
+import { nodeModules } from "./scripts/node-modules-plugin.ts";
 
 // Bundled because Node spends most of an import on finding and linking files, not on parsing them.
 // The library finds worker.js, and tells its own stack frames from users', by every chunk being directly in dist/.
@@ -11,6 +12,7 @@ export default defineConfig({
     worker: "src/runtime/worker-main.ts",
   },
   platform: "node",
+  plugins: [nodeModules()],
   output: {
     dir: "dist",
     sourcemap: true,

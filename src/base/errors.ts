@@ -1,4 +1,4 @@
-const { inspect } = process.getBuiltinModule("node:util");
+import { inspect } from "node:util";
 
 /** Gives an error class a `name` that survives minifiers and stays off its instances. */
 export function nameError(type: { prototype: Error }, name: string): void {

@@ -1,4 +1,5 @@
 /** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
+import { executionAsyncId } from "node:async_hooks";
 import { CallSite, debugging, noteWaitSite } from "./reports/call-site.ts";
 import type { Cancellation } from "./cancellation/cancellation.ts";
 import { watched } from "./cancellation/watchdog.ts";
@@ -15,7 +16,6 @@ import { Strand, type Suspension } from "./strand.ts";
  * just before the engine's call. A `then` that was saved for later needs its receiver back, so it is known by the use
  * of its `call`, `apply` or `bind`.
  */
-const { executionAsyncId } = process.getBuiltinModule("node:async_hooks");
 const settled = Promise.resolve();
 let marker = -1;
 let microtaskOfLastRead = 0;

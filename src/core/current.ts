@@ -1,9 +1,8 @@
 /** Where the running code is: its scope, and through that its task, context and loop. */
+import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { RuntimeError } from "../base/errors.ts";
 import type { EventLoop } from "./event-loop-type.ts";
 import type { Scope } from "./scope.ts";
-
-const { AsyncLocalStorage, AsyncResource } = process.getBuiltinModule("node:async_hooks");
 
 const storage = new AsyncLocalStorage<Scope | undefined>();
 let makeAmbientScope: () => Scope;

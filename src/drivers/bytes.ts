@@ -1,3 +1,4 @@
+import workerThreads from "node:worker_threads";
 import { Deque } from "../base/deque.ts";
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
@@ -18,7 +19,7 @@ export function allocate(size: number): Buffer {
     slab = Buffer.allocUnsafeSlow(SLAB_SIZE).buffer;
     slabUsed = 0;
     // Transferring one piece to a thread would empty all the others.
-    process.getBuiltinModule("node:worker_threads").markAsUntransferable(slab);
+    workerThreads.markAsUntransferable(slab);
   }
   const piece = Buffer.from(slab, slabUsed, size);
   slabUsed += (size + 7) & ~7;

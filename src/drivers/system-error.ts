@@ -1,3 +1,4 @@
+import { getSystemErrorMap } from "node:util";
 import { formatEndpoint } from "./address.ts";
 import type { Endpoint } from "./driver.ts";
 
@@ -5,7 +6,7 @@ let errors: Map<number, [string, string]> | undefined;
 
 /** An error shaped like Node's own, from a code such as "EPIPE" or from a positive `errno`. */
 export function systemError(cause: string | number, syscall: string, endpoint?: Endpoint): NodeJS.ErrnoException {
-  errors ??= process.getBuiltinModule("node:util").getSystemErrorMap();
+  errors ??= getSystemErrorMap();
   const errno = typeof cause === "number" ? -cause : [...errors].find((entry) => entry[1][0] === cause)?.[0];
   const [code, meaning] = errors.get(errno!) ?? [typeof cause === "string" ? cause : "UNKNOWN", "failed"];
   const place = endpoint === undefined ? "" : ` ${formatEndpoint(endpoint)}`;

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-import { connect } from "node:net";
+import net from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout } from "node:timers/promises";
 import { escapeControls } from "../base/errors.ts";
@@ -39,7 +39,7 @@ function toSnapshot(answer: Snapshot | RowWithEdges[]): Snapshot {
 async function fetchSnapshot(pid: number): Promise<Snapshot> {
   try {
     requirePrivate(socketFolder());
-    const socket = connect({ path: `${socketFolder()}/${pid}.sock`, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const socket = net.connect({ path: `${socketFolder()}/${pid}.sock`, signal: AbortSignal.timeout(PATIENCE_MS) });
     return toSnapshot(JSON.parse(await text(socket)) as Snapshot | RowWithEdges[]);
   } catch (cause) {
     const { code } = cause as NodeJS.ErrnoException;

@@ -1,5 +1,5 @@
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
-import { createServer, type Socket } from "node:net";
+import net, { type Socket } from "node:net";
 import { armTidyUp, exitHooks, liveLoops } from "../core/base-loop.ts";
 import { getEventLoop, outsideScopes } from "../core/current.ts";
 import { RuntimeError } from "../base/errors.ts";
@@ -39,7 +39,9 @@ export function allowInspection(): Inspection {
   mkdirSync(folder, { recursive: true, mode: 0o700 });
   requirePrivate(folder);
   rmSync(path, { force: true });
-  const server = outsideScopes(() => createServer({ pauseOnConnect: true }, answer).listen({ path, exclusive: true }));
+  const server = outsideScopes(() =>
+    net.createServer({ pauseOnConnect: true }, answer).listen({ path, exclusive: true }),
+  );
   server.on("error", report).unref();
   if (server.listening) chmodSync(path, 0o600);
   const close = (): void => {

@@ -1,4 +1,4 @@
-import type { Socket as NodeSocket } from "node:net";
+import net, { type Socket as NodeSocket } from "node:net";
 import { type Duration, toSeconds } from "../base/duration.ts";
 import { requireFunction, show } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
@@ -124,7 +124,7 @@ export function* connectAcceptedSocket<P extends Protocol>(
   let channel: Channel;
   if (socket instanceof Socket && socket.type === "stream") {
     channel = loop.driver.adopt(socket.detach());
-  } else if (socket instanceof process.getBuiltinModule("node:net").Socket) {
+  } else if (socket instanceof net.Socket) {
     channel = new SocketChannel(loop.scheduler, socket.setNoDelay(true));
   } else {
     throw new TypeError(`connectAcceptedSocket() takes a stream Socket or a net.Socket, not ${show(socket)}`);

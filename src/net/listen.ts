@@ -1,3 +1,4 @@
+import { resolve as absolutePath } from "node:path";
 import { requireInteger, show } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
@@ -153,7 +154,7 @@ export function* listenOnUnix(loop: Network, clients: Clients, options: UnixServ
   }
   const listener = yield* loop.driver.listen(path, settings, server);
   const own = onDisk && options.cleanupSocket !== false ? socketFile(path) : undefined;
-  const absolute = process.getBuiltinModule("node:path").resolve(path);
+  const absolute = absolutePath(path);
   const close = (): void => {
     if (own !== undefined) removeSocketFile(absolute, own);
     listener.close();

@@ -1,4 +1,5 @@
 /** What networking needs of a loop, and the checking and resolving of addresses. */
+import dns from "node:dns/promises";
 import type { BaseLoop } from "../core/base-loop.ts";
 import type { Coroutine } from "../core/coroutine.ts";
 import { requireInteger, show } from "../base/errors.ts";
@@ -86,7 +87,7 @@ export function* getAddrInfo(driver: Driver, address: GivenAddress, family: Fami
 
 export function* getNameInfo(address: GivenAddress): Steps<{ host: string; service: string }> {
   const { host, port } = requireAddress(address, "the address", 0);
-  const found = yield* abandonable(process.getBuiltinModule("node:dns/promises").lookupService(host, port));
+  const found = yield* abandonable(dns.lookupService(host, port));
   return { host: found.hostname, service: found.service };
 }
 

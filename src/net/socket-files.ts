@@ -1,5 +1,5 @@
 /** The files of Unix servers. */
-import type { Stats } from "node:fs";
+import { lstatSync, rmSync, type Stats } from "node:fs";
 import type { Steps } from "../core/strand.ts";
 import { isAbandoned } from "../drivers/system/probes.ts";
 import { codeOf } from "../drivers/system-error.ts";
@@ -8,7 +8,7 @@ import type { Network } from "./network.ts";
 
 export function socketFile(path: string): Stats | undefined {
   try {
-    const stats = process.getBuiltinModule("node:fs").lstatSync(path);
+    const stats = lstatSync(path);
     return stats.isSocket() ? stats : undefined;
   } catch {
     return undefined;
@@ -18,7 +18,7 @@ export function socketFile(path: string): Stats | undefined {
 /** Removes the socket at `path`, unless it has been replaced since `seen`. */
 export function removeSocketFile(path: string, seen: Stats): void {
   const now = socketFile(path);
-  if (now?.ino === seen.ino && now.dev === seen.dev) process.getBuiltinModule("node:fs").rmSync(path, { force: true });
+  if (now?.ino === seen.ino && now.dev === seen.dev) rmSync(path, { force: true });
 }
 
 function* refusesClients(loop: Network, path: string): Steps<boolean> {

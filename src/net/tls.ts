@@ -1,6 +1,6 @@
 /** TLS handshakes. The connection is handed to `node:tls`, and comes back as a channel. */
 import type { Duplex } from "node:stream";
-import type { ConnectionOptions, TlsOptions, TLSSocket } from "node:tls";
+import tls, { type ConnectionOptions, type TlsOptions, type TLSSocket } from "node:tls";
 import type { BaseLoop } from "../core/base-loop.ts";
 import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import { CancelledError, RuntimeError, show, TimeoutError } from "../base/errors.ts";
@@ -133,7 +133,7 @@ export function clientTls(options: ClientTlsOptions, host: string | undefined): 
   }
   const servername = name && familyOf(name) === undefined ? name : undefined;
   return new Tls(options, (raw, done) => {
-    const socket = process.getBuiltinModule("node:tls").connect({ ...given, socket: raw, host: name, servername });
+    const socket = tls.connect({ ...given, socket: raw, host: name, servername });
     return socket.on("error", done).once("secureConnect", () => done(socket.off("error", done)));
   });
 }
@@ -152,7 +152,7 @@ export function serverTls(options: ServerTlsOptions): Tls | undefined {
   }
   // A server that never listens: it does SNI, ALPN and client certificates exactly as Node's own do.
   // Its timeout is out of reach, because the loop's clock decides.
-  const server = process.getBuiltinModule("node:tls").createServer({ ...given, handshakeTimeout: 2 ** 31 - 1 });
+  const server = tls.createServer({ ...given, handshakeTimeout: 2 ** 31 - 1 });
   const waiting = new WeakMap<object, Done>();
   const conclude = (socket: TLSSocket, outcome: TLSSocket | Error): void => {
     const raw = wrappedBy(socket);

@@ -1,5 +1,5 @@
 /** Sends a signal to a child, or to it and its descendants. */
-import type { ChildProcess } from "node:child_process";
+import childProcess, { type ChildProcess } from "node:child_process";
 import { codeOf } from "../drivers/system-error.ts";
 import type { SignalName } from "./signals.ts";
 
@@ -40,7 +40,9 @@ export class Signaller {
     if (exitCode !== null || signalCode !== null) return false;
     // By its full path, because Windows looks for a bare name in the current folder first.
     const taskkill = `${process.env.SystemRoot ?? "C:/Windows"}/System32/taskkill.exe`;
-    const { spawnSync } = process.getBuiltinModule("node:child_process");
-    return spawnSync(taskkill, ["/pid", String(pid), "/t", "/f"], { stdio: "ignore", windowsHide: true }).status === 0;
+    return (
+      childProcess.spawnSync(taskkill, ["/pid", String(pid), "/t", "/f"], { stdio: "ignore", windowsHide: true })
+        .status === 0
+    );
   }
 }

@@ -1,3 +1,5 @@
+import os from "node:os";
+import workerThreads from "node:worker_threads";
 import type { BaseLoop } from "../core/base-loop.ts";
 import { RuntimeError, show } from "../base/errors.ts";
 import type { Handle } from "../core/handle.ts";
@@ -8,15 +10,15 @@ export type SignalName = NodeJS.Signals;
 const UNCATCHABLE = new Set(["SIGKILL", "SIGSTOP", "SIGSEGV", "SIGBUS", "SIGFPE", "SIGILL"]);
 
 export function isMainThread(): boolean {
-  return process.getBuiltinModule("node:worker_threads").isMainThread;
+  return workerThreads.isMainThread;
 }
 
 export function signalNumber(name: SignalName): number {
-  return process.getBuiltinModule("node:os").constants.signals[name];
+  return os.constants.signals[name];
 }
 
 function nameOf(number: number | undefined): SignalName | undefined {
-  const known = Object.entries(process.getBuiltinModule("node:os").constants.signals);
+  const known = Object.entries(os.constants.signals);
   return known.find((entry) => entry[1] === number)?.[0] as SignalName | undefined;
 }
 

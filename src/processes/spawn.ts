@@ -1,6 +1,9 @@
 /** Starts a child with its pipes. */
-import type { ChildProcess, SpawnOptions } from "node:child_process";
-import type { Socket } from "node:net";
+import childProcess, { type ChildProcess, type SpawnOptions } from "node:child_process";
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
+import net, { type Socket } from "node:net";
+import os from "node:os";
+import paths from "node:path";
 import type { Readable, Writable } from "node:stream";
 import { requireInteger, show } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
@@ -85,13 +88,10 @@ function realPipe(childReads: boolean): [ours: Readable | Writable, theirs: numb
 
 /** Node cannot give one of its own pipes to two descriptors, so merged output gets a connected pair of sockets. */
 function* socketPair(): Steps<[ours: Socket, theirs: Socket]> {
-  const { mkdtempSync, rmSync } = process.getBuiltinModule("node:fs");
-  const { createServer, Socket } = process.getBuiltinModule("node:net");
-  const paths = process.getBuiltinModule("node:path");
-  const folder = mkdtempSync(paths.join(process.getBuiltinModule("node:os").tmpdir(), "asyncio-ts-"));
+  const folder = mkdtempSync(paths.join(os.tmpdir(), "asyncio-ts-"));
   const path = process.platform === "win32" ? `\\\\?\\pipe\\${paths.basename(folder)}` : paths.join(folder, "s");
-  const server = createServer({ pauseOnConnect: true });
-  const theirs = new Socket().pause();
+  const server = net.createServer({ pauseOnConnect: true });
+  const theirs = new net.Socket().pause();
   try {
     yield* until(server, "listening", () => server.listen({ path, exclusive: true }));
     const accepted = new Promise<Socket>((resolve) => server.once("connection", resolve));
@@ -115,7 +115,7 @@ function requireCommand({ program, args, shell }: Command): void {
 }
 
 function explain(error: Error, { program, shell }: Command, cwd: string | URL | undefined): Error {
-  if (codeOf(error) === "ENOENT" && cwd !== undefined && !process.getBuiltinModule("node:fs").existsSync(cwd)) {
+  if (codeOf(error) === "ENOENT" && cwd !== undefined && !existsSync(cwd)) {
     error.message = `cannot run ${show(program)}: its cwd ${show(String(cwd))} does not exist (ENOENT)`;
   } else if (codeOf(error) === "ENOENT" && !shell) {
     const hint = /\s/.test(program) ? "pass its arguments as a list" : "check its spelling and PATH";
@@ -162,9 +162,7 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
       gid: options.gid ?? undefined,
       windowsHide: true,
     };
-    const child = launch(() =>
-      process.getBuiltinModule("node:child_process").spawn(command.program, command.args, settings),
-    );
+    const child = launch(() => childProcess.spawn(command.program, command.args, settings));
     for (const fd of [0, 1, 2]) ours[fd] ??= child.stdio?.[fd] ?? undefined;
     if (child.pid === undefined) throw yield* perform(() => new Promise((resolve) => child.once("error", resolve)));
     const exitRecord = native ? new ExitRecord(requireSyscalls("a child"), child.pid) : undefined;

@@ -2,11 +2,12 @@
  * SIGINT, SIGTERM and SIGHUP under `run()`. Runs can overlap and there is one process, so they share this state.
  * SIGQUIT is left alone: a listener cannot run during synchronous code, and Ctrl-\ must still stop that.
  */
+import { readFileSync } from "node:fs";
+import { setImmediate } from "node:timers";
+import tty from "node:tty";
 import { tidyUpLoops } from "../core/base-loop.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { hasLoopHandler, type SignalName, signalNumber } from "../processes/signals.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** Marks the SIGHUP listener, so that two copies of this package do not each leave dying to the other. */
 const PASSIVE = Symbol.for("asyncio-ts passive listener");
@@ -82,9 +83,9 @@ function onSignal(signal: SignalName): void {
 
 /** One Ctrl-C reaches a whole process group, and npm and its kin then forward their own copy to their child. */
 function signalsMayEcho(): boolean {
-  if (process.getBuiltinModule("node:tty").isatty(0)) return true;
+  if (tty.isatty(0)) return true;
   try {
-    const parent = process.getBuiltinModule("node:fs").readFileSync(`/proc/${process.ppid}/comm`, "latin1");
+    const parent = readFileSync(`/proc/${process.ppid}/comm`, "latin1");
     return /^(npm|pnpm|yarn)\b/.test(parent);
   } catch {
     return false;
@@ -106,7 +107,7 @@ function programHandles(signal: SignalName): boolean {
 /** Node does this itself at exit, and on a signal that never had a listener. */
 function leaveRawMode(): void {
   try {
-    if (process.getBuiltinModule("node:tty").isatty(0) && process.stdin.isRaw) process.stdin.setRawMode(false);
+    if (tty.isatty(0) && process.stdin.isRaw) process.stdin.setRawMode(false);
   } catch {
     // The terminal has hung up.
   }

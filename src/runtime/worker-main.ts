@@ -1,6 +1,6 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
 import { setTimeout } from "node:timers/promises";
-import { isMainThread, workerData } from "node:worker_threads";
+import workerThreads from "node:worker_threads";
 import { realTime } from "../scheduler/clock.ts";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
@@ -18,7 +18,7 @@ import { unpack } from "../threads/messages/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
 import { run } from "./runner.ts";
 
-const settings = isMainThread ? undefined : (workerData as WorkerSettings);
+const settings = workerThreads.isMainThread ? undefined : (workerThreads.workerData as WorkerSettings);
 const parent = settings === undefined ? linkProcess() : linkThread(settings);
 const { send, packThrown } = parent;
 launchChildrenWith(parent.launch);

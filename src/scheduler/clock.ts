@@ -1,7 +1,7 @@
+import { clearTimeout, setImmediate, setTimeout } from "node:timers";
 import { outsideScopes } from "../core/current.ts";
 
 // Taken once, so that a test runner's fake timers do not stop the loop.
-const { clearTimeout, setImmediate, setTimeout } = process.getBuiltinModule("node:timers");
 const { hrtime } = process;
 
 /** Tells a scheduler the time, and calls it back. */

@@ -1,5 +1,5 @@
 /** Between our readers and writers and Node's streams, both ways. */
-import type { Readable, Writable } from "node:stream";
+import nodeStream, { type Readable, type Writable } from "node:stream";
 import type { BaseLoop } from "../core/base-loop.ts";
 import type { Coroutine } from "../core/coroutine.ts";
 import { currentScope } from "../core/current.ts";
@@ -37,7 +37,7 @@ function waitThen<T>(loop: BaseLoop, wait: Coroutine<T>, done: (error: Error | u
 export function readerToNode(reader: StreamReader): Readable {
   const { loop } = reader.transport ?? currentScope();
   let reading: Task<Buffer> | undefined;
-  return new (process.getBuiltinModule("node:stream").Readable)({
+  return new nodeStream.Readable({
     read() {
       reading = waitThen(loop, reader.read(CHUNK_SIZE), (error, chunk) => {
         if (chunk === undefined) this.destroy(error);
@@ -54,7 +54,7 @@ export function readerToNode(reader: StreamReader): Readable {
 export function writerToNode(writer: StreamWriter): Writable {
   const { transport } = writer;
   let waiting: Task<void> | undefined;
-  return new (process.getBuiltinModule("node:stream").Writable)({
+  return new nodeStream.Writable({
     write(chunk: Buffer, _encoding, done) {
       try {
         writer.write(chunk);

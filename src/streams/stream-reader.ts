@@ -1,4 +1,4 @@
-import type { Readable } from "node:stream";
+import nodeStream, { type Readable } from "node:stream";
 import type { Coroutine } from "../core/coroutine.ts";
 import { requireInteger, RuntimeError } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
@@ -129,7 +129,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
 
   /** The rest of the stream as a Web stream. Cancelling that does not close the connection. */
   toWebStream(): ReadableStream<Uint8Array> {
-    return process.getBuiltinModule("node:stream").Readable.toWeb(this.toNodeStream(), {
+    return nodeStream.Readable.toWeb(this.toNodeStream(), {
       strategy: { highWaterMark: 0 },
     }) as ReadableStream<Uint8Array>;
   }

@@ -1,4 +1,4 @@
-import type { Writable } from "node:stream";
+import nodeStream, { type Writable } from "node:stream";
 import { alwaysStarted, type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { RuntimeError, TimeoutError } from "../base/errors.ts";
 import { currentStrand, PARK, type Polled, type Steps } from "../core/strand.ts";
@@ -126,7 +126,7 @@ export class StreamWriter implements AsyncDisposable {
 
   /** As `toNodeStream`, for Web streams. */
   toWebStream(): WritableStream<Uint8Array> {
-    return process.getBuiltinModule("node:stream").Writable.toWeb(this.toNodeStream()) as WritableStream<Uint8Array>;
+    return nodeStream.Writable.toWeb(this.toNodeStream()) as WritableStream<Uint8Array>;
   }
 
   /** Closes and waits. In a task that is being cancelled, a peer that does not read is aborted after 1 s. */

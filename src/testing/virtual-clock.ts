@@ -1,3 +1,4 @@
+import { setImmediate, setTimeout } from "node:timers";
 import type { BaseLoop } from "../core/base-loop.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
 import { afterMicrotasks, type Clock, realTime } from "../scheduler/clock.ts";
@@ -6,8 +7,6 @@ import type { Latch } from "../core/latch.ts";
 import type { Task } from "../core/task.ts";
 import { isPromiseFuture } from "../tasks/promises/promise-future.ts";
 import { RealWork } from "./real-work.ts";
-
-const { setImmediate, setTimeout } = process.getBuiltinModule("node:timers");
 
 /** Jumps follow each other without a poll by Node, which is several times faster, but only this many in a row. */
 const JUMPS_BETWEEN_POLLS = 256;

@@ -1,9 +1,8 @@
+import { setImmediate } from "node:timers";
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { VirtualClock } from "./virtual-clock.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 function* untilIdle(): Steps<void> {
   const { loop } = currentStrand().scope;

@@ -1,3 +1,7 @@
+import nodeModule from "node:module";
+import { isAbsolute } from "node:path";
+import { pathToFileURL } from "node:url";
+import workerThreads from "node:worker_threads";
 import { show } from "../base/errors.ts";
 import { allowForImport } from "../drivers/system/kill-guard.ts";
 
@@ -20,8 +24,8 @@ export function threadFunction<F extends AnyFunction = (...args: unknown[]) => u
   exportName?: string | null,
 ): ThreadFunction<F> {
   let url = moduleUrl instanceof URL ? moduleUrl.href : moduleUrl;
-  if (typeof url === "string" && process.getBuiltinModule("node:path").isAbsolute(url)) {
-    url = process.getBuiltinModule("node:url").pathToFileURL(url).href;
+  if (typeof url === "string" && isAbsolute(url)) {
+    url = pathToFileURL(url).href;
   }
   if (typeof url !== "string" || !URL.canParse(url) || typeof (exportName ?? "") !== "string") {
     throw new TypeError(
@@ -65,15 +69,15 @@ let tsxEnabled: Promise<void> | undefined;
 async function enableTsx(url: string): Promise<void> {
   const flags = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(" ") ?? [])];
   const flag = flags.map((each) => each.replace(/^--\w+=/, "")).find((each) => /(^|[\\/])tsx([\\/]|$)/.test(each));
-  if (flag === undefined || process.getBuiltinModule("node:worker_threads").isMainThread) return;
+  if (flag === undefined || workerThreads.isMainThread) return;
   const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : import.meta.url) : flag;
   await (tsxEnabled ??= registerTsx(base));
 }
 
 async function registerTsx(base: string): Promise<void> {
   // Its CommonJS build, the only one that require can find, cannot register the hooks.
-  const api = process.getBuiltinModule("node:module").createRequire(base).resolve("tsx/esm/api").replace(/cjs$/, "mjs");
-  const tsx = (await import(process.getBuiltinModule("node:url").pathToFileURL(api).href)) as { register(): void };
+  const api = nodeModule.createRequire(base).resolve("tsx/esm/api").replace(/cjs$/, "mjs");
+  const tsx = (await import(pathToFileURL(api).href)) as { register(): void };
   tsx.register();
 }
 

@@ -4,6 +4,8 @@
  * Piscina and tinypool cannot serve here: they cancel a running job only by killing its thread, so its `finally`
  * blocks never run, and they drop an error's name and fields.
  */
+import os from "node:os";
+import { clearTimeout, setTimeout } from "node:timers";
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
 import { currentScope } from "../core/current.ts";
 import { Deque } from "../base/deque.ts";
@@ -23,8 +25,6 @@ import type { RemoteWorker, StartWorker } from "./workers/remote-worker.ts";
 import { threadStarter } from "./workers/thread-worker.ts";
 import { unpackThrown } from "./messages/thrown.ts";
 import { cloneFailure, pack } from "./messages/wire.ts";
-
-const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 
 export interface PoolOptions {
   /** By default, the number of cores. Workers start as they are needed. */
@@ -56,7 +56,7 @@ interface Slot {
 }
 
 export function coreCount(): number {
-  return process.getBuiltinModule("node:os").availableParallelism();
+  return os.availableParallelism();
 }
 
 export abstract class PoolExecutor extends Executor implements AsyncDisposable {

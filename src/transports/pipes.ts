@@ -1,6 +1,9 @@
 /** Descriptors, Node streams and Web streams as channels. */
-import type { Readable, Writable } from "node:stream";
+import fs from "node:fs";
+import net from "node:net";
+import nodeStream, { type Readable, type Writable } from "node:stream";
 import type { ReadableStream as NodeReadableStream } from "node:stream/web";
+import tty from "node:tty";
 import { requireInteger, show } from "../base/errors.ts";
 import type { Scheduler } from "../scheduler/scheduler.ts";
 import type { Channel } from "../drivers/driver.ts";
@@ -17,12 +20,11 @@ export function streamOfDescriptor(fd: number, readable: boolean): Readable | Wr
   requireInteger(fd, "a file descriptor", 0);
   if (readable && fd === 0) return process.stdin;
   if (!readable && (fd === 1 || fd === 2)) return fd === 1 ? process.stdout : process.stderr;
-  const fs = process.getBuiltinModule("node:fs");
   const stats = fs.fstatSync(fd);
   if (stats.isFIFO() || stats.isSocket()) {
-    return new (process.getBuiltinModule("node:net").Socket)({ fd, readable, writable: !readable });
+    return new net.Socket({ fd, readable, writable: !readable });
   }
-  if (process.getBuiltinModule("node:tty").isatty(fd)) return terminalStream(fd, readable);
+  if (tty.isatty(fd)) return terminalStream(fd, readable);
   return readable ? fs.createReadStream("", { fd }) : fs.createWriteStream("", { fd });
 }
 
@@ -33,8 +35,7 @@ function has(value: unknown, method: string): boolean {
 export function readChannel(scheduler: Scheduler, source: ReadablePipe): Channel {
   let stream = source as Readable;
   if (typeof source === "number") stream = streamOfDescriptor(source, true) as Readable;
-  else if (has(source, "getReader"))
-    stream = process.getBuiltinModule("node:stream").Readable.fromWeb(source as NodeReadableStream);
+  else if (has(source, "getReader")) stream = nodeStream.Readable.fromWeb(source as NodeReadableStream);
   else if (!has(source, "read") || !has(source, "pause")) {
     throw new TypeError(`expected a readable Node or Web stream, or a file descriptor, not ${show(source)}`);
   }
@@ -44,8 +45,7 @@ export function readChannel(scheduler: Scheduler, source: ReadablePipe): Channel
 export function writeChannel(scheduler: Scheduler, sink: WritablePipe): Channel {
   let stream = sink as Writable;
   if (typeof sink === "number") stream = streamOfDescriptor(sink, false) as Writable;
-  else if (has(sink, "getWriter"))
-    stream = process.getBuiltinModule("node:stream").Writable.fromWeb(sink as WritableStream);
+  else if (has(sink, "getWriter")) stream = nodeStream.Writable.fromWeb(sink as WritableStream);
   else if (!has(sink, "write") || !has(sink, "cork")) {
     throw new TypeError(`expected a writable Node or Web stream, or a file descriptor, not ${show(sink)}`);
   }

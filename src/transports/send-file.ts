@@ -1,4 +1,4 @@
-import type { FileHandle } from "node:fs/promises";
+import fsPromises, { type FileHandle } from "node:fs/promises";
 import { requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
@@ -38,7 +38,7 @@ export function* sendFile(
   transport.busyWith = "sendFile()";
   try {
     transport.requireUsable();
-    handle = byName ? yield* perform(() => process.getBuiltinModule("node:fs/promises").open(file)) : file;
+    handle = byName ? yield* perform(() => fsPromises.open(file)) : file;
     const block = Buffer.allocUnsafeSlow(Math.min(BLOCK_SIZE, count));
     while (sent < count) {
       const { bytesRead } = yield* perform(() =>

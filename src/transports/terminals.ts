@@ -2,7 +2,9 @@
  * Streams over a terminal's descriptor. Node's own classes are made for the process's terminal: `tty.WriteStream` blocks,
  * and both reopen the device where they can, and then never close the descriptor that they were given.
  */
-import type { Socket } from "node:net";
+import fs from "node:fs";
+import net, { type Socket } from "node:net";
+import tty from "node:tty";
 import { optionalSyscalls } from "../drivers/system/probes.ts";
 import { descriptorOf } from "../drivers/node/socket-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
@@ -21,7 +23,7 @@ let pipeClass: PipeClass | undefined;
 
 /** Connecting to a path gives a socket a handle of that class. This path is no socket, so nothing is reached. */
 function findPipeClass(): PipeClass | undefined {
-  const donor = process.getBuiltinModule("node:net").connect({ path: "/dev/null" }).on("error", ignore);
+  const donor = net.connect({ path: "/dev/null" }).on("error", ignore);
   const found = (donor as { _handle?: object })._handle?.constructor;
   donor.destroy();
   return found?.name === "Pipe" ? (found as PipeClass) : undefined;
@@ -31,15 +33,13 @@ function findPipeClass(): PipeClass | undefined {
 function nonBlockingWriter(fd: number): Socket | undefined {
   const Pipe = process.platform === "win32" ? undefined : (pipeClass ??= findPipeClass());
   if (Pipe === undefined) return undefined;
-  const { Socket } = process.getBuiltinModule("node:net");
   const handle = new Pipe(0);
-  if (handle.open(fd) === 0) return new Socket({ handle, readable: false } as object);
+  if (handle.open(fd) === 0) return new net.Socket({ handle, readable: false } as object);
   handle.close();
   return undefined;
 }
 
 export function terminalStream(fd: number, readable: boolean): Socket {
-  const tty = process.getBuiltinModule("node:tty");
   const syscalls = optionalSyscalls();
   const given = syscalls?.check(syscalls.duplicate(fd), "dup") ?? fd;
   let stream: Socket | undefined;
@@ -63,7 +63,6 @@ function closeWithLastStream(fd: number, stream: Socket): void {
     destroy(error, done);
     if (--use.streams > 0) return;
     takenOver.delete(fd);
-    const fs = process.getBuiltinModule("node:fs");
     try {
       if (!use.closedByNode && fs.fstatSync(fd).isCharacterDevice()) fs.closeSync(fd);
     } catch {

@@ -1,9 +1,8 @@
+import { isUint8Array } from "node:util/types";
 import { requireInteger, show } from "../base/errors.ts";
 import { checkOptions } from "../base/options.ts";
 import { BaseTransport } from "./base-transport.ts";
 import type { BaseProtocol } from "./protocol.ts";
-
-const { isUint8Array } = process.getBuiltinModule("node:util/types");
 
 const DEFAULT_HIGH_WATER = 64 * 1024;
 

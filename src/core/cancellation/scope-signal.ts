@@ -1,13 +1,13 @@
+import { AsyncResource } from "node:async_hooks";
+import { setMaxListeners } from "node:events";
 import type { CancelledError } from "../../base/errors.ts";
 import type { Cancellation } from "./cancellation.ts";
 import { markAsAbortReason } from "./shapes.ts";
 import { absorbUnhandledCancellations } from "./unhandled.ts";
 
-const { AsyncResource } = process.getBuiltinModule("node:async_hooks");
-
 /** A task may have any number of foreign calls under way. `fetch` lowers the limit on each call, so it is raised on each. */
 function addListenerWithoutLimit(this: AbortSignal, ...args: Parameters<AbortSignal["addEventListener"]>): void {
-  process.getBuiltinModule("node:events").setMaxListeners(2 ** 30, this);
+  setMaxListeners(2 ** 30, this);
   EventTarget.prototype.addEventListener.apply(this, args);
 }
 

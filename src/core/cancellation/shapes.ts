@@ -1,10 +1,9 @@
 /** The shapes in which other libraries hand a cancellation back. */
+import { setImmediate } from "node:timers";
 import { outsideScopes } from "../current.ts";
 import { CancelledError, ExceptionGroup, TimeoutError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import { StrayCancellation } from "./provenance.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** Causes are followed this far, since they can form a circle. */
 const DEEPEST_CAUSE = 64;

@@ -100,6 +100,7 @@ function wrap(emit: Emit): Emit {
 
 /** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
 export function absorbUnhandledCancellations(): void {
+  // eslint-disable-next-line no-restricted-properties -- the object itself is changed, which an import does not give
   emitter ??= process.getBuiltinModule("node:process") as unknown as { emit: Emit };
   const { emit } = emitter;
   if (emit === wrapper) return;

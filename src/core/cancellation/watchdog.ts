@@ -1,12 +1,11 @@
 /** Says so when a cancellation does not do what was meant: once for each kind, and without debug mode. */
+import { setTimeout } from "node:timers";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../current.ts";
 import { formatSeconds } from "../../base/duration.ts";
 import type { Scope } from "../scope.ts";
 import { unwarned, warnOnce } from "../../base/warnings.ts";
 import type { Cancellation } from "./cancellation.ts";
-
-const { setTimeout } = process.getBuiltinModule("node:timers");
 
 const OVERRUN_SECONDS = 1;
 const LOOK_INTERVAL_MS = 100;

@@ -1,4 +1,5 @@
 /** Where in the user's code something happened. */
+import { fileURLToPath } from "node:url";
 
 /** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */
 export const debugging = { loops: 0 };
@@ -10,7 +11,7 @@ function isUsers(frame: string): boolean {
   // Frames name the bundle in dist/, or src/ when source maps are on; as URLs or as paths.
   libraryFolders ??= ["./", "../src/"]
     .map((folder) => new URL(folder, import.meta.url))
-    .flatMap((url) => [url.href, process.getBuiltinModule("node:url").fileURLToPath(url)]);
+    .flatMap((url) => [url.href, fileURLToPath(url)]);
   return (
     /:\d+:\d+\)?$/.test(frame) &&
     !/(^| |\()node:/.test(frame) &&

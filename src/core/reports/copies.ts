@@ -1,4 +1,5 @@
 /** Two copies of the package in one thread know nothing of each other's scopes. They find each other so as to say so. */
+import { channel } from "node:diagnostics_channel";
 import { inheritedScope } from "../current.ts";
 import { warnOnce } from "../../base/warnings.ts";
 
@@ -15,7 +16,7 @@ const thisCopy: Copy = {
 };
 
 // A channel is a meeting place that needs no global.
-const arrivals = process.getBuiltinModule("node:diagnostics_channel").channel("asyncio-ts:copies");
+const arrivals = channel("asyncio-ts:copies");
 arrivals.publish(thisCopy);
 arrivals.subscribe((newcomer) => {
   thisCopy.meet(newcomer as Copy);

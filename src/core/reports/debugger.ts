@@ -1,5 +1,6 @@
 /** Debug mode. A loop has a `Debugger` only while the mode is on, and each hook is a `loop.debugger?.` call. */
-import type { AsyncHook } from "node:async_hooks";
+import { type AsyncHook, createHook } from "node:async_hooks";
+import { setTimeout } from "node:timers";
 import type { BaseLoop } from "../base-loop.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import type { Cancellation } from "../cancellation/cancellation.ts";
@@ -14,8 +15,6 @@ import type { Job, StepObserver } from "../../scheduler/scheduler.ts";
 import type { Scope } from "../scope.ts";
 import { type Blocker, runningStrand, Strand } from "../strand.ts";
 import { Task } from "../task.ts";
-
-const { setTimeout } = process.getBuiltinModule("node:timers");
 
 /** Shared by all loops, since a coroutine may be made under one and run by another. */
 const neverAwaited = new WeakMap<object, DeferredReport>();
@@ -40,13 +39,10 @@ export class Debugger implements StepObserver {
     this.#loop = loop;
     this.#stopObserving = loop.scheduler.observe(this);
     // Code that resumes from a foreign promise is no job of the loop's, so Node's hooks time it.
-    this.#foreignSteps = process
-      .getBuiltinModule("node:async_hooks")
-      .createHook({
-        before: (id) => this.#foreignStepBegan(id),
-        after: (id) => this.#foreignStepEnded(id),
-      })
-      .enable();
+    this.#foreignSteps = createHook({
+      before: (id) => this.#foreignStepBegan(id),
+      after: (id) => this.#foreignStepEnded(id),
+    }).enable();
     debugging.loops++;
   }
 

@@ -1,9 +1,8 @@
+import { inspect } from "node:util";
 import { creationSites } from "./call-site.ts";
 import type { Future } from "../future.ts";
 import type { Handle } from "../handle.ts";
 import type { Task } from "../task.ts";
-
-const { inspect } = process.getBuiltinModule("node:util");
 
 /** What an exception handler is told. Only `message` is always there. */
 export interface ExceptionContext {

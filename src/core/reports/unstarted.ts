@@ -4,13 +4,12 @@
  * Nearly every call is awaited at once, so it only passes through a short list. One that is still there when Node next
  * polls may yet be started, and is reported only when it is collected, its loop closes or the process ends.
  */
+import { setImmediate } from "node:timers";
 import type { BaseLoop } from "../base-loop.ts";
 import { currentScope, inheritedScope, outsideScopes } from "../current.ts";
 import { DeferredReport } from "./deferred-report.ts";
 import { escapeControls } from "../../base/errors.ts";
 import { unwarned, warnOnce } from "../../base/warnings.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 export interface Unstarted {
   /** The function that made it. */

@@ -1,4 +1,5 @@
-import type { Socket, SocketOptions } from "node:dgram";
+import dgram, { type Socket, type SocketOptions } from "node:dgram";
+import dns from "node:dns";
 import { outsideScopes } from "../../core/current.ts";
 import type { Steps } from "../../core/strand.ts";
 import { anyAddress, familyOf } from "../address.ts";
@@ -11,7 +12,7 @@ import { descriptorOf } from "./socket-channel.ts";
 /** Answers at once for an IP address, so that its datagram leaves inside `send`. */
 const lookup: SocketOptions["lookup"] = (host, options, callback) => {
   const family = familyOf(host);
-  if (family === undefined) process.getBuiltinModule("node:dns").lookup(host, options, callback);
+  if (family === undefined) dns.lookup(host, options, callback);
   else callback(null, host, family);
 };
 
@@ -90,8 +91,7 @@ export function* openDatagram(options: DatagramOptions): Steps<DatagramChannel> 
   const { family, remote } = options;
   const local = options.local ?? { host: anyAddress(family), port: 0 };
   const reuse = options.reusePort ? reusePortOptions(local, "datagram") : {};
-  const { createSocket } = process.getBuiltinModule("node:dgram");
-  const socket = outsideScopes(() => createSocket({ type: `udp${family}`, lookup, ...reuse }));
+  const socket = outsideScopes(() => dgram.createSocket({ type: `udp${family}`, lookup, ...reuse }));
   try {
     const binding = reuse.fd !== undefined ? { fd: reuse.fd } : { address: local.host, port: local.port };
     yield* until(socket, "listening", () => socket.bind({ ...binding, exclusive: true }));

@@ -1,10 +1,10 @@
+import dns from "node:dns/promises";
 import type { Steps } from "../../core/strand.ts";
 import { abandonable } from "../../tasks/ensure-future.ts";
 import type { Family } from "../driver.ts";
 
 /** The system's resolver, on Node's thread pool. */
 export function* lookUp(host: string, family: Family | undefined): Steps<string[]> {
-  const { lookup } = process.getBuiltinModule("node:dns/promises");
-  const found = yield* abandonable(lookup(host, { all: true, family: family ?? 0 }));
+  const found = yield* abandonable(dns.lookup(host, { all: true, family: family ?? 0 }));
   return [...new Set(found.map(({ address }) => address))];
 }

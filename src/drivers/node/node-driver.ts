@@ -1,3 +1,4 @@
+import net from "node:net";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Address, Channel, Connected, Driver, Endpoint, Listener, ListenOptions } from "../driver.ts";
@@ -30,7 +31,7 @@ export class NodeDriver implements Driver {
       typeof remote === "string"
         ? { path: remote }
         : { host: remote.host, port: remote.port, localAddress: local?.host, localPort: local?.port, noDelay: true };
-    const socket = process.getBuiltinModule("node:net").connect({ ...place, allowHalfOpen: true });
+    const socket = net.connect({ ...place, allowHalfOpen: true });
     socket.on("error", connected).once("connect", () => {
       connected(new SocketChannel(this.#scheduler, socket.off("error", connected).pause(), names));
     });

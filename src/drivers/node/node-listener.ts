@@ -1,4 +1,5 @@
-import type { AddressInfo, Server, Socket } from "node:net";
+import { closeSync, openSync, renameSync } from "node:fs";
+import net, { type AddressInfo, type Server, type Socket } from "node:net";
 import { outsideScopes } from "../../core/current.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
@@ -11,7 +12,6 @@ import { descriptorOf, SocketChannel, socketFromDescriptor } from "./socket-chan
 
 /** On closing, libuv removes whatever is at the path, even another server's socket. So that is moved aside meanwhile. */
 function sparingFile(path: string, close: () => void): void {
-  const { renameSync } = process.getBuiltinModule("node:fs");
   const aside = `${path}.${process.pid}.closing`;
   try {
     renameSync(path, aside);
@@ -38,8 +38,7 @@ export class NodeListener implements Listener {
     this.endpoint = endpoint;
     this.#options = options;
     this.#acceptor = acceptor;
-    const { createServer } = process.getBuiltinModule("node:net");
-    this.#server = createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true }, this.#accepted);
+    this.#server = net.createServer({ allowHalfOpen: true, pauseOnConnect: true, noDelay: true }, this.#accepted);
   }
 
   get fd(): number | undefined {
@@ -107,7 +106,6 @@ export class NodeListener implements Listener {
   #checkForLastDescriptor(fd: number): void {
     if (fd <= this.#highestFd) return;
     this.#highestFd = fd;
-    const { closeSync, openSync } = process.getBuiltinModule("node:fs");
     try {
       closeSync(openSync("/dev/null", "r"));
     } catch (error) {

@@ -1,11 +1,10 @@
 import type { Readable, Writable } from "node:stream";
+import { setImmediate } from "node:timers";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { ChannelOwner } from "../driver.ts";
 import { watchForHangUp } from "../system/hang-ups.ts";
 import { descriptorOf } from "./socket-channel.ts";
 import { StreamChannel } from "./stream-channel.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 function isStandardOutput(stream: Readable | Writable): boolean {
   const { fd } = stream as { fd?: unknown };

@@ -1,4 +1,4 @@
-import type { Cluster } from "node:cluster";
+import cluster from "node:cluster";
 import type { EventEmitter } from "node:events";
 import { NotImplementedError } from "../../base/errors.ts";
 import type { Steps } from "../../core/strand.ts";
@@ -25,7 +25,7 @@ export function* until(emitter: EventEmitter, event: string, start: () => void):
 /** A process with no parent to talk to is spared loading `node:cluster`. */
 export function isClusterWorker(): boolean {
   if (process.send === undefined) return false;
-  return (process.getBuiltinModule("node:cluster") as unknown as Cluster).isWorker;
+  return cluster.isWorker;
 }
 
 /** Node has a `reusePort` option from 22.12 and 23.1. Before that it needs a socket that is already bound. */

@@ -1,5 +1,6 @@
-import type { Socket } from "node:net";
+import net, { type Socket } from "node:net";
 import type { Duplex, Readable, Writable } from "node:stream";
+import { setImmediate } from "node:timers";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import { type Endpoint, MOST_LAST_INPUT } from "../driver.ts";
 import { disown } from "../system/ledger.ts";
@@ -7,8 +8,6 @@ import { loadSyscalls } from "../system/syscalls.ts";
 import { codeOf } from "../system-error.ts";
 import { StreamChannel } from "./stream-channel.ts";
 import { catchWriteErrors, stopCatchingWriteErrors } from "./write-errors.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** The descriptor under a Node socket or server. Node has no public way to ask; on Windows there is none. */
 export function descriptorOf(socket: object): number | undefined {
@@ -19,7 +18,7 @@ export function descriptorOf(socket: object): number | undefined {
 /** A paused Node socket that owns `fd`. */
 export function socketFromDescriptor(fd: number): Socket {
   const options = { fd: disown(fd), readable: true, writable: true, allowHalfOpen: true, pauseOnCreate: true };
-  return new (process.getBuiltinModule("node:net").Socket)(options);
+  return new net.Socket(options);
 }
 
 /** Node skips a setting that it believes to be in force, and on a socket that it took over it believes all to be off. */

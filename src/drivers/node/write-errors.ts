@@ -2,7 +2,7 @@
  * Node destroys a socket whose write fails, and with it all that the peer sent and we have not read. So the error is
  * caught on its way from `_write`, the method that every Node stream implements, to the stream's own machinery.
  */
-import type { Socket } from "node:net";
+import net, { type Socket } from "node:net";
 
 export interface WriteErrorCatcher {
   /** The write never completes, so no other is begun. The catcher must destroy the socket. */
@@ -44,7 +44,7 @@ function writev(this: Intercepted, chunks: { chunk: unknown; encoding: BufferEnc
 
 /** Does nothing to a stream that has its own way of writing. That one fails as Node has it. */
 export function catchWriteErrors(socket: Intercepted, catcher: WriteErrorCatcher): void {
-  original ??= process.getBuiltinModule("node:net").Socket.prototype;
+  original ??= net.Socket.prototype;
   if (socket._write !== original._write || socket._writev !== original._writev) return;
   socket[INTERCEPTION] = new Interception(catcher);
   socket._write = write;

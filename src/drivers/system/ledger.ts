@@ -3,6 +3,8 @@
  * one enters that in a ledger, from which someone else can release it. An entry is removed before its descriptor is
  * closed, so a stale one can never name someone else's.
  */
+import { fstatSync } from "node:fs";
+import workerThreads from "node:worker_threads";
 import { systemError } from "../system-error.ts";
 import { allowForHandover } from "./kill-guard.ts";
 
@@ -57,7 +59,7 @@ export function keepSharedLedger(kept: SharedLedger): void {
  * terminated at any moment, with nobody left to tidy up.
  */
 export function endsInOrder(): boolean {
-  return shared !== undefined || process.getBuiltinModule("node:worker_threads").isMainThread;
+  return shared !== undefined || workerThreads.isMainThread;
 }
 
 export function own(fd: number): number {
@@ -66,7 +68,7 @@ export function own(fd: number): number {
 
 function socketInode(fd: number): number | undefined {
   try {
-    const stats = process.getBuiltinModule("node:fs").fstatSync(fd);
+    const stats = fstatSync(fd);
     return stats.isSocket() ? stats.ino : undefined;
   } catch {
     return undefined;

@@ -1,3 +1,4 @@
+import fs from "node:fs";
 import type { Ledger } from "./ledger.ts";
 
 export interface DescriptorCalls {
@@ -13,7 +14,6 @@ export interface DescriptorCalls {
  * (`trackUnmanagedFds`), whatever they have come to stand for. So each descriptor is moved to such a number.
  */
 export class NodeLedger implements Ledger {
-  readonly #fs = process.getBuiltinModule("node:fs");
   readonly #calls: DescriptorCalls;
   readonly #tracked = new Set<number>();
 
@@ -25,7 +25,7 @@ export class NodeLedger implements Ledger {
     if (this.#tracked.has(fd)) return fd;
     let place: number;
     try {
-      place = this.#fs.openSync("/dev/null", "r");
+      place = fs.openSync("/dev/null", "r");
     } catch {
       return fd; // It took the last free number, and works as well untracked.
     }
@@ -39,7 +39,7 @@ export class NodeLedger implements Ledger {
   disown(fd: number): number {
     if (!this.#tracked.delete(fd)) return fd;
     const spare = this.#calls.copy(fd, 3);
-    this.#fs.closeSync(fd);
+    fs.closeSync(fd);
     const restored = this.#calls.copy(spare, fd);
     if (restored < 0) return spare;
     this.#calls.close(spare);

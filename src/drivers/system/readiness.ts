@@ -8,12 +8,12 @@
  * This rests on Node's internal `Pipe` class, so each thread tries it out. If that fails, new loops take the portable
  * driver, and the descriptors that must be watched all the same are looked at on a timer.
  */
+import net from "node:net";
+import { clearInterval, setImmediate, setInterval } from "node:timers";
 import { outsideScopes } from "../../core/current.ts";
 import { disown } from "./ledger.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
 import { O_CLOEXEC, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
-
-const { clearInterval, setImmediate, setInterval } = process.getBuiltinModule("node:timers");
 
 interface Pipe {
   onread: () => void;
@@ -47,12 +47,11 @@ function startReporting(pipe: Pipe, onReadable: () => void): boolean {
 
 /** What can be checked at once is; whether reports come is known a few polls later. */
 function tryOut(syscalls: Syscalls): PipeClass | null {
-  const { Socket } = process.getBuiltinModule("node:net");
   const pair = new Int32Array(new ArrayBuffer(8));
   syscalls.check(syscalls.socketpair(AF_UNIX, SOCKET_TYPES.stream | SOCKET_FLAGS, 0, pair), "socketpair");
   syscalls.sendto(pair[1]!, Buffer.alloc(1), 1, MESSAGE_FLAGS, null, 0);
   syscalls.close(pair[1]!);
-  const socket = new Socket({ fd: disown(pair[0]!), readable: false }).unref();
+  const socket = new net.Socket({ fd: disown(pair[0]!), readable: false }).unref();
   const pipe = (socket as unknown as { _handle?: Pipe })._handle;
   let reports = 0;
   const count = (): void => void (++reports === TRIAL_REPORTS && socket.destroy());

@@ -1,4 +1,5 @@
 /** The C library, through koffi. Constants are those of Linux on x86-64 and arm64, which agree on all of them. */
+import nodeModule from "node:module";
 import type Koffi from "koffi";
 import { NotImplementedError } from "../../base/errors.ts";
 import type { Endpoint } from "../driver.ts";
@@ -143,7 +144,7 @@ function load(): Syscalls | string {
   if (process.platform !== "linux") return `this is ${process.platform}, not Linux`;
   if (process.arch !== "x64" && process.arch !== "arm64") return `${process.arch} is neither x64 nor arm64`;
   try {
-    const require = process.getBuiltinModule("node:module").createRequire(import.meta.url);
+    const require = nodeModule.createRequire(import.meta.url);
     return unkillable(() => new Syscalls(require("koffi") as typeof Koffi));
   } catch (error) {
     const cause = String((error as Error).message).split("\n")[0];

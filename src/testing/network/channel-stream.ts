@@ -1,8 +1,7 @@
-import type { Duplex } from "node:stream";
+import nodeStream, { type Duplex } from "node:stream";
+import { setImmediate } from "node:timers";
 import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Channel } from "../../drivers/driver.ts";
-
-const { setImmediate } = process.getBuiltinModule("node:timers");
 
 /** Node's TLS answers within this many turns of Node's own loop, through callbacks that no hook shows. */
 const SETTLING_TURNS = 4;
@@ -17,7 +16,7 @@ export function channelStream(loop: BaseLoop, channel: Channel): Duplex {
       if (turns > 1) holdClock(turns - 1);
     });
   };
-  const stream = new (process.getBuiltinModule("node:stream").Duplex)({
+  const stream = new nodeStream.Duplex({
     read: () => channel.setReading(true),
     write(chunk: Buffer, _encoding, done) {
       onSent = done;

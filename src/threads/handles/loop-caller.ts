@@ -1,5 +1,7 @@
 /** The calling thread's end of a `LoopHandle`. */
-import type { BroadcastChannel } from "node:worker_threads";
+import { existsSync } from "node:fs";
+import { clearInterval, setInterval } from "node:timers";
+import workerThreads, { type BroadcastChannel } from "node:worker_threads";
 import { armTidyUp, exitHooks } from "../../core/base-loop.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
@@ -10,8 +12,6 @@ import { ConcurrentFuture } from "../concurrent-future.ts";
 import { CLOSED, drain, type LoopHandle, openChannel, REPLIES, type Reply, type Request } from "./loop-handle.ts";
 import { lostOutcome } from "../messages/roll-call.ts";
 import { cloneFailure, pack } from "../messages/wire.ts";
-
-const { clearInterval, setInterval } = process.getBuiltinModule("node:timers");
 
 /** A thread that is killed says nothing, so those who wait for it look this often, in milliseconds. */
 const LIVENESS_INTERVAL = 100;
@@ -61,7 +61,7 @@ class Caller {
     this.post({ kind: "run", caller: this.name, id, name, args: pack(args, []) });
     const future = new ConcurrentFuture({ onCancel: () => this.post({ kind: "cancel", caller: this.name, id }) });
     if (this.#gone) throw closedError();
-    if (this.#handle.threadId !== process.getBuiltinModule("node:worker_threads").threadId) {
+    if (this.#handle.threadId !== workerThreads.threadId) {
       future.block = (seconds) => this.#block(future, seconds);
     }
     this.#futures.set(id, future);
@@ -97,7 +97,7 @@ class Caller {
 
   #checkLiveness(): void {
     const { shared, threadPath } = this.#handle;
-    const died = threadPath !== undefined && !process.getBuiltinModule("node:fs").existsSync(threadPath);
+    const died = threadPath !== undefined && !existsSync(threadPath);
     if (!died && Atomics.load(shared, CLOSED) === 0) return;
     Atomics.store(shared, CLOSED, 1);
     this.#takeReplies();

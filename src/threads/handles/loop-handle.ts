@@ -5,7 +5,8 @@
  * caller posts there until it has been welcomed on a channel of its own, and then leaves, since every member of a
  * channel gets a copy of every message. Replies go on the caller's channel, with a futex for those who block.
  */
-import type { BroadcastChannel } from "node:worker_threads";
+import { readlinkSync } from "node:fs";
+import workerThreads, { type BroadcastChannel } from "node:worker_threads";
 import { type BaseLoop, exitHooks } from "../../core/base-loop.ts";
 import { outsideScopes, type Surroundings } from "../../core/current.ts";
 import { requireFunction, show } from "../../base/errors.ts";
@@ -59,7 +60,7 @@ export function openChannel<Message>(
   name: string,
   received: (message: Message | Unreadable) => void,
 ): BroadcastChannel {
-  const channel = outsideScopes(() => new (process.getBuiltinModule("node:worker_threads").BroadcastChannel)(name));
+  const channel = outsideScopes(() => new workerThreads.BroadcastChannel(name));
   channel.onmessage = (event) => received((event as { data: Message }).data);
   channel.onmessageerror = (event) => received(unreadable((event as { data: unknown }).data));
   return channel.unref();
@@ -71,7 +72,7 @@ export function drain<Message>(channel: BroadcastChannel, received: (message: Me
 
 function ownThreadPath(): string | undefined {
   try {
-    return `/proc/${process.getBuiltinModule("node:fs").readlinkSync("/proc/thread-self")}`;
+    return `/proc/${readlinkSync("/proc/thread-self")}`;
   } catch {
     return undefined;
   }
@@ -103,7 +104,7 @@ export class Offer {
       names: [...this.#functions.keys()],
       lobby: `asyncio-ts ${crypto.randomUUID()}`,
       shared: new Int32Array(new SharedArrayBuffer(8)),
-      threadId: process.getBuiltinModule("node:worker_threads").threadId,
+      threadId: workerThreads.threadId,
       threadPath: ownThreadPath(),
     };
     this.#lobby = openChannel(this.handle.lobby, this.#received);

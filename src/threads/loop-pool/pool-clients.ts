@@ -1,3 +1,4 @@
+import workerThreads from "node:worker_threads";
 import type { Channel } from "../../drivers/driver.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
 import type { Clients } from "../../net/clients.ts";
@@ -45,7 +46,7 @@ export class PoolClients implements Clients {
       return worker.send({ kind: "accept", service, connection: fd, names });
     }
     // Node alone cannot move a socket to a thread, so this one carries its bytes.
-    const { port1, port2 } = new (process.getBuiltinModule("node:worker_threads").MessageChannel)();
+    const { port1, port2 } = new workerThreads.MessageChannel();
     relay(channel.detach(), port1);
     worker.send({ kind: "accept", service, connection: port2, names }, [port2]);
   }

@@ -1,4 +1,4 @@
-import type { Duplex } from "node:stream";
+import nodeStream, { type Duplex } from "node:stream";
 import type { MessagePort } from "node:worker_threads";
 import { systemError } from "../../drivers/system-error.ts";
 
@@ -12,7 +12,7 @@ export function portStream(port: MessagePort): Duplex {
   let inputEnded = false;
   const post = (piece: Piece): void =>
     port.postMessage(piece, typeof piece === "string" ? [] : [piece.buffer as ArrayBuffer]);
-  const stream = new (process.getBuiltinModule("node:stream").Duplex)({
+  const stream = new nodeStream.Duplex({
     read() {
       if (owesReceipt) post("receipt");
       owesReceipt = false;

@@ -6,7 +6,7 @@
  * Messages keep their order, so any of them that has no outcome when the answer arrives is the one that was lost.
  * This costs nothing until a message is unreadable.
  */
-import type { MessagePort } from "node:worker_threads";
+import workerThreads, { type MessagePort } from "node:worker_threads";
 import type { Absent, Outcome, RollCall, Unreadable } from "./messages.ts";
 import { packThrown } from "./thrown.ts";
 import type { TaskHost } from "../workers/task-host.ts";
@@ -18,7 +18,7 @@ export function unreadable(error: unknown): Unreadable {
 /** Takes a message that is waiting, if one is. */
 export function takeMessage(port: MessagePort): { message: unknown } | undefined {
   try {
-    return process.getBuiltinModule("node:worker_threads").receiveMessageOnPort(port);
+    return workerThreads.receiveMessageOnPort(port);
   } catch (error) {
     return { message: unreadable(error) };
   }

@@ -5,6 +5,7 @@
  * value is copied first, part by part. Each error in it becomes a bare `Error`, and what that stands for travels in a
  * flat list beside it, so that a chain of causes can be of any length.
  */
+import { types } from "node:util";
 import {
   CancelledError,
   ExceptionGroup,
@@ -107,7 +108,7 @@ class Copier {
 
   #copyObject(value: object, depth: number): unknown {
     const remember = <T>(copy: T): T => (this.#copies.set(value, copy), copy);
-    if (value instanceof Error || process.getBuiltinModule("node:util").types.isNativeError(value)) {
+    if (value instanceof Error || types.isNativeError(value)) {
       const shell = remember(new Error());
       delete shell.stack;
       this.#errors.push([value, shell]);

@@ -3,11 +3,10 @@
  * memory for another that can. A child is listed only until it is reaped, and so its number cannot be a stranger's.
  */
 import type { ChildProcess } from "node:child_process";
+import { setTimeout } from "node:timers";
 import { outsideScopes } from "../../core/current.ts";
 import { endsInOrder } from "../../drivers/system/ledger.ts";
 import { loadSyscalls } from "../../drivers/system/syscalls.ts";
-
-const { setTimeout } = process.getBuiltinModule("node:timers");
 
 /** Children beyond this many at once are not listed. */
 const MOST_CHILDREN = 16_384;

@@ -8,11 +8,12 @@
  * on the parent kills it by writing one back.
  */
 import type { ChildProcess } from "node:child_process";
+import { writeSync } from "node:fs";
 import type { Socket } from "node:net";
+import { clearTimeout, setTimeout } from "node:timers";
+import workerThreads from "node:worker_threads";
 import { outsideScopes } from "../../core/current.ts";
 import { newChildList, startListed } from "./job-children.ts";
-
-const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 
 /** On Windows, Node's children already die with it. */
 export const LIFELINE_FD = process.platform === "win32" ? undefined : 4;
@@ -46,7 +47,6 @@ const WATCHER = `
  */
 export function watchLifeline(failed: (error: unknown) => void): (start: () => ChildProcess) => ChildProcess {
   if (LIFELINE_FD === undefined) return (start) => start();
-  const { Worker } = process.getBuiltinModule("node:worker_threads");
   const children = newChildList();
   const gate = new Int32Array(new SharedArrayBuffer(4));
   let mustTell = true;
@@ -57,7 +57,7 @@ export function watchLifeline(failed: (error: unknown) => void): (start: () => C
   try {
     // With no flags, environment or output, so that it loads none of the program's preloads.
     const options = { eval: true, execArgv: [], env: {}, stdout: true, stderr: true, workerData: { children, gate } };
-    new Worker(WATCHER, options).on("error", unwatched).unref();
+    new workerThreads.Worker(WATCHER, options).on("error", unwatched).unref();
   } catch (error) {
     unwatched(error);
   }
@@ -76,7 +76,7 @@ export function watchLifeline(failed: (error: unknown) => void): (start: () => C
 
 function tellParent(fd: number): void {
   try {
-    process.getBuiltinModule("node:fs").writeSync(fd, "c");
+    writeSync(fd, "c");
   } catch {
     // The parent has gone, which the watcher knows.
   }

@@ -1,4 +1,4 @@
-import type { ChildProcess } from "node:child_process";
+import childProcess, { type ChildProcess } from "node:child_process";
 import { outsideScopes } from "../../core/current.ts";
 import { type Envelope, seal, unseal } from "../messages/envelope.ts";
 import { holdLifeline, LIFELINE_FD } from "./lifeline.ts";
@@ -14,7 +14,7 @@ export const startProcess: StartWorker = (events) => {
     (flag, i, all) => !NOT_INHERITED.test(flag) && !TAKES_VALUE.test(all[i - 1] ?? ""),
   );
   const child: ChildProcess = outsideScopes(() =>
-    process.getBuiltinModule("node:child_process").fork(entryUrl(), [], {
+    childProcess.fork(entryUrl(), [], {
       execArgv,
       serialization: "advanced",
       stdio: ["ignore", "inherit", "inherit", "ipc", LIFELINE_FD === undefined ? "ignore" : "pipe"],

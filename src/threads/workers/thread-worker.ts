@@ -1,4 +1,11 @@
-import type { MessagePort, ResourceLimits, TransferListItem, Worker } from "node:worker_threads";
+import { closeSync } from "node:fs";
+import { clearTimeout, setTimeout } from "node:timers";
+import workerThreads, {
+  type MessagePort,
+  type ResourceLimits,
+  type TransferListItem,
+  type Worker,
+} from "node:worker_threads";
 import { armTidyUp, exitHooks } from "../../core/base-loop.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
@@ -19,8 +26,6 @@ import {
   type WorkerEvents,
 } from "./remote-worker.ts";
 import { takeMessage, unreadable } from "../messages/roll-call.ts";
-
-const { clearTimeout, setTimeout } = process.getBuiltinModule("node:timers");
 
 /** Node ignores any other, which would leave the thread with no limit. */
 const LIMITS: OptionNames<ResourceLimits> = {
@@ -45,10 +50,9 @@ class ThreadWorker implements RemoteWorker {
   #crash: BrokenExecutorError | undefined;
 
   constructor(events: WorkerEvents, resourceLimits: ResourceLimits | undefined, driver: WorkerSettings["driver"]) {
-    const { isMainThread, MessageChannel, Worker } = process.getBuiltinModule("node:worker_threads");
-    const { port1, port2 } = new MessageChannel();
+    const { port1, port2 } = new workerThreads.MessageChannel();
     // Any other thread may be terminated, and its workers with it, and nobody would be left to read their ledgers.
-    const ledger = isMainThread ? newSharedLedger() : undefined;
+    const ledger = workerThreads.isMainThread ? newSharedLedger() : undefined;
     const workerData: WorkerSettings = {
       port: port2,
       doorbell: this.#doorbell,
@@ -60,7 +64,7 @@ class ThreadWorker implements RemoteWorker {
     };
     // Evaluated, because a file as entry point is refused when the parent was started with --input-type.
     const source = `import(${JSON.stringify(entryUrl().href)})`;
-    this.#worker = new Worker(source, { eval: true, workerData, transferList: [port2], resourceLimits });
+    this.#worker = new workerThreads.Worker(source, { eval: true, workerData, transferList: [port2], resourceLimits });
     this.#events = events;
     this.#port = port1;
     this.#ledger = ledger;
@@ -130,7 +134,6 @@ class ThreadWorker implements RemoteWorker {
 
 /** Descriptors first: loading koffi needs one, and they may have run out. */
 function release(ledger: SharedLedger): void {
-  const { closeSync } = process.getBuiltinModule("node:fs");
   for (const fd of descriptorsIn(ledger)) {
     try {
       closeSync(fd);
