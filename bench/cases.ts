@@ -1,4 +1,5 @@
 import { alone, type Contender, plainCServer, type Load, python, script, underLoad } from "./contenders.ts";
+import { httpCases } from "./http/cases.ts";
 
 export interface Case {
   id: string;
@@ -210,6 +211,7 @@ export const cases: Case[] = [
   echo("echo-large", "Echo, 10 connections, 100 KiB", { connections: 10, bytes: 102_400 }),
   echo("echo-tls", "Echo over TLS, 100 connections, 1 KiB", { ...STANDARD, mode: "tls" }, "tls"),
   echo("echo-connect", "Connect, one echo, close", { connections: 20, bytes: 64, mode: "reconnect" }),
+  ...httpCases,
   againstPiscina("thread-trip", "A small job's round trip", "roundTrip", 1000),
   againstPiscina("thread-many", "Small jobs on 2 threads", "throughput", 5000),
   {

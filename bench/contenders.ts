@@ -7,6 +7,8 @@ export interface Sample {
   value: number;
   /** The share of one core that a server used, and that its load generator used. */
   busy?: [server: number, generator: number];
+  /** In seconds: the 99th percentile of an HTTP request's wait, and the server's CPU time for each. */
+  request?: { p99: number; cpu: number };
 }
 
 /** Gives a sample, or the name of what is missing. */
@@ -15,11 +17,11 @@ export type Contender = (node: string) => Promise<Sample | string>;
 const LOAD = "build/bench/load";
 const LOAD_SECONDS = 1;
 
-function succeeds(program: string, ...args: string[]): boolean {
+export function succeeds(program: string, ...args: string[]): boolean {
   return spawnSync(program, args, { env: PYTHON_ENV }).status === 0;
 }
 
-function once<T>(compute: () => T): () => T {
+export function once<T>(compute: () => T): () => T {
   let memo: [T] | undefined;
   return () => (memo ??= [compute()])[0];
 }
@@ -53,8 +55,12 @@ export function python(loop: keyof typeof PYTHONS, ...args: (string | number)[])
     PYTHONS[loop]() ? [PYTHONS[loop]()!, "bench/peer.py", loop, ...args.map(String)] : `Python with ${loop}`;
 }
 
-function launch(command: string[], core?: number): { child: ChildProcess; nextNumber: () => Promise<number> } {
-  const [program, ...args] = core !== undefined && canPin() ? ["taskset", "-c", String(core), ...command] : command;
+export function pinned(command: string[], core?: number): string[] {
+  return core !== undefined && canPin() ? ["taskset", "-c", String(core), ...command] : command;
+}
+
+export function launch(command: string[], core?: number): { child: ChildProcess; nextNumber: () => Promise<number> } {
+  const [program, ...args] = pinned(command, core);
   const child = spawn(program!, args, { env: PYTHON_ENV, stdio: ["pipe", "pipe", "inherit"], timeout: 120_000 });
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
   const nextNumber = async (): Promise<number> => {
@@ -65,7 +71,7 @@ function launch(command: string[], core?: number): { child: ChildProcess; nextNu
   return { child, nextNumber };
 }
 
-async function end(child: ChildProcess): Promise<void> {
+export async function end(child: ChildProcess): Promise<void> {
   if (child.kill("SIGKILL")) await new Promise((resolve) => child.once("exit", resolve));
 }
 
@@ -81,9 +87,10 @@ export function alone(command: Command, needs?: string): Contender {
   };
 }
 
-function cpuSeconds(pid: number): number {
+export function cpuSeconds(pid: number, whose: "own" | "ended children" = "own"): number {
   const fields = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1]!.split(" ");
-  return (Number(fields[11]) + Number(fields[12])) / 100;
+  const user = whose === "own" ? 11 : 13;
+  return (Number(fields[user]) + Number(fields[user + 1])) / 100;
 }
 
 export interface Load {
@@ -107,7 +114,7 @@ export function underLoad(command: Command, { connections, bytes, mode = "echo",
       const load = launch([LOAD, ...args], unpinned ? undefined : 1);
       await load.nextNumber();
       const pids = [server.child.pid!, load.child.pid!];
-      const before = pids.map(cpuSeconds);
+      const before = pids.map((pid) => cpuSeconds(pid));
       const value = await load.nextNumber();
       const busy = pids.map((pid, i) => (cpuSeconds(pid) - before[i]!) / LOAD_SECONDS) as [number, number];
       await end(load.child);

@@ -5,7 +5,7 @@ export function increment(value: number): number {
 }
 
 /** On the machine that docs/performance.md describes. */
-const ROUNDS_IN_A_MILLISECOND = 120_000;
+export const ROUNDS_IN_A_MILLISECOND = 120_000;
 
 /** A fixed amount of arithmetic. */
 export function compute(rounds: number): number {
