@@ -1,20 +1,11 @@
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { setTimeout as nodeSleep } from "node:timers/promises";
-import {
-  Context,
-  ContextVar,
-  copyContext,
-  coroutine,
-  createTask,
-  currentTask,
-  Future,
-  gather,
-  Lock,
-  sleep,
-  timeout,
-} from "asyncio-ts";
+import * as aio from "asyncio-ts";
 import { simTest } from "../support/harness.js";
+
+const { Context, ContextVar, copyContext, coroutine, createTask, currentTask, Future, gather, Lock, sleep, timeout } =
+  aio;
 
 simTest("a variable has a value, a fallback or a default, and a token undoes a set", () => {
   const [bare, withDefault] = [new ContextVar("bare"), new ContextVar("other", { default: undefined })];
@@ -109,3 +100,40 @@ simTest("enterWith in a generator task lasts across its waits, and stays in that
     };
   assert.deepEqual(await gather([work("a"), work(), work("b")]), ["a", undefined, "b"]);
 });
+
+const storage = new AsyncLocalStorage();
+const reads = {
+  async: async () => (await sleep(1), storage.getStore()),
+  generator: function* () {
+    yield* timeout(5, sleep(1));
+    return storage.getStore();
+  },
+};
+const callers = {
+  timeout: (read) => timeout(5, read),
+  taskGroup: (read) => aio.taskGroup((group) => group.createTask(read)),
+  uncancellable: aio.uncancellable,
+  hold: (read) => new aio.Lock().hold(read),
+  waitFor: (read) => aio.waitFor(read, 5),
+  race: (read) => aio.race([read]),
+  cancellable: (read) => aio.cancellable(() => createTask(read)),
+  coroutine: coroutine(function* (read) {
+    return yield* createTask(read);
+  }),
+};
+for (const [name, call] of Object.entries(callers)) {
+  simTest(`the body of ${name} sees the AsyncLocalStorage of its call, and its waiter keeps its own`, async () => {
+    for (const read of Object.values(reads)) {
+      const made = () => storage.run("call", call, read);
+      const waiters = [
+        async () => [await made(), await reads.async()],
+        function* () {
+          return [yield* made(), yield* reads.generator()];
+        },
+        async () => [await createTask(made()), storage.getStore()],
+      ];
+      for (const waiter of waiters)
+        assert.deepEqual(await storage.run("waiter", createTask, waiter), ["call", "waiter"]);
+    }
+  });
+}

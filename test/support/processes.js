@@ -35,3 +35,6 @@ export function processesWith(argument) {
       }
     });
 }
+
+/** Waits for a program to print "pids 1 2 3". */
+export const pidsOf = async (program) => (await program.saw(/pids (.*)\n/))[1].split(" ").map(Number);

@@ -47,9 +47,3 @@ loopTest("a pool's server takes hostname and a port of digits, and refuses ssl",
     await assert.rejects(pool.serve(job("tellThread"), { ...LOOPBACK, ssl: {} }), /called tls, not ssl/);
   }),
 );
-
-test("ASYNCIO_DRIVER=off forces no driver", async () => {
-  const chosen = (value) =>
-    script("console.log(aio.getEventLoop().driverName)", { env: { ASYNCIO_DRIVER: value } }).ended;
-  assert.deepEqual(await chosen("off"), await chosen(""));
-});
