@@ -46,7 +46,7 @@ export { BoundedSemaphore, Semaphore } from "./sync/semaphore.ts";
 export type { Address } from "./drivers/driver.ts";
 export type { DatagramTransport } from "./transports/datagram-transport.ts";
 export { createSubprocessExec, createSubprocessShell, Process } from "./processes/process.ts";
-export type { DatagramProtocol, Protocol, SubprocessProtocol } from "./transports/protocol.ts";
+export type { DatagramProtocol, Protocol } from "./transports/protocol.ts";
 export { ProcessError, runProcess } from "./processes/run-process.ts";
 export { serveHttp } from "./http/serve-http.ts";
 export { Server } from "./net/server.ts";
@@ -56,7 +56,7 @@ export { StreamReader } from "./streams/stream-reader.ts";
 export { IncompleteReadError, LimitOverrunError } from "./streams/stream-reads.ts";
 export { StreamWriter } from "./streams/stream-writer.ts";
 export { openConnection, openUnixConnection, startServer, startUnixServer } from "./streams/streams.ts";
-export type { SubprocessTransport } from "./processes/subprocess-transport.ts";
+export type { SubprocessProtocol, SubprocessTransport } from "./processes/subprocess-transport.ts";
 export type { Transport } from "./transports/transport.ts";
 
 export { ConcurrentFuture, wrapFuture } from "./threads/concurrent-future.ts";
@@ -68,7 +68,7 @@ export { LoopPool } from "./threads/loop-pool/loop-pool.ts";
 export { ProcessPoolExecutor, ThreadPoolExecutor } from "./threads/pool-executor.ts";
 export { transfer } from "./threads/messages/wire.ts";
 
-export { toThread } from "./runtime/thread-loop.ts";
+export { toThread } from "./runtime/to-thread.ts";
 export { EventLoop, newEventLoop } from "./runtime/event-loop.ts";
 export { runForever } from "./runtime/run-forever.ts";
 export { run, Runner, type RunOptions } from "./runtime/runner.ts";

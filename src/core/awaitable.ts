@@ -50,10 +50,11 @@ function strandFor(awaitable: object, scope: Scope, resolve: Reaction, reject: R
 function spareIfCleanup(strand: Strand, awaitable: object): void {
   const { scope } = strand;
   const cancellation = spared.get(awaitable);
-  strand.carrying = cancellation ?? cleanupScopes.get(scope);
+  strand.carry(cancellation ?? cleanupScopes.get(scope));
   if (cancellation === undefined) return;
   spared.delete(awaitable);
-  cleanupScopes.set((strand.scope = scope.withContext(scope.context)), cancellation);
+  strand.countAsIn(scope.withContext(scope.context));
+  cleanupScopes.set(strand.scope, cancellation);
 }
 
 function then(this: Awaitable<unknown>, resolve: Reaction, reject: Reaction): unknown {
@@ -104,6 +105,10 @@ function forgetExpectedCalls(): void {
 /** Sent into a waiting generator, this brings back where it stands, and leaves it there. */
 export class Inquiry {
   site: CallSite | undefined;
+
+  answer(site: CallSite): void {
+    this.site = site;
+  }
 }
 
 /** Yields its blocker to the strand, then returns what the strand sends. It is its own iterator result. */
@@ -118,7 +123,7 @@ export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
 
   next(sent?: unknown): IteratorResult<Suspension, T> {
     if (this.#yielded) {
-      if (sent instanceof Inquiry) return ((sent.site = new CallSite()), this as IteratorResult<Suspension, T>);
+      if (sent instanceof Inquiry) return (sent.answer(new CallSite()), this as IteratorResult<Suspension, T>);
       this.done = true;
       this.value = sent;
     }

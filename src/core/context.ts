@@ -41,6 +41,11 @@ export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
   [Symbol.iterator](): Iterator<[ContextVar<unknown>, unknown]> {
     return this.entriesByVariable.entries();
   }
+
+  /** @internal */
+  replaceValues(values: Values): void {
+    this.entriesByVariable = values;
+  }
 }
 
 /** The context of code outside any task or callback. */
@@ -53,7 +58,7 @@ export function currentValues(): Values {
 
 export function contextOf(values: Values): Context {
   const context = new Context();
-  context.entriesByVariable = values;
+  context.replaceValues(values);
   return context;
 }
 
@@ -95,7 +100,7 @@ export class ContextVar<T> {
     const context = currentContext();
     const token: Token<T> = { variable: this, oldValue: context.get(this), [Symbol.dispose]: () => this.reset(token) };
     unusedTokens.set(token, { context, wasSet: context.has(this) });
-    context.entriesByVariable = new Map(context.entriesByVariable).set(this, value);
+    context.replaceValues(new Map(context.entriesByVariable).set(this, value));
     return token;
   }
 
@@ -108,6 +113,6 @@ export class ContextVar<T> {
     const values = new Map(origin.context.entriesByVariable);
     if (origin.wasSet) values.set(this, token.oldValue);
     else values.delete(this);
-    origin.context.entriesByVariable = values;
+    origin.context.replaceValues(values);
   }
 }

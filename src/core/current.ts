@@ -1,8 +1,9 @@
 /** Where the running code is: its scope, and through that its task, context and loop. */
 import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { RuntimeError } from "../base/errors.ts";
-import type { EventLoop } from "./event-loop-type.ts";
 import type { Scope } from "./scope.ts";
+import { coreOf, type EventLoop, type LoopFace } from "./loop/loop-face.ts";
+import type { LoopCore } from "./loop/loop-core.ts";
 
 const storage = new AsyncLocalStorage<Scope | undefined>();
 let makeAmbientScope: () => Scope;
@@ -23,6 +24,11 @@ export function currentScope(): Scope {
   if (scope !== undefined && !scope.loop.closed) return scope;
   ambientScope ??= makeAmbientScope();
   return scope === undefined ? ambientScope : ambientScope.withContext(scope.context);
+}
+
+/** The core of the loop that the program gave as an option, or else of the current one. */
+export function loopOrCurrent(given: LoopFace | null | undefined): LoopCore {
+  return given == null ? currentScope().loop : coreOf(given);
 }
 
 /** Makes `scope` current until the enclosing `Surroundings` are left. */
@@ -53,12 +59,12 @@ export function surroundingsWith(scope: Scope): Surroundings {
 
 /** The loop of the running task or callback; outside those, the thread's ambient loop. */
 export function getEventLoop(): EventLoop {
-  return currentScope().loop as EventLoop;
+  return currentScope().loop.publicLoop;
 }
 
 /** The loop of the running task or callback. Throws `RuntimeError` outside those. */
 export function getRunningLoop(): EventLoop {
   const scope = storage.getStore();
-  if (scope !== undefined && scope.loop.isRunning()) return scope.loop as EventLoop;
+  if (scope !== undefined && scope.loop.face.isRunning()) return scope.loop.publicLoop;
   throw new RuntimeError("no running event loop: call this inside run() or a task, or use getEventLoop()");
 }

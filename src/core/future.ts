@@ -1,17 +1,17 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
-import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./reports/call-site.ts";
 import { entrust } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
-import { currentScope, inheritedScope } from "./current.ts";
+import { inheritedScope, loopOrCurrent } from "./current.ts";
 import { DeferredReport } from "./reports/deferred-report.ts";
 import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show } from "../base/errors.ts";
-import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Handle } from "./handle.ts";
 import { checkOptions } from "../base/options.ts";
 import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
+import type { LoopCore } from "./loop/loop-core.ts";
+import type { EventLoop } from "./loop/loop-face.ts";
 
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {
@@ -75,7 +75,7 @@ const STATE_NAMES = ["pending", "finished", "failed", "cancelled"];
 /** A result that is not there yet. Cancelling a task that waits for a future cancels the future. */
 export class Future<T = unknown> extends Awaitable<T> {
   /** @internal */
-  readonly loop: BaseLoop;
+  readonly loop: LoopCore;
   #state = PENDING;
   /** The result, the exception or the `CancelledError`. */
   #value: unknown = undefined;
@@ -84,12 +84,12 @@ export class Future<T = unknown> extends Awaitable<T> {
 
   constructor(options?: { loop?: EventLoop | null } | null) {
     super();
-    this.loop = options?.loop ?? currentScope().loop;
+    this.loop = loopOrCurrent(options?.loop);
     if (this.loop.debugger !== undefined) creationSites.set(this, new CallSite());
   }
 
   getLoop(): EventLoop {
-    return this.loop as EventLoop;
+    return this.loop.publicLoop;
   }
 
   done(): boolean {
@@ -318,8 +318,8 @@ export class Future<T = unknown> extends Awaitable<T> {
   }
 }
 
-export function blankFuture<T>(loop: BaseLoop): Future<T> {
-  return new Future({ loop: loop as EventLoop });
+export function blankFuture<T>(loop: LoopCore): Future<T> {
+  return new Future({ loop: loop.publicLoop });
 }
 
 /** Whether `value` is a Future. Tasks are. */

@@ -1,4 +1,3 @@
-import type { BaseLoop } from "./base-loop.ts";
 import { CallSite, creationSites } from "./reports/call-site.ts";
 import { type Context, copyContext } from "./context.ts";
 import { isGenerator } from "./coroutine.ts";
@@ -6,13 +5,14 @@ import { captureSurroundings, enterScope, type Surroundings } from "./current.ts
 import { escapeControls, requireFunction } from "../base/errors.ts";
 import { Scope } from "./scope.ts";
 import { warnNeverStarted } from "./reports/unstarted.ts";
+import type { LoopCore } from "./loop/loop-core.ts";
 
 export type Callback = (...args: never[]) => unknown;
 
 /** A scheduled callback. */
 export class Handle {
   /** @internal */
-  readonly loop: BaseLoop;
+  readonly loop: LoopCore;
   /** @internal */
   callback: Callback | undefined;
   #args: readonly unknown[] | undefined;
@@ -20,7 +20,7 @@ export class Handle {
   readonly #context: Context;
 
   /** @internal */
-  constructor(loop: BaseLoop, callback: Callback, args: readonly unknown[], context?: Context) {
+  constructor(loop: LoopCore, callback: Callback, args: readonly unknown[], context?: Context) {
     requireFunction(callback, "a callback");
     this.loop = loop;
     this.callback = callback;
@@ -64,7 +64,7 @@ export class Handle {
   }
 
   #report(exception: unknown): void {
-    this.loop.callExceptionHandler({ message: `Exception in ${this.toString()}`, exception, handle: this });
+    this.loop.face.callExceptionHandler({ message: `Exception in ${this.toString()}`, exception, handle: this });
   }
 }
 
@@ -78,7 +78,7 @@ export class TimerHandle extends Handle {
   heapIndex = -1;
 
   /** @internal */
-  constructor(loop: BaseLoop, deadline: number, callback: Callback, args: readonly unknown[]) {
+  constructor(loop: LoopCore, deadline: number, callback: Callback, args: readonly unknown[]) {
     super(loop, callback, args);
     this.deadline = deadline;
   }

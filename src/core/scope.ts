@@ -6,7 +6,6 @@
  * - A closed scope has no members: it only says which loop, task and context its code has. What begins in it joins
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
-import type { BaseLoop } from "./base-loop.ts";
 import { Cancellation } from "./cancellation/cancellation.ts";
 import type { BodyMark } from "./cancellation/main-line.ts";
 import { strayIn } from "./cancellation/provenance.ts";
@@ -17,6 +16,7 @@ import { Context, contextOf, type Values } from "./context.ts";
 import type { CancelledError } from "../base/errors.ts";
 import type { Strand } from "./strand.ts";
 import type { Task } from "./task.ts";
+import type { LoopCore } from "./loop/loop-core.ts";
 
 export interface Member {
   holder: Scope | undefined;
@@ -29,7 +29,7 @@ export interface Member {
 }
 
 export class Scope implements Member {
-  readonly loop: BaseLoop;
+  readonly loop: LoopCore;
   readonly task: Task<unknown> | undefined;
   /** The enclosing scope. While this one is open, so is its holder. */
   holder: Scope | undefined = undefined;
@@ -52,7 +52,7 @@ export class Scope implements Member {
   #context: Context | Values;
   #signal: ScopeSignal | undefined = undefined;
 
-  constructor(loop: BaseLoop, task: Task<unknown> | undefined, context: Context | Values) {
+  constructor(loop: LoopCore, task: Task<unknown> | undefined, context: Context | Values) {
     this.loop = loop;
     this.task = task;
     this.#context = context;
@@ -97,6 +97,21 @@ export class Scope implements Member {
     const view = new Scope(this.loop, this.task, context);
     view.holder = this.nearestOpen();
     return view;
+  }
+
+  /** From now on, the waits that begin in it are its members. */
+  begin(): void {
+    this.open = true;
+  }
+
+  /** The generator of `strand` is its main line. */
+  drivenBy(strand: Strand): void {
+    this.driver = strand;
+  }
+
+  /** `undefined` says that the async body has ended. */
+  markBody(mark: BodyMark | undefined): void {
+    this.body = mark;
   }
 
   /** Hands the members that remain to the enclosing scope. */
@@ -172,6 +187,15 @@ export class Scope implements Member {
   cancel(message?: string, byItself = false): void {
     this.requests++;
     this.spread(new Cancellation(this, message, !byItself));
+  }
+
+  takeBackRequest(): void {
+    this.requests--;
+  }
+
+  replaceCancellation(newer: Cancellation): void {
+    this.cancellation?.end();
+    this.cancellation = newer;
   }
 
   interrupt(outer: Cancellation): void {

@@ -182,6 +182,15 @@ export class Strand implements Job, Member {
     enterScope(scope);
   }
 
+  /** As `moveTo`, but leaves the surroundings as they are. */
+  countAsIn(scope: Scope): void {
+    this.scope = scope;
+  }
+
+  carry(cancellation: Cancellation | undefined): void {
+    this.carrying = cancellation;
+  }
+
   wake(): void {
     if (this.woken) return;
     this.woken = true;

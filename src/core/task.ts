@@ -1,12 +1,17 @@
 import { Awaitable } from "./awaitable.ts";
-import type { BaseLoop } from "./base-loop.ts";
 import { creationSites } from "./reports/call-site.ts";
 import { warnSwallowed } from "./cancellation/watchdog.ts";
 import { type Context, currentValues } from "./context.ts";
 import { Coroutine, isGenerator } from "./coroutine.ts";
-import { captureSurroundings, currentScope, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import {
+  captureSurroundings,
+  currentScope,
+  enterScope,
+  inheritedScope,
+  loopOrCurrent,
+  type Surroundings,
+} from "./current.ts";
 import { CancelledError, escapeControls, RuntimeError } from "../base/errors.ts";
-import type { EventLoop } from "./event-loop-type.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Future } from "./future.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
@@ -14,6 +19,8 @@ import { cancelOnAbort } from "./cancellation/outside-signal.ts";
 import { Scope } from "./scope.ts";
 import { Strand } from "./strand.ts";
 import { begin, isThenable, requireWork, type Work } from "./work.ts";
+import type { LoopCore } from "./loop/loop-core.ts";
+import type { EventLoop } from "./loop/loop-face.ts";
 
 export interface TaskOptions {
   name?: string | null;
@@ -53,12 +60,12 @@ export class Task<T = unknown> extends Future<T> {
     if (work === STAND_IN) return;
 
     loop.requireOpen();
-    this.scope.open = true;
+    this.scope.begin();
     if (options?.signal != null) cancelOnAbort(options.signal, this);
-    loop.tasks.add(this);
+    loop.holdTask(this);
     loop.debugger?.coroutineUsed(work);
     this.#surroundings = captureSurroundings();
-    if (options?.eagerStart === true && loop.isRunning()) this.run();
+    if (options?.eagerStart === true && loop.face.isRunning()) this.run();
     else loop.scheduler.enqueue(this);
   }
 
@@ -97,7 +104,7 @@ export class Task<T = unknown> extends Future<T> {
   /** Takes back one cancellation, and gives the number left. Call it when you catch `CancelledError` and go on. */
   uncancel(): number {
     const cancelled = this.scope.scopes().find((scope) => scope.requests > 0);
-    if (cancelled !== undefined) cancelled.requests--;
+    cancelled?.takeBackRequest();
     return this.cancelling();
   }
 
@@ -172,15 +179,12 @@ export class Task<T = unknown> extends Future<T> {
       return Task.#end(task, true, error);
     }
     if (!(result instanceof Promise) && (result instanceof Awaitable || isGenerator(result))) {
-      const strand = (scope.driver = new Strand(
-        scope,
-        Task.#end.bind(undefined, task, false),
-        Task.#end.bind(undefined, task, true),
-      ));
+      const strand = new Strand(scope, Task.#end.bind(undefined, task, false), Task.#end.bind(undefined, task, true));
+      scope.drivenBy(strand);
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
     } else if (isThenable(result)) {
-      scope.body = Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew);
+      scope.markBody(Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew));
       task.loop.scheduler.pauseFor(task);
     } else {
       Task.#end(task, false, result);
@@ -209,7 +213,7 @@ export class Task<T = unknown> extends Future<T> {
     const succeeded = !failed && overruling === undefined;
     if (succeeded && scope.requests > 0) warnSwallowed(scope);
     scope.close();
-    loop.tasks.delete(task);
+    loop.releaseTask(task);
     task.#work = undefined;
     if (succeeded) task.fulfil(outcome);
     else if (outcome instanceof CancelledError) task.markCancelled(outcome);
@@ -217,13 +221,13 @@ export class Task<T = unknown> extends Future<T> {
   }
 }
 
-function makeStandIn(loop: BaseLoop, name: string): Task<unknown> {
-  return new Task(STAND_IN, { loop: loop as EventLoop, name });
+function makeStandIn(loop: LoopCore, name: string): Task<unknown> {
+  return new Task(STAND_IN, { loop: loop.publicLoop, name });
 }
 
 /** Runs `work` as a new task on the current loop, from the next turn. */
 export function createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
-  return currentScope().loop.createTask(work, options);
+  return currentScope().loop.face.createTask(work, options);
 }
 
 /** The running task; `undefined` in a callback or outside any task. */
@@ -234,7 +238,7 @@ export function currentTask(): Task<unknown> | undefined {
 
 /** The tasks of a loop, by default the current one, that are not done. */
 export function allTasks(loop?: EventLoop | null): Set<Task<unknown>> {
-  return new Set((loop ?? currentScope().loop).tasks);
+  return new Set(loopOrCurrent(loop).tasks);
 }
 
 export type TaskFactory = <T>(loop: EventLoop, work: Work<T>, options: TaskOptions) => Task<T>;

@@ -56,7 +56,7 @@ export function begin(work: unknown, argument?: unknown): unknown {
 function resume(strand: Strand, failed: boolean, value: unknown): boolean {
   const { endsTask } = strand;
   const scope = strand.scope.nearestOpen();
-  if (scope?.driver === strand) scope.body = undefined;
+  if (scope?.driver === strand) scope.markBody(undefined);
   if (failed && scope?.cancellation !== undefined) {
     const cancelled = cancellationBehind(value, scope);
     if (cancelled !== undefined && scope.cancellation.explains(cancelled)) scope.cancellation.reached(strand);
@@ -84,7 +84,7 @@ class AsyncBody extends YieldOnce<unknown> {
     // V8 builds async stack traces along resolve functions, so this link leads them on to the body's callers.
     // It never has an effect: `followed` fulfils only if the strand has already settled.
     if (!endsTask) void followed.then(strand.resolve as () => void);
-    else if (drives) scope.body = followed;
+    else if (drives) scope.markBody(followed);
     scope.loop.scheduler.pauseFor(scope.owner);
     return FOLLOW;
   }
@@ -106,7 +106,7 @@ class AsyncBody extends YieldOnce<unknown> {
       }
       return resume(strand, false, value) || NEVER;
     };
-    strand.scope.body = follow;
+    strand.scope.markBody(follow);
     return follow();
   }
 

@@ -9,8 +9,8 @@ import { Scope } from "../core/scope.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { sleep } from "../tasks/sleep.ts";
-import { hostOf, type Port } from "../net/network.ts";
 import { DEFAULT_GRACE } from "../net/server.ts";
+import { hostOf, type Port } from "../transports/addresses.ts";
 
 /** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
 export interface NodeHttpServer extends NetServer {
@@ -66,7 +66,7 @@ function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> 
 
   function* windDown(): Steps<void> {
     server.close(() => {});
-    for (const deadline = loop.time() + graceSeconds; sockets.size > 0 && loop.time() < deadline;) {
+    for (const deadline = loop.face.time() + graceSeconds; sockets.size > 0 && loop.face.time() < deadline;) {
       server.closeIdleConnections();
       yield* sleep(SWEEP_INTERVAL);
     }
@@ -75,7 +75,7 @@ function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> 
     while (sockets.size > 0 || requests.members().length > 0) yield* sleep(SWEEP_INTERVAL);
   }
 
-  requests.open = true;
+  requests.begin();
   server.on("error", onError).on("close", onClose).on("connection", onConnection);
   try {
     callInScope(requests, () => server.listen(listenOptions));

@@ -1,11 +1,11 @@
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import net, { type Socket } from "node:net";
-import { armTidyUp, exitHooks, liveLoops } from "../core/base-loop.ts";
 import { getEventLoop, outsideScopes } from "../core/current.ts";
 import { RuntimeError } from "../base/errors.ts";
 import { isMainThread } from "../processes/signals.ts";
 import { snapshotWithPlaces } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";
+import { armTidyUp, exitHooks, liveLoops } from "../core/loop/exit.ts";
 
 export interface Inspection extends Disposable {
   /** The Unix socket. */

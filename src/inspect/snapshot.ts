@@ -1,7 +1,7 @@
-import type { BaseLoop } from "../core/base-loop.ts";
 import { Place } from "../core/reports/places.ts";
 import type { Task } from "../core/task.ts";
 import { stateOf, type WaitGraph, waitGraphOf } from "./wait-graph.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** One task at one moment, as plain data. */
 export interface TaskRow {
@@ -18,18 +18,18 @@ export interface Snapshot extends WaitGraph {
   tasks: TaskRow[];
 }
 
-function tasksOf(loops: Iterable<BaseLoop>): Task<unknown>[] {
+function tasksOf(loops: Iterable<LoopCore>): Task<unknown>[] {
   return [...loops].flatMap((loop) => [...loop.tasks]);
 }
 
 /** It has places only in debug mode. */
-export function snapshot(loops: Iterable<BaseLoop>): Snapshot {
+export function snapshot(loops: Iterable<LoopCore>): Snapshot {
   const tasks = tasksOf(loops);
   return { tasks: tasks.map(rowOf), ...waitGraphOf(tasks) };
 }
 
 /** As `snapshot`, with the place of each task that stands at a library wait. Finding those takes a microtask. */
-export async function snapshotWithPlaces(loops: Iterable<BaseLoop>): Promise<Snapshot> {
+export async function snapshotWithPlaces(loops: Iterable<LoopCore>): Promise<Snapshot> {
   const taken = snapshot(loops);
   const places = tasksOf(loops).map((task) => new Place(task.scope));
   await Promise.resolve();
@@ -40,7 +40,7 @@ export async function snapshotWithPlaces(loops: Iterable<BaseLoop>): Promise<Sna
 function rowOf(task: Task<unknown>): TaskRow {
   return {
     name: task.getName(),
-    age: task.startedAt === undefined ? 0 : task.loop.time() - task.startedAt,
+    age: task.startedAt === undefined ? 0 : task.loop.face.time() - task.startedAt,
     state: stateOf(task),
     place: task.getStack({ limit: 1 })[0],
   };

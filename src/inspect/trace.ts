@@ -1,7 +1,6 @@
 import { closeSync, openSync, writeFileSync } from "node:fs";
-import { type BaseLoop, exitHooks } from "../core/base-loop.ts";
 import { realTime } from "../scheduler/clock.ts";
-import { currentScope } from "../core/current.ts";
+import { loopOrCurrent } from "../core/current.ts";
 import { taskOf } from "../core/reports/debugger.ts";
 import { Handle } from "../core/handle.ts";
 import { checkOptions } from "../base/options.ts";
@@ -9,6 +8,8 @@ import type { Job, StepObserver } from "../scheduler/scheduler.ts";
 import { Strand } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import type { EventLoop } from "../runtime/event-loop.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import { exitHooks } from "../core/loop/exit.ts";
 
 /** Characters held before they are written out. */
 const BUFFER_LIMIT = 256 * 1024;
@@ -20,7 +21,7 @@ function microseconds(): number {
 }
 
 class Recorder implements StepObserver {
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #fd: number;
   readonly #stopObserving: () => void;
   readonly #tracks = new WeakMap<Task<unknown>, { tid: number; name?: string }>();
@@ -30,7 +31,7 @@ class Recorder implements StepObserver {
   #lastId = 0;
   #step: { tid: number; ts: number; name: string; args: object } | undefined;
 
-  constructor(loop: BaseLoop, path: string | URL) {
+  constructor(loop: LoopCore, path: string | URL) {
     this.#loop = loop;
     this.#fd = openSync(path, "w");
     this.#buffer = `{"traceEvents":[\n${this.#event({ ph: "M", name: "thread_name", tid: LOOP_TRACK, args: { name: "loop" } })}`;
@@ -59,7 +60,7 @@ class Recorder implements StepObserver {
     const name = task?.getName() ?? (job instanceof Handle ? job.toString() : "deadline" in job ? "timer" : "loop");
     const wakeUp = this.#wakeUps.get(job);
     const ts = microseconds();
-    this.#step = { tid, ts, name, args: { waitedFor: wakeUp?.waitedFor, loopTime: this.#loop.time() } };
+    this.#step = { tid, ts, name, args: { waitedFor: wakeUp?.waitedFor, loopTime: this.#loop.face.time() } };
     this.#wakeUps.delete(job);
     if (wakeUp !== undefined) this.#emit({ ph: "f", bp: "e", cat: "wake-up", name: "wake-up", id: wakeUp.id, tid, ts });
   }
@@ -109,7 +110,7 @@ class Recorder implements StepObserver {
       if (exitHooks.has(this.stop)) writeFileSync(this.#fd, text);
     } catch (exception) {
       this.#release();
-      this.#loop.callExceptionHandler({
+      this.#loop.face.callExceptionHandler({
         message: "The trace could not be written, so recording has stopped",
         exception,
       });
@@ -126,7 +127,7 @@ export function recordTrace(
   options?: { loop?: EventLoop | null } | null,
 ): Disposable & { stop(): void } {
   checkOptions("recordTrace", options, { loop: true });
-  const loop = options?.loop ?? currentScope().loop;
+  const loop = loopOrCurrent(options?.loop);
   loop.requireOpen();
   const { stop } = new Recorder(loop, path);
   return { stop, [Symbol.dispose]: stop };

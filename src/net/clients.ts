@@ -7,17 +7,17 @@ import type { Task } from "../core/task.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { callbackSurroundings } from "../transports/base-transport.ts";
 import { attach } from "./connect.ts";
-import type { Network } from "./network.ts";
 import type { Protocol } from "../transports/protocol.ts";
 import { serverTls, type ServerTlsOptions, type Tls } from "./tls.ts";
 import { keepAliveSeconds, type Transport } from "../transports/transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** The connections of a server and their handlers, wherever those run. */
 export interface Clients {
   readonly connections: number;
   readonly handlers: number;
-  /** Called when either count has gone down. */
-  onChange: (() => void) | undefined;
+  /** Has their one owner called whenever either count has gone down. */
+  whenFewer(callback: () => void): void;
   accept(channel: Channel): void;
   /** With `onlyUnattended`, a connection whose handler is still running is left to that handler. */
   close(onlyUnattended: boolean): void;
@@ -34,8 +34,7 @@ export interface ClientOptions extends ServerTlsOptions {
 
 /** Clients on the server's own loop. */
 export class LocalClients implements Clients {
-  onChange: (() => void) | undefined;
-  readonly loop: Network;
+  readonly loop: LoopCore;
   readonly #factory: () => Protocol;
   readonly #tls: Tls | undefined;
   readonly #keepAlive: number | undefined;
@@ -44,8 +43,9 @@ export class LocalClients implements Clients {
   readonly #handshakes = new Set<Task<unknown>>();
   readonly #handlers = new Map<Task<unknown>, Transport>();
   #closeAfterHandler = false;
+  #onFewer: (() => void) | undefined;
 
-  constructor(loop: Network, factory: () => Protocol, options: ClientOptions) {
+  constructor(loop: LoopCore, factory: () => Protocol, options: ClientOptions) {
     this.loop = loop;
     this.#factory = factory;
     this.#tls = serverTls(options);
@@ -59,6 +59,10 @@ export class LocalClients implements Clients {
 
   get handlers(): number {
     return this.#handlers.size;
+  }
+
+  whenFewer(callback: () => void): void {
+    this.#onFewer = callback;
   }
 
   accept(channel: Channel): void {
@@ -77,7 +81,7 @@ export class LocalClients implements Clients {
   }
 
   disown(task: Task<unknown> | undefined): void {
-    if (task !== undefined && this.#handlers.delete(task)) this.onChange?.();
+    if (task !== undefined && this.#handlers.delete(task)) this.#onFewer?.();
   }
 
   close(onlyUnattended: boolean): void {
@@ -100,20 +104,20 @@ export class LocalClients implements Clients {
     try {
       const { transport } = attach(this.loop, channel, this.#factory, this.#tls);
       this.#transports.add(transport);
-      transport.onLost = this.#forget;
+      transport.whenLost(this.#forget);
     } catch (exception) {
-      this.loop.callExceptionHandler({ message: "Exception in a server's protocol factory", exception });
-      this.onChange?.();
+      this.loop.face.callExceptionHandler({ message: "Exception in a server's protocol factory", exception });
+      this.#onFewer?.();
     }
   }
 
   #shakeHands(channel: Channel): void {
-    const handshake = this.loop.createTask(this.#secureAndAttach(channel), { name: "TLS handshake" });
+    const handshake = this.loop.face.createTask(this.#secureAndAttach(channel), { name: "TLS handshake" });
     this.#handshakes.add(handshake);
     new Listener(handshake, () => {
       if (handshake.cancelled()) channel.destroy(); // It may not have begun.
       this.#handshakes.delete(handshake);
-      this.onChange?.();
+      this.#onFewer?.();
     });
   }
 
@@ -123,13 +127,13 @@ export class LocalClients implements Clients {
     } catch (exception) {
       if (exception instanceof CancelledError) throw exception;
       // Strangers on the network cause these at will, so they are worth a report only while debugging.
-      if (this.loop.getDebug())
-        this.loop.callExceptionHandler({ message: "A client's TLS handshake failed", exception });
+      if (this.loop.face.getDebug())
+        this.loop.face.callExceptionHandler({ message: "A client's TLS handshake failed", exception });
     }
   }
 
   readonly #forget = (transport: Transport): void => {
     this.#transports.delete(transport);
-    this.onChange?.();
+    this.#onFewer?.();
   };
 }

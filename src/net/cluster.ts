@@ -6,12 +6,12 @@ import { isClusterWorker } from "../drivers/node/set-up.ts";
 import type { Network } from "./network.ts";
 import type { Server } from "./server.ts";
 
-export function hasPrimary(loop: Network): boolean {
-  return loop.driver.name !== "simulated" && isClusterWorker() && process.connected;
+export function hasPrimary(network: Network): boolean {
+  return network.driver.name !== "simulated" && isClusterWorker() && process.connected;
 }
 
 export function listenThroughPrimary(
-  { driver, scheduler }: Network,
+  { driver, loop }: Network,
   endpoint: Endpoint,
   options: ListenOptions,
   server: Server,
@@ -23,5 +23,5 @@ export function listenThroughPrimary(
     },
     acceptFailed: (error) => server.acceptFailed(error),
   };
-  return new NodeListener(scheduler, endpoint, options, acceptor).share(() => server.close());
+  return new NodeListener(loop.scheduler, endpoint, options, acceptor).share(() => server.close());
 }

@@ -7,7 +7,6 @@ import type { Channel, Family } from "../drivers/driver.ts";
 import { SocketChannel } from "../drivers/node/socket-channel.ts";
 import { protocolFor } from "../transports/base-transport.ts";
 import { dial, dialUnix, interleave } from "./dial.ts";
-import { type GivenAddress, type Network, requireAddress, requirePath, resolve } from "./network.ts";
 import type { Protocol } from "../transports/protocol.ts";
 import { Socket } from "./raw/socket.ts";
 import {
@@ -21,6 +20,9 @@ import {
   type Tls,
 } from "./tls.ts";
 import { keepAliveSeconds, Transport } from "../transports/transport.ts";
+import { type GivenAddress, requireAddress, requirePath } from "../transports/addresses.ts";
+import { type Network, resolve } from "./network.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export type ConnectionOptions = GivenAddress & ConnectionSettings;
 
@@ -55,7 +57,7 @@ export interface Connection<P> {
 }
 
 function* establish<P extends Protocol>(
-  loop: Network,
+  loop: LoopCore,
   channel: Channel,
   factory: () => P,
   tls: Tls | undefined,
@@ -65,19 +67,27 @@ function* establish<P extends Protocol>(
 }
 
 export function attach<P extends Protocol>(
-  loop: Network,
+  loop: LoopCore,
   channel: Channel,
   factory: () => P,
   tls?: Tls,
 ): Connection<P> {
   const protocol = protocolFor(channel, factory);
-  const transport = new Transport(loop, channel, protocol);
-  if (tls !== undefined) transport.closeTimeout = tls.shutdownTimeout;
+  const transport = new Transport(loop, channel, protocol, tls?.shutdownTimeout);
   return { transport: transport.start(), protocol };
 }
 
+export function* connectPipe<P extends Protocol>(
+  loop: LoopCore,
+  factory: () => P,
+  open: () => Channel,
+): Steps<Connection<P>> {
+  requireFunction(factory, "a protocol factory");
+  return attach(loop, open(), factory);
+}
+
 export function* createConnection<P extends Protocol>(
-  loop: Network,
+  network: Network,
   factory: () => P,
   options: ConnectionOptions,
 ): Steps<Connection<P>> {
@@ -88,32 +98,32 @@ export function* createConnection<P extends Protocol>(
   const delay = toSeconds(options.happyEyeballsDelay ?? 0.25);
   const family = options.family ?? undefined;
   const locals =
-    options.localAddress && (yield* resolve(loop, requireAddress(options.localAddress, "localAddress", 0), family));
-  const remotes = yield* resolve(loop, address, family);
+    options.localAddress && (yield* resolve(network, requireAddress(options.localAddress, "localAddress", 0), family));
+  const remotes = yield* resolve(network, address, family);
   const routes = (remotes.length > 1 ? interleave(remotes) : remotes).map(({ host, port, family }) => ({
     remote: { host, port },
     local: locals ? (locals.find((each) => each.family === family) ?? null) : undefined,
   }));
-  const channel = yield* dial(loop, routes, delay, address);
+  const channel = yield* dial(network, routes, delay, address);
   if (keepAlive !== undefined) channel.setKeepAlive(keepAlive);
-  const connection = yield* establish(loop, channel, factory, tls);
-  connection.transport.dialled = address.host;
+  const connection = yield* establish(network.loop, channel, factory, tls);
+  connection.transport.noteDialled(address.host);
   return connection;
 }
 
 export function* createUnixConnection<P extends Protocol>(
-  loop: Network,
+  network: Network,
   factory: () => P,
   options: UnixConnectionOptions,
 ): Steps<Connection<P>> {
   requireFunction(factory, "a protocol factory");
   const path = requirePath(options?.path);
   const tls = clientTls(options, undefined);
-  return yield* establish(loop, yield* dialUnix(loop, path), factory, tls);
+  return yield* establish(network.loop, yield* dialUnix(network, path), factory, tls);
 }
 
 export function* connectAcceptedSocket<P extends Protocol>(
-  loop: Network,
+  network: Network,
   factory: () => P,
   socket: Socket | NodeSocket,
   options: ServerTlsOptions,
@@ -123,11 +133,11 @@ export function* connectAcceptedSocket<P extends Protocol>(
   const tls = serverTls(options);
   let channel: Channel;
   if (socket instanceof Socket && socket.type === "stream") {
-    channel = loop.driver.adopt(socket.detach());
+    channel = network.driver.adopt(socket.detach());
   } else if (socket instanceof net.Socket) {
-    channel = new SocketChannel(loop.scheduler, socket.setNoDelay(true));
+    channel = new SocketChannel(network.loop.scheduler, socket.setNoDelay(true));
   } else {
     throw new TypeError(`connectAcceptedSocket() takes a stream Socket or a net.Socket, not ${show(socket)}`);
   }
-  return yield* establish(loop, channel, factory, tls);
+  return yield* establish(network.loop, channel, factory, tls);
 }

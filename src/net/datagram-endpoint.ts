@@ -4,8 +4,9 @@ import type { Steps } from "../core/strand.ts";
 import type { Address, Family } from "../drivers/driver.ts";
 import { protocolFor } from "../transports/base-transport.ts";
 import { DatagramTransport } from "../transports/datagram-transport.ts";
-import { type GivenAddress, type Network, requireAddress, requireFamily, resolve } from "./network.ts";
 import type { DatagramProtocol } from "../transports/protocol.ts";
+import { type GivenAddress, requireAddress, requireFamily } from "../transports/addresses.ts";
+import { type Network, resolve } from "./network.ts";
 
 export interface DatagramEndpointOptions {
   localAddress?: GivenAddress | null;
@@ -26,7 +27,7 @@ const KNOWN_OPTIONS: OptionNames<DatagramEndpointOptions> = {
 };
 
 export function* createDatagramEndpoint<P extends DatagramProtocol>(
-  loop: Network,
+  network: Network,
   factory: () => P,
   options: DatagramEndpointOptions,
 ): Steps<{ transport: DatagramTransport; protocol: P }> {
@@ -35,9 +36,11 @@ export function* createDatagramEndpoint<P extends DatagramProtocol>(
   const { localAddress, remoteAddress } = options;
   const wanted = options.family ?? undefined;
   const locals =
-    localAddress == null ? undefined : yield* resolve(loop, requireAddress(localAddress, "localAddress", 0), wanted);
+    localAddress == null ? undefined : yield* resolve(network, requireAddress(localAddress, "localAddress", 0), wanted);
   const remotes =
-    remoteAddress == null ? undefined : yield* resolve(loop, requireAddress(remoteAddress, "remoteAddress", 1), wanted);
+    remoteAddress == null
+      ? undefined
+      : yield* resolve(network, requireAddress(remoteAddress, "remoteAddress", 1), wanted);
   const offers = (list: typeof locals, family: Family): boolean => list?.some((each) => each.family === family) ?? true;
   // With no handshake there is no way to try both, and a name that has both is more often served on IPv4.
   const family = (wanted ? [requireFamily(wanted)] : ([4, 6] as const)).find(
@@ -48,7 +51,7 @@ export function* createDatagramEndpoint<P extends DatagramProtocol>(
     const found = list?.find((each) => each.family === family);
     return found && { host: found.host, port: found.port };
   };
-  const channel = yield* loop.driver.openDatagram({
+  const channel = yield* network.driver.openDatagram({
     family,
     local: pick(locals),
     remote: pick(remotes),
@@ -56,7 +59,7 @@ export function* createDatagramEndpoint<P extends DatagramProtocol>(
     allowBroadcast: options.allowBroadcast ?? false,
   });
   const protocol = protocolFor(channel, factory);
-  const transport = new DatagramTransport(loop, channel, protocol);
+  const transport = new DatagramTransport(network.loop, channel, protocol);
   transport.notify("connectionMade", transport);
   return { transport, protocol };
 }

@@ -14,7 +14,7 @@ export interface Route {
 }
 
 /** Tries routes in order, starting the next when one fails or `delay` passes. The first to connect wins (RFC 8305). */
-export function* dial(loop: Network, routes: Route[], delay: number, name: Endpoint): Steps<Channel> {
+export function* dial(network: Network, routes: Route[], delay: number, name: Endpoint): Steps<Channel> {
   const decided = new Latch(() => `connect to ${formatEndpoint(name)}`);
   const underWay = new Map<Route, () => void>();
   const errors: Error[] = [];
@@ -46,10 +46,10 @@ export function* dial(loop: Network, routes: Route[], delay: number, name: Endpo
         decided.open();
       }
     };
-    if (started < routes.length && delay !== Infinity) timer = loop.callLater(delay, startNext);
+    if (started < routes.length && delay !== Infinity) timer = network.loop.face.callLater(delay, startNext);
     try {
       if (route.local === null) throw systemError("EAFNOSUPPORT", "bind", route.remote);
-      const abandon = loop.driver.connect(route.remote, route.local, conclude);
+      const abandon = network.driver.connect(route.remote, route.local, conclude);
       if (!concluded) underWay.set(route, abandon);
     } catch (error) {
       conclude(error as Error);
@@ -78,6 +78,6 @@ export function interleave(addresses: AddressInfo[]): AddressInfo[] {
   return addresses.flatMap((_, i) => [preferred[i] ?? [], others[i] ?? []].flat());
 }
 
-export function dialUnix(loop: Network, path: string): Steps<Channel> {
-  return dial(loop, [{ remote: path, local: undefined }], Infinity, path);
+export function dialUnix(network: Network, path: string): Steps<Channel> {
+  return dial(network, [{ remote: path, local: undefined }], Infinity, path);
 }

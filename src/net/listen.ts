@@ -8,19 +8,11 @@ import { nodeWouldPad } from "../drivers/node/abstract-sockets.ts";
 import { codeOf } from "../drivers/system-error.ts";
 import type { ClientOptions, Clients } from "./clients.ts";
 import { hasPrimary, listenThroughPrimary } from "./cluster.ts";
-import {
-  hostOf,
-  type Network,
-  type Port,
-  requireFamily,
-  requireHost,
-  requirePath,
-  requirePort,
-  resolve,
-} from "./network.ts";
 import { Server } from "./server.ts";
 import { removeIfStale, removeSocketFile, socketFile } from "./socket-files.ts";
 import { SERVER_TLS_OPTIONS } from "./tls.ts";
+import { hostOf, type Port, requireFamily, requireHost, requirePath, requirePort } from "../transports/addresses.ts";
+import { type Network, resolve } from "./network.ts";
 
 interface CommonOptions extends ClientOptions {
   /** How many connections may wait to be accepted. 4096 by default; the system may cap it lower. */
@@ -88,7 +80,7 @@ function serve(server: Server, listeners: Listener[], options: CommonOptions): S
   return server;
 }
 
-export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOptions): Steps<Server> {
+export function* listenOnTcp(network: Network, clients: Clients, options: ServerOptions): Steps<Server> {
   const port = requirePort(options.port, 0);
   const settings = listenOptions(options, options.reusePort ?? false);
   const family = options.family ?? undefined;
@@ -96,27 +88,27 @@ export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOpt
   const everywhere = named === undefined || named === "";
   const groups: string[][] = everywhere ? [(family ? [requireFamily(family)] : ([4, 6] as const)).map(anyAddress)] : [];
   for (const host of everywhere ? [] : [named].flat()) {
-    const found = yield* resolve(loop, { host: requireHost(host, "host"), port }, family);
+    const found = yield* resolve(network, { host: requireHost(host, "host"), port }, family);
     groups.push(found.map((each) => each.host));
   }
   if (groups.length === 0) throw new RangeError("host is an empty list: leave it out to listen on every interface");
 
-  const server = new Server(loop, clients);
+  const server = new Server(network.loop, clients);
   const bound = new Map<string, Listener>();
-  const shared = port !== 0 && !settings.reusePort && !options.exclusive && hasPrimary(loop);
+  const shared = port !== 0 && !settings.reusePort && !options.exclusive && hasPrimary(network);
   function* bind(host: string): Steps<Listener> {
-    if (shared) return yield* listenThroughPrimary(loop, { host, port }, settings, server);
+    if (shared) return yield* listenThroughPrimary(network, { host, port }, settings, server);
     // Given port 0, all the addresses share the port that the first was given, where it is free.
     const [first] = bound.values();
     try {
-      return yield* loop.driver.listen(
+      return yield* network.driver.listen(
         { host, port: (first?.endpoint as { port: number } | undefined)?.port ?? port },
         settings,
         server,
       );
     } catch (error) {
       if (port !== 0 || first === undefined || codeOf(error) !== "EADDRINUSE") throw error;
-      return yield* loop.driver.listen({ host, port }, settings, server);
+      return yield* network.driver.listen({ host, port }, settings, server);
     }
   }
   try {
@@ -139,20 +131,20 @@ export function* listenOnTcp(loop: Network, clients: Clients, options: ServerOpt
   return serve(server, [...bound.values()], options);
 }
 
-export function* listenOnUnix(loop: Network, clients: Clients, options: UnixServerOptions): Steps<Server> {
+export function* listenOnUnix(network: Network, clients: Clients, options: UnixServerOptions): Steps<Server> {
   const path = requirePath(options.path);
   const settings = listenOptions(options, false);
-  const onDisk = loop.driver.name !== "simulated";
-  if (onDisk) yield* removeIfStale(loop, path);
-  const server = new Server(loop, clients);
-  if (!options.exclusive && !nodeWouldPad(path) && hasPrimary(loop)) {
+  const onDisk = network.driver.name !== "simulated";
+  if (onDisk) yield* removeIfStale(network, path);
+  const server = new Server(network.loop, clients);
+  if (!options.exclusive && !nodeWouldPad(path) && hasPrimary(network)) {
     if (options.cleanupSocket === false)
       throw new RangeError(
         "a cluster's primary always removes a shared socket's file: cleanupSocket: false needs exclusive: true",
       );
-    return serve(server, [yield* listenThroughPrimary(loop, path, settings, server)], options);
+    return serve(server, [yield* listenThroughPrimary(network, path, settings, server)], options);
   }
-  const listener = yield* loop.driver.listen(path, settings, server);
+  const listener = yield* network.driver.listen(path, settings, server);
   const own = onDisk && options.cleanupSocket !== false ? socketFile(path) : undefined;
   const absolute = absolutePath(path);
   const close = (): void => {

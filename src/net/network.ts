@@ -1,78 +1,59 @@
-/** What networking needs of a loop, and the checking and resolving of addresses. */
+/** What networking needs of a loop, and the resolving of addresses. */
 import dns from "node:dns/promises";
-import type { BaseLoop } from "../core/base-loop.ts";
 import type { Coroutine } from "../core/coroutine.ts";
-import { requireInteger, show } from "../base/errors.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
-import { warnOnce } from "../base/warnings.ts";
 import { perform } from "../core/work.ts";
 import { familyOf } from "../drivers/address.ts";
 import type { Address, Driver, Family } from "../drivers/driver.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
+import { type GivenAddress, requireAddress, requireFamily } from "../transports/addresses.ts";
 
 export interface AddressInfo extends Address {
   family: Family;
 }
 
-/** A number, or its digits as they come from the environment or a URL. */
-export type Port = number | string;
-
-/** An address as a program may give it: `hostname` is another name for `host`. */
-export type GivenAddress = { port: Port } & ({ host: string; hostname?: string | null } | { hostname: string });
-
-export interface Network extends BaseLoop {
-  readonly driver: Driver;
+/** The public loop, whose method a program may replace. */
+interface Resolver {
   getAddrInfo(host: string, port: number, options?: { family?: Family | null }): Coroutine<AddressInfo[]>;
 }
 
-/** The loop of the calling generator. */
-export function currentNetwork(): Network {
-  return currentStrand().scope.loop as Network;
-}
+const networks = new WeakMap<LoopCore, Network>();
 
-export function requireHost(host: string, what: string): string {
-  if (typeof host !== "string") throw new TypeError(`${what} must be a name or an IP address, not ${show(host)}`);
-  const bare = /^\[.*:.*\]$/.test(host) ? host.slice(1, -1) : host;
-  if (familyOf(bare) !== undefined || /^[^\s\0/:]+$/.test(bare)) return bare;
-  throw new RangeError(`${what} must be a name or an IP address, with no scheme, port or spaces, not ${show(host)}`);
-}
+/** A loop's driver and resolver. Every loop is made with one. */
+export class Network {
+  readonly loop: LoopCore;
+  readonly resolver: Resolver;
+  readonly #makeDriver: () => Driver;
+  #driver: Driver | undefined;
 
-/** `host` or `hostname`, whichever is given. */
-export function hostOf<Host>(given: { host?: Host | null; hostname?: Host | null; port?: unknown }): Host | undefined {
-  const { host, hostname } = given;
-  if (hostname == null || hostname === "") return host ?? undefined;
-  if (host == null || host === "" || host === hostname) return hostname;
-  if (typeof hostname === "string" && host === `${hostname}:${String(given.port)}`) return hostname; // As in a URL.
-  const message = `host is ${show(host)} and hostname is ${show(hostname)}, so hostname is ignored`;
-  warnOnce("ASYNCIO_TWO_HOSTS", message, "They are two names for one option: give only one.");
-  return host;
-}
-
-export function requirePort(port: Port, lowest: number): number {
-  if (typeof port === "number") return requireInteger(port, "port", lowest, 65_535);
-  if (typeof port === "string" && /^\s*\d+\s*$/.test(port)) return requirePort(Number(port), lowest);
-  throw new TypeError(`port must be a number or a string of digits, not ${show(port)}`);
-}
-
-export function requireAddress(address: GivenAddress, what: string, lowestPort: number): Address {
-  if (typeof address !== "object" || address === null || Array.isArray(address)) {
-    throw new TypeError(`${what} must be an object like { host: "127.0.0.1", port: 8888 }, not ${show(address)}`);
+  static of(loop: LoopCore): Network {
+    return networks.get(loop)!;
   }
-  return { host: requireHost(hostOf(address)!, "host"), port: requirePort(address.port, lowestPort) };
+
+  constructor(loop: LoopCore, resolver: Resolver, makeDriver: () => Driver) {
+    this.loop = loop;
+    this.resolver = resolver;
+    this.#makeDriver = makeDriver;
+    networks.set(loop, this);
+  }
+
+  /** Loaded on first use. */
+  get driver(): Driver {
+    if (this.#driver === undefined) this.loop.requireOpen();
+    return (this.#driver ??= this.#makeDriver());
+  }
+
+  /** In place of the one that it would load. */
+  useDriver(driver: Driver): void {
+    this.#driver = driver;
+  }
 }
 
-export function requireFamily(family: Family): Family {
-  if (family === 4 || family === 6) return family;
-  throw new RangeError(`family must be 4 or 6, not ${show(family)}`);
-}
-
-export function requirePath(path: string): string {
-  if (typeof path !== "string" || path === "") throw new TypeError(`path must be a file's name, not ${show(path)}`);
-  if (path.includes("\0", 1)) throw new RangeError(`path cannot hold a NUL character: ${show(path)}`);
-  const most = process.platform === "linux" ? 107 : process.platform === "win32" ? 256 : 103;
-  if (Buffer.byteLength(path) <= most) return path;
-  throw new RangeError(`the path of a Unix socket has at most ${most} bytes, so ${show(path)} is too long`);
+/** The network of the calling generator's loop. */
+export function currentNetwork(): Network {
+  return Network.of(currentStrand().scope.loop);
 }
 
 export function* getAddrInfo(driver: Driver, address: GivenAddress, family: Family | undefined): Steps<AddressInfo[]> {
@@ -92,8 +73,8 @@ export function* getNameInfo(address: GivenAddress): Steps<{ host: string; servi
 }
 
 /** Through the loop's own method, so that a program can replace the resolver. */
-export function* resolve(loop: Network, { host, port }: Address, family: Family | undefined): Steps<AddressInfo[]> {
-  const found = yield* perform(() => loop.getAddrInfo(host, port, { family }));
+export function* resolve(network: Network, { host, port }: Address, family: Family | undefined): Steps<AddressInfo[]> {
+  const found = yield* perform(() => network.resolver.getAddrInfo(host, port, { family }));
   if (found.length === 0) throw systemError("ENOTFOUND", "getaddrinfo", { host, port });
   return found;
 }

@@ -1,8 +1,6 @@
-import type { Resource } from "../core/base-loop.ts";
 import { alwaysStarted, type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../base/duration.ts";
 import { cancelledError, RuntimeError, TimeoutError } from "../base/errors.ts";
-import type { EventLoop } from "../core/event-loop-type.ts";
 import { checkOptions } from "../base/options.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
@@ -11,7 +9,9 @@ import { WaitQueue } from "../sync/wait-queue.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { timeout } from "../tasks/timeout.ts";
 import type { Clients } from "./clients.ts";
-import type { Network } from "./network.ts";
+import type { Resource } from "../core/loop/resources.ts";
+import type { EventLoop } from "../core/loop/loop-face.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export const DEFAULT_GRACE = 5;
 /** Seconds that clients get to take their last bytes when the server's owner is itself on the way out. */
@@ -19,21 +19,20 @@ export const PARTING_GRACE = 1;
 
 /** Listens on one or more addresses, and owns the connections that it accepts and their handlers. */
 export class Server implements AsyncDisposable {
-  /** @internal Called once it is closed and has no connection or handler left. */
-  onEnded: (() => void) | undefined;
-  readonly #loop: Network;
+  readonly #loop: LoopCore;
   readonly #clients: Clients;
   readonly #changed = new WaitQueue();
   #listeners: Listener[] = [];
   #state: "bound" | "serving" | "closed" = "bound";
   #servingForever = false;
   #name = "Server";
+  #onEnded: (() => void) | undefined;
 
   /** @internal */
-  constructor(loop: Network, clients: Clients) {
+  constructor(loop: LoopCore, clients: Clients) {
     this.#loop = loop;
     this.#clients = clients;
-    clients.onChange = () => this.#review();
+    clients.whenFewer(() => this.#review());
   }
 
   /** Where it listens. Empty for a Unix socket, and once it is closed. */
@@ -42,7 +41,7 @@ export class Server implements AsyncDisposable {
   }
 
   getLoop(): EventLoop {
-    return this.#loop as EventLoop;
+    return this.#loop.publicLoop;
   }
 
   isServing(): boolean {
@@ -73,7 +72,7 @@ export class Server implements AsyncDisposable {
     if (this.#state === "closed") return;
     this.#state = "closed";
     for (const listener of this.#listeners.splice(0)) listener.close();
-    this.#loop.untrack(this);
+    this.#loop.resources.untrack(this);
     this.#review();
   }
 
@@ -120,7 +119,12 @@ export class Server implements AsyncDisposable {
   listenOn(listeners: Listener[]): void {
     this.#listeners = listeners;
     this.#name = `Server (${listeners.map(({ endpoint }) => formatEndpoint(endpoint)).join(", ")})`;
-    this.#loop.track(this);
+    this.#loop.resources.track(this);
+  }
+
+  /** @internal Has its one owner called once it is closed and has no connection or handler left. */
+  whenEnded(callback: () => void): void {
+    this.#onEnded = callback;
   }
 
   /** @internal */
@@ -144,13 +148,13 @@ export class Server implements AsyncDisposable {
   /** @internal */
   accepted(channel: Channel): void {
     if (this.#state === "closed") return channel.destroy();
-    if (this.#loop.isRunning()) return this.#clients.accept(channel);
+    if (this.#loop.face.isRunning()) return this.#clients.accept(channel);
     const waiting: Resource = { shutDown: () => {}, destroy: () => channel.destroy(), leftOpen: () => false };
-    this.#loop.track(waiting);
+    this.#loop.resources.track(waiting);
     this.#loop.scheduler.enqueue({
       run: () => {
         this.accepted(channel);
-        this.#loop.untrack(waiting);
+        this.#loop.resources.untrack(waiting);
       },
     });
   }
@@ -158,12 +162,12 @@ export class Server implements AsyncDisposable {
   /** @internal */
   acceptFailed(exception: Error): void {
     const message = `${this.#name} cannot accept clients for now; it will keep trying. Check ulimit -n, or for a leak`;
-    this.#loop.callExceptionHandler({ message, exception, transport: this });
+    this.#loop.face.callExceptionHandler({ message, exception, transport: this });
   }
 
   /** @internal */
   stopAccepting(): void {
-    this.#loop.reportIfLeftOpen(this);
+    this.#loop.resources.reportIfLeftOpen(this);
     this.close();
   }
 
@@ -185,7 +189,7 @@ export class Server implements AsyncDisposable {
   #review(): void {
     if (this.#state !== "closed" || this.#clients.connections > 0) return;
     this.#changed.wakeAll();
-    if (this.#clients.handlers === 0) this.onEnded?.();
+    if (this.#clients.handlers === 0) this.#onEnded?.();
   }
 
   *#startServing(): Steps<void> {

@@ -21,9 +21,9 @@ export function removeSocketFile(path: string, seen: Stats): void {
   if (now?.ino === seen.ino && now.dev === seen.dev) rmSync(path, { force: true });
 }
 
-function* refusesClients(loop: Network, path: string): Steps<boolean> {
+function* refusesClients(network: Network, path: string): Steps<boolean> {
   try {
-    (yield* dialUnix(loop, path)).destroy();
+    (yield* dialUnix(network, path)).destroy();
     return false;
   } catch (error) {
     if (codeOf(error) === undefined) throw error;
@@ -32,7 +32,7 @@ function* refusesClients(loop: Network, path: string): Steps<boolean> {
 }
 
 /** Removes a file that a dead server left behind. A live server keeps its socket, and binding then fails. */
-export function* removeIfStale(loop: Network, path: string): Steps<void> {
+export function* removeIfStale(network: Network, path: string): Steps<void> {
   const old = socketFile(path);
-  if (old !== undefined && (isAbandoned(path) ?? (yield* refusesClients(loop, path)))) removeSocketFile(path, old);
+  if (old !== undefined && (isAbandoned(path) ?? (yield* refusesClients(network, path)))) removeSocketFile(path, old);
 }

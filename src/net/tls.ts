@@ -1,9 +1,8 @@
 /** TLS handshakes. The connection is handed to `node:tls`, and comes back as a channel. */
 import type { Duplex } from "node:stream";
 import tls, { type ConnectionOptions, type TlsOptions, type TLSSocket } from "node:tls";
-import type { BaseLoop } from "../core/base-loop.ts";
 import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
-import { CancelledError, RuntimeError, show, TimeoutError } from "../base/errors.ts";
+import { CancelledError, show, TimeoutError } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
@@ -16,6 +15,7 @@ import { systemError } from "../drivers/system-error.ts";
 import { sleep } from "../tasks/sleep.ts";
 import type { Protocol } from "../transports/protocol.ts";
 import { Transport } from "../transports/transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export interface TlsTimeouts {
   /** 60 s by default. */
@@ -70,7 +70,7 @@ export class Tls {
   }
 
   /** `early` is input that has already been read. It is taken as ciphertext, so injected plaintext fails the handshake. */
-  *secure(loop: BaseLoop, channel: Channel, early: Buffer[] = [], lender?: Transport): Steps<Channel> {
+  *secure(loop: LoopCore, channel: Channel, early: Buffer[] = [], lender?: Transport): Steps<Channel> {
     const names = { peername: channel.info("peername"), sockname: channel.info("sockname") } as Names;
     const raw = channel.detach().on("error", ignore);
     raw.allowHalfOpen = false; // A peer that hangs up during the handshake must end it.
@@ -83,9 +83,9 @@ export class Tls {
       raw.allowHalfOpen = true;
       ended.open();
     };
-    if (lender !== undefined) lender.lentOut = { destroy: () => done(systemError("ECONNABORTED", "startTls")) };
+    lender?.lendToHandshake(() => done(systemError("ECONNABORTED", "startTls")));
     const limit = this.#handshakeTimeout;
-    const timer = loop.callLater(limit, () =>
+    const timer = loop.face.callLater(limit, () =>
       done(new TimeoutError(`the TLS handshake timed out after ${formatSeconds(limit)}`)),
     );
     let socket: TLSSocket | undefined;
@@ -183,14 +183,14 @@ export function* upgrade(
     throw new TypeError(`startTls() takes the transport of a connection, not ${show(transport)}`);
   }
   checkOptionsWithTls("startTls", options, START_TLS_OPTIONS);
-  if (transport.busyWith !== undefined) throw new RuntimeError(`cannot startTls() during ${transport.busyWith}`);
+  transport.requireUnreserved("startTls()");
   const withTls = { ...options, tls: options.tls ?? true };
   const peer = transport.info("peername") as Endpoint | undefined;
   const tls = options.serverSide
     ? serverTls(withTls as ServerTlsOptions)
     : clientTls(withTls as ClientTlsOptions, transport.dialled ?? (typeof peer === "object" ? peer.host : undefined));
   if (tls === undefined) throw new TypeError("startTls() needs tls: true, or TLS options");
-  transport.busyWith = "startTls()";
+  transport.reserveFor("startTls()");
   transport.suspend();
   const unread = takeUnread ? [takeUnread()] : [];
   try {
@@ -206,14 +206,13 @@ export function* upgrade(
       secured.destroy();
       throw systemError("ECONNABORTED", "startTls");
     }
-    transport.closeTimeout = tls.shutdownTimeout;
     if (protocol != null) transport.setProtocol(protocol);
-    transport.resumeOn(secured);
+    transport.resumeOn(secured, tls.shutdownTimeout);
     transport.resumeReading();
   } catch (error) {
     transport.lose(error instanceof Error && !(error instanceof CancelledError) ? error : undefined);
     throw error;
   } finally {
-    transport.busyWith = transport.lentOut = undefined;
+    transport.endReservation();
   }
 }

@@ -6,14 +6,13 @@ import { describedEvent } from "../sync/event.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { OWN_PROTOCOL } from "../transports/base-transport.ts";
 import { currentNetwork } from "../net/network.ts";
-import type { SubprocessProtocol } from "../transports/protocol.ts";
 import type { SignalName } from "./signals.ts";
 import { type Command, type PIPE, SUBPROCESS_OPTIONS, type SubprocessOptions } from "./spawn.ts";
 import { StreamProtocol } from "../streams/stream-protocol.ts";
 import { limitOf, type ReaderOptions, StreamReader } from "../streams/stream-reader.ts";
 import { AwaitEof } from "../streams/stream-reads.ts";
 import { StreamWriter } from "../streams/stream-writer.ts";
-import { startSubprocess, type SubprocessTransport } from "./subprocess-transport.ts";
+import { startSubprocess, type SubprocessProtocol, type SubprocessTransport } from "./subprocess-transport.ts";
 
 export interface ProcessOptions extends SubprocessOptions, ReaderOptions {}
 

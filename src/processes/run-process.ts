@@ -8,10 +8,10 @@ import { describedEvent } from "../sync/event.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { OWN_PROTOCOL } from "../transports/base-transport.ts";
 import { currentNetwork } from "../net/network.ts";
-import type { SubprocessProtocol } from "../transports/protocol.ts";
 import { describeSignal } from "./signals.ts";
 import { type Command, DEVNULL, PIPE, type SubprocessOptions } from "./spawn.ts";
-import { startSubprocess, type SubprocessTransport } from "./subprocess-transport.ts";
+import { startSubprocess, type SubprocessProtocol, type SubprocessTransport } from "./subprocess-transport.ts";
+import { outsideScopes } from "../core/current.ts";
 
 export interface RunProcessOptions extends Pick<SubprocessOptions, "cwd" | "env" | "processGroup"> {
   /** The child's whole standard input, which is otherwise empty. A string is sent as UTF-8. */
@@ -132,7 +132,7 @@ class CapturingProtocol implements SubprocessProtocol {
 
 function* stop(transport: SubprocessTransport, child: CapturingProtocol, isGroup: boolean, grace: number): Steps<void> {
   // Not the loop's clock, since a simulated one stands still while a task waits for a child.
-  const clock = new RealClock();
+  const clock = new RealClock(outsideScopes);
   const deadline = clock.now() + grace;
   const killWhenDue = (): void => (clock.now() < deadline ? clock.wakeAt(deadline, killWhenDue) : transport.close());
   try {

@@ -1,8 +1,8 @@
 import os from "node:os";
 import workerThreads from "node:worker_threads";
-import type { BaseLoop } from "../core/base-loop.ts";
 import { RuntimeError, show } from "../base/errors.ts";
 import type { Handle } from "../core/handle.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export type SignalName = NodeJS.Signals;
 
@@ -42,10 +42,10 @@ export function hasLoopHandler(signal: SignalName): boolean {
 
 /** A loop's signal handlers, one a signal. */
 export class SignalHandlers {
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #listeners = new Map<SignalName, () => void>();
 
-  constructor(loop: BaseLoop) {
+  constructor(loop: LoopCore) {
     this.#loop = loop;
     loop.onClose(() => [...this.#listeners.keys()].forEach((signal) => this.remove(signal)));
   }

@@ -135,14 +135,14 @@ export function launchChildrenWith(wrapper: Launch): void {
   launch = wrapper;
 }
 
-export function* spawn(loop: Network, command: Command, options: SubprocessOptions): Steps<Spawned> {
+export function* spawn(network: Network, command: Command, options: SubprocessOptions): Steps<Spawned> {
   requireCommand(command);
   const stdio = [options.stdin, options.stdout, options.stderr].map(childEnd);
   const merged = options.stderr === STDOUT;
   const ours: (Readable | Writable | undefined)[] = [];
   const theirs: (number | Socket)[] = [];
   const cwd = options.cwd ?? undefined;
-  const native = loop.driver.name === "epoll" || loop.driver.name === "uring";
+  const native = network.driver.name === "epoll" || network.driver.name === "uring";
   try {
     for (const fd of [0, 1, 2].filter((each) => stdio[each] === "pipe")) {
       const pair = native ? realPipe(fd === 0) : merged && fd === 1 ? yield* socketPair() : undefined;
@@ -176,4 +176,9 @@ export function* spawn(loop: Network, command: Command, options: SubprocessOptio
       else end.destroy();
     }
   }
+}
+
+export function pipedByDefault(options: SubprocessOptions | null | undefined): SubprocessOptions {
+  const { stdin = PIPE, stdout = PIPE, stderr = PIPE } = options ?? {};
+  return { ...options, stdin, stdout, stderr };
 }

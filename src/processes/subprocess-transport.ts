@@ -9,11 +9,19 @@ import { sleep } from "../tasks/sleep.ts";
 import { BaseTransport, OWN_PROTOCOL, protocolFor } from "../transports/base-transport.ts";
 import { Signaller } from "./child-signals.ts";
 import type { ExitRecord } from "./exit-record.ts";
-import type { Network } from "../net/network.ts";
-import type { Protocol, SubprocessProtocol } from "../transports/protocol.ts";
+import type { Protocol, BaseProtocol } from "../transports/protocol.ts";
 import { type SignalName, signalNumber, toSignalName } from "./signals.ts";
 import { type Command, spawn, type Spawned, type SubprocessOptions } from "./spawn.ts";
 import { Transport } from "../transports/transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import type { Network } from "../net/network.ts";
+
+export interface SubprocessProtocol extends BaseProtocol<SubprocessTransport> {
+  pipeDataReceived?(fd: 1 | 2, data: Buffer): unknown;
+  pipeConnectionLost?(fd: 0 | 1 | 2, error: Error | undefined): unknown;
+  /** As soon as the child exits, even if its pipes are still open. */
+  processExited?(): unknown;
+}
 
 /** A child process and its pipes. `connectionLost` comes when the child has exited and every pipe has closed. */
 export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
@@ -29,7 +37,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
   #returnCode: number | undefined;
 
   /** @internal */
-  constructor(loop: Network, spawned: Spawned, isGroup: boolean, protocol: SubprocessProtocol) {
+  constructor(loop: LoopCore, spawned: Spawned, isGroup: boolean, protocol: SubprocessProtocol) {
     super(loop, protocol);
     const { child, exitRecord, stdin, stdout, stderr } = spawned;
     this.#child = child;
@@ -133,7 +141,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     try {
       this.kill();
     } catch (exception) {
-      this.loop.callExceptionHandler({ message: `${this.#name} could not be killed`, exception, transport: this });
+      this.loop.face.callExceptionHandler({ message: `${this.#name} could not be killed`, exception, transport: this });
     }
   }
 
@@ -150,7 +158,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
       },
     };
     const pipe = new Transport(this.loop, channel, relay);
-    this.loop.untrack(pipe); // This transport answers for it.
+    this.loop.resources.untrack(pipe); // This transport answers for it.
     this.#openPipes++;
     return pipe;
   }
@@ -168,17 +176,17 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
 }
 
 export function* startSubprocess<P extends SubprocessProtocol>(
-  loop: Network,
+  network: Network,
   factory: () => P,
   command: Command,
   options: SubprocessOptions,
 ): Steps<{ transport: SubprocessTransport; protocol: P }> {
   requireFunction(factory, "a protocol factory");
   const protocol = protocolFor(undefined, factory);
-  const spawned = yield* spawn(loop, command, options);
-  const transport = new SubprocessTransport(loop, spawned, options.processGroup ?? false, protocol);
+  const spawned = yield* spawn(network, command, options);
+  const transport = new SubprocessTransport(network.loop, spawned, options.processGroup ?? false, protocol);
   const gone = new Latch(() => `${transport.toString()} to end`);
-  transport.onLost = () => gone.open();
+  transport.whenLost(() => gone.open());
   transport.start();
   try {
     yield* sleep(0); // Where a cancellation that came during the spawn lands.

@@ -1,4 +1,3 @@
-import type { BaseLoop } from "../core/base-loop.ts";
 import { NotImplementedError, show } from "../base/errors.ts";
 import { isSwitchedOn } from "../base/switches.ts";
 import { warnOnce } from "../base/warnings.ts";
@@ -9,6 +8,7 @@ import { nodeReportsReadiness } from "../drivers/system/readiness.ts";
 import { Ring } from "../drivers/linux/ring.ts";
 import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/system/syscalls.ts";
 import { NodeDriver } from "../drivers/node/node-driver.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** `node` is portable. `epoll` and `uring` need Linux and koffi; `linux` is the better of those two that works. */
 export type DriverChoice = "node" | "epoll" | "uring" | "linux";
@@ -31,7 +31,7 @@ export function forcedDriver(option: DriverChoice | undefined): DriverChoice | u
   return "node";
 }
 
-export function createDriver(loop: BaseLoop, choice: DriverChoice | undefined): Driver {
+export function createDriver(loop: LoopCore, choice: DriverChoice | undefined): Driver {
   if (choice === "node" || (choice === undefined && loadSyscalls() === undefined))
     return new NodeDriver(loop.scheduler);
   const syscalls = requireSyscalls(`the ${choice} driver`);

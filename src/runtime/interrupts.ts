@@ -5,9 +5,9 @@
 import { readFileSync } from "node:fs";
 import { setImmediate } from "node:timers";
 import tty from "node:tty";
-import { tidyUpLoops } from "../core/base-loop.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { hasLoopHandler, type SignalName, signalNumber } from "../processes/signals.ts";
+import { tidyUpLoops } from "../core/loop/exit.ts";
 
 /** Marks the SIGHUP listener, so that two copies of this package do not each leave dying to the other. */
 const PASSIVE = Symbol.for("asyncio-ts passive listener");
@@ -31,12 +31,18 @@ export class InterruptWatch {
   signal: SignalName | undefined;
   /** Whether the program had no handler of its own for that signal. */
   fatal = false;
-  readonly interrupt: () => void;
+  readonly #interrupt: () => void;
 
   constructor(interrupt: () => void) {
-    this.interrupt = interrupt;
+    this.#interrupt = interrupt;
     if (watches.size === 0) for (const [signal, listener] of LISTENERS) process.prependListener(signal, listener);
     watches.add(this);
+  }
+
+  interruptWith(signal: SignalName, fatal: boolean): void {
+    this.signal = signal;
+    this.fatal = fatal;
+    this.#interrupt();
   }
 
   /** Waits for a poll by Node. A signal that came during synchronous code would be lost if the listeners went first. */
@@ -74,11 +80,7 @@ function onSignal(signal: SignalName): void {
     if (!handled) dieOf(signal);
   }
   firstSignalAt ??= realTime();
-  for (const watch of watches) {
-    watch.signal = signal;
-    watch.fatal = !handled;
-    watch.interrupt();
-  }
+  for (const watch of watches) watch.interruptWith(signal, !handled);
 }
 
 /** One Ctrl-C reaches a whole process group, and npm and its kin then forward their own copy to their child. */

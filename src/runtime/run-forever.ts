@@ -3,6 +3,7 @@ import { requireFunction, RuntimeError, show } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { currentTask } from "../core/task.ts";
 import { Runner, type RunOptions } from "./runner.ts";
+import { coreOf } from "../core/loop/loop-face.ts";
 
 /**
  * Runs an async generator function up to its one `yield`, waits for SIGINT, SIGTERM, the `signal` option or
@@ -15,11 +16,6 @@ export async function runForever(
   requireFunction(service, "the argument of runForever()");
   const runner = new Runner(options, "runForever");
   const stopped = new Latch(() => "a signal or loop.stop()");
-  runner.endsOnSignal = true;
-  runner.onStopped = () => {
-    stopped.open();
-    return true;
-  };
 
   async function main(): Promise<void> {
     const generator = service();
@@ -27,8 +23,8 @@ export async function runForever(
       throw new TypeError(`runForever() takes an async function* with one yield, but it gave ${show(generator)}`);
     }
     // If it breaks the rules below, shutdown runs its finally blocks.
-    const { asyncGenerators } = getRunningLoop();
-    asyncGenerators.add(generator);
+    const loop = coreOf(getRunningLoop());
+    loop.holdAsyncGenerator(generator);
     const setUp = await generator.next();
     if (setUp.done === true) throw new RuntimeError("the generator of runForever() must yield once, or use run()");
     if (setUp.value !== undefined) {
@@ -42,11 +38,11 @@ export async function runForever(
       currentTask()!.uncancel();
     }
     if ((await generator.next()).done !== true) throw new RuntimeError("the generator of runForever() yielded twice");
-    asyncGenerators.delete(generator);
+    loop.releaseAsyncGenerator(generator);
   }
 
   try {
-    await runner.runMain(main, undefined, true);
+    await runner.runMain(main, { thenClose: true, onStopped: () => stopped.open() });
   } finally {
     stopped.close();
   }

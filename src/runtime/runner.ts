@@ -1,4 +1,3 @@
-import { exitHooks } from "../core/base-loop.ts";
 import { type Context, copyContext } from "../core/context.ts";
 import { type Duration, toSeconds } from "../base/duration.ts";
 import { RuntimeError, show } from "../base/errors.ts";
@@ -7,9 +6,13 @@ import { Task } from "../core/task.ts";
 import { requireWork, type Work } from "../core/work.ts";
 import { isMainThread } from "../processes/signals.ts";
 import type { DriverChoice } from "./choose-driver.ts";
-import { EventLoop, refuseInsideTask } from "./event-loop.ts";
+import { EventLoop } from "./event-loop.ts";
 import { InterruptWatch } from "./interrupts.ts";
 import { shutDown } from "./shutdown.ts";
+import { exitHooks } from "../core/loop/exit.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import { coreOf } from "../core/loop/loop-face.ts";
+import { refuseInsideTask, runUntilDone } from "./run-until-done.ts";
 
 export interface RunOptions {
   /** Debug mode. By default it is on if `ASYNCIO_DEBUG` is set, to anything but `0`, `false`, `off` or `no`. */
@@ -35,19 +38,25 @@ const RUN_OPTIONS: OptionNames<RunOptions> = {
   shutdownTimeout: true,
 };
 
-function killChildrenAtExit(loop: EventLoop): void {
-  const hook = (): void => loop.resources.forEach((resource) => resource.killAtExit?.());
+function killChildrenAtExit(loop: LoopCore): void {
+  const hook = (): void => [...loop.resources].forEach((resource) => resource.killAtExit?.());
   loop.requireOpen();
   exitHooks.add(hook);
   loop.onClose(() => exitHooks.delete(hook));
 }
 
+interface MainSettings {
+  context?: Context;
+  thenClose?: boolean;
+  /**
+   * Makes the work a service. It is told when the loop is stopped under it, and runs on. A signal is its normal end, so
+   * one that comes too late to cancel it is no loss.
+   */
+  onStopped?: () => void;
+}
+
 /** Runs several pieces of work, one after another, on one loop and in one context. */
 export class Runner implements AsyncDisposable {
-  /** @internal Called when the loop is stopped under the main task. True to run on. */
-  onStopped: (() => boolean) | undefined;
-  /** @internal Whether a signal is this work's normal end, so that one that comes too late to cancel it is no loss. */
-  endsOnSignal = false;
   readonly #options: RunOptions;
   readonly #shutdownTimeout: number;
   readonly #context = copyContext();
@@ -73,14 +82,14 @@ export class Runner implements AsyncDisposable {
     const loop: unknown = loopFactory == null ? new EventLoop({ driver }) : loopFactory();
     if (!(loop instanceof EventLoop)) throw new TypeError(`loopFactory must give an EventLoop, not ${show(loop)}`);
     if (debug != null) loop.setDebug(debug);
-    killChildrenAtExit(loop);
+    killChildrenAtExit(coreOf(loop));
     return (this.#loop = loop);
   }
 
   /** Runs `work` as the main task, and gives its result. Other tasks pause until the next call, or `close()`. */
   run<T>(work: Work<T>, options?: { context?: Context | null } | null): Promise<T> {
     checkOptions("runner.run", options, { context: true });
-    return this.runMain(work, options?.context ?? this.#context, false);
+    return this.runMain(work, { context: options?.context ?? this.#context });
   }
 
   /** Shuts the loop down as leaving `run()` does. */
@@ -96,11 +105,11 @@ export class Runner implements AsyncDisposable {
   }
 
   /** @internal */
-  async runMain<T>(work: Work<T>, context: Context | undefined, thenClose: boolean): Promise<T> {
+  async runMain<T>(work: Work<T>, { context, thenClose, onStopped }: MainSettings): Promise<T> {
     requireWork(work, "run()");
     refuseInsideTask("run()");
     const loop = this.getLoop();
-    loop.requireStartable();
+    coreOf(loop).requireStartable();
     const { signal, handleSignals } = this.#options;
     let main: Task<T> | undefined;
     let cameTooLate = false;
@@ -108,14 +117,14 @@ export class Runner implements AsyncDisposable {
     const watch = handleSignals !== false && isMainThread() ? new InterruptWatch(interrupt) : undefined;
     try {
       main = loop.createTask(work, { name: "main", context, signal });
-      while (!(await loop.runUntilDone(main)) && this.onStopped?.() === true);
+      while (!(await runUntilDone(loop, main)) && onStopped !== undefined) onStopped();
       if (!main.done()) throw new RuntimeError("the event loop was stopped before the main task was done");
       return main.result();
     } finally {
       // An error of the main task's says more than the signal would, so that is thrown instead.
       const killed = (): boolean =>
         watch?.signal !== undefined &&
-        (main?.cancelled() === true || (cameTooLate && !this.endsOnSignal && !main!.failed()));
+        (main?.cancelled() === true || (cameTooLate && onStopped === undefined && !main!.failed()));
       if (thenClose) await this.close();
       await watch?.catchUp();
       if (killed() && watch!.fatal) await this.close();
@@ -127,8 +136,8 @@ export class Runner implements AsyncDisposable {
     const loop = this.#loop;
     if (loop === undefined || loop.isClosed()) return;
     try {
-      const task = new Task(shutDown(loop, this.#shutdownTimeout), { loop, name: "shutdown" });
-      while (!(await loop.runUntilDone(task)));
+      const task = new Task(shutDown(coreOf(loop), this.#shutdownTimeout), { loop, name: "shutdown" });
+      while (!(await runUntilDone(loop, task)));
     } finally {
       loop.close();
     }
@@ -140,5 +149,5 @@ export class Runner implements AsyncDisposable {
  * left and waits for them, then closes the servers, transports, children and executors that are still open.
  */
 export async function run<T>(work: Work<T>, options?: RunOptions | null): Promise<T> {
-  return new Runner(options, "run").runMain(work, undefined, true);
+  return new Runner(options, "run").runMain(work, { thenClose: true });
 }

@@ -1,5 +1,4 @@
 /** What happens on leaving `run()`. */
-import type { BaseLoop } from "../core/base-loop.ts";
 import { formatSeconds } from "../base/duration.ts";
 import { TimeoutError } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
@@ -7,13 +6,14 @@ import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import { timeout } from "../tasks/timeout.ts";
 import { watchFutures } from "../tasks/wait.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
-function otherTasks(loop: BaseLoop): Task<unknown>[] {
+function otherTasks(loop: LoopCore): Task<unknown>[] {
   const { task: self } = currentStrand().scope;
   return [...loop.tasks].filter((task) => task !== self);
 }
 
-function* cancelTasks(loop: BaseLoop): Steps<void> {
+function* cancelTasks(loop: LoopCore): Steps<void> {
   // Cleanup may start tasks of its own, which are cancelled in the next round if they outlive it.
   for (let tasks = otherTasks(loop); tasks.length > 0; tasks = otherTasks(loop)) {
     for (const task of tasks) task.cancel();
@@ -22,9 +22,8 @@ function* cancelTasks(loop: BaseLoop): Steps<void> {
   }
 }
 
-export function* finaliseAsyncGenerators(loop: BaseLoop): Steps<void> {
-  const closing = [...loop.asyncGenerators].map((generator) => loop.createTask(async () => generator.return?.()));
-  loop.asyncGenerators.clear();
+export function* finaliseAsyncGenerators(loop: LoopCore): Steps<void> {
+  const closing = loop.takeAsyncGenerators().map((generator) => loop.face.createTask(async () => generator.return?.()));
   try {
     yield* watchFutures(closing);
   } finally {
@@ -32,17 +31,15 @@ export function* finaliseAsyncGenerators(loop: BaseLoop): Steps<void> {
   }
 }
 
-function* closeResources(loop: BaseLoop): Steps<void> {
-  for (const resource of loop.resources) loop.reportIfLeftOpen(resource);
+function* closeResources(loop: LoopCore): Steps<void> {
   const allClosed = new Latch(() => `${loop.resources.size} resources to close`);
-  loop.onResourcesClosed = () => allClosed.open();
-  for (const resource of [...loop.resources]) resource.shutDown();
+  loop.resources.shutDownAll(() => allClosed.open());
   if (loop.resources.size > 0) yield* allClosed;
 }
 
 /** Gives each stage `patience` seconds, then names what refuses to end and moves on. */
-export function* shutDown(loop: BaseLoop, patience: number): Steps<void> {
-  loop.shuttingDown = true;
+export function* shutDown(loop: LoopCore, patience: number): Steps<void> {
+  loop.beginShutdown();
   const limit = `${formatSeconds(patience)} (shutdownTimeout)`;
   // Closing a resource calls protocols back, and they may start tasks, so tasks are cancelled once more at the end.
   for (const stage of [cancelTasks, finaliseAsyncGenerators, closeResources, cancelTasks]) {
@@ -56,19 +53,22 @@ export function* shutDown(loop: BaseLoop, patience: number): Steps<void> {
   }
 }
 
-function abandonTasks(loop: BaseLoop, limit: string): void {
+function abandonTasks(loop: LoopCore, limit: string): void {
   for (const task of otherTasks(loop)) {
     const waits = task.waits().map((strand) => strand.blocker!.describe());
     const message = `${task.label()} did not end within ${limit}; it waits for ${waits.join(", ") || "a foreign promise"}`;
-    loop.callExceptionHandler({ message, task });
-    loop.tasks.delete(task);
+    loop.face.callExceptionHandler({ message, task });
+    loop.releaseTask(task);
   }
 }
 
-function abandonResources(loop: BaseLoop, limit: string): void {
+function abandonResources(loop: LoopCore, limit: string): void {
   for (const resource of [...loop.resources]) {
-    loop.callExceptionHandler({ message: `${resource.toString()} did not close within ${limit}`, transport: resource });
+    loop.face.callExceptionHandler({
+      message: `${resource.toString()} did not close within ${limit}`,
+      transport: resource,
+    });
     resource.destroy();
-    loop.untrack(resource);
+    loop.resources.untrack(resource);
   }
 }

@@ -17,6 +17,7 @@ import { TaskHost } from "../threads/workers/task-host.ts";
 import { unpack } from "../threads/messages/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
 import { run } from "./runner.ts";
+import { coreOf } from "../core/loop/loop-face.ts";
 
 const settings = workerThreads.isMainThread ? undefined : (workerThreads.workerData as WorkerSettings);
 const parent = settings === undefined ? linkProcess() : linkThread(settings);
@@ -32,12 +33,12 @@ function* callOnceLoaded(loading: Promise<AnyFunction>, args: never[]): Steps<un
 }
 
 function* serveParent(): Steps<void> {
-  const loop = getRunningLoop();
+  const loop = coreOf(getRunningLoop());
   const surroundings = callbackSurroundings(loop);
   const tasks = new TaskHost(loop, parent, false);
   const services = new Map<number, ServiceHost>();
   const stopped = new Latch(() => "its pool to shut down");
-  loop.setExceptionHandler((_loop, context) => {
+  loop.reporter.setHandler((_loop, context) => {
     send({
       kind: "report",
       message: context.message,
@@ -77,7 +78,7 @@ function* serveParent(): Steps<void> {
 
   parent.listen((first) => {
     const until = realTime() + LONGEST_STREAK;
-    for (let message: FromParent | undefined = first; message !== undefined && !loop.isClosed();) {
+    for (let message: FromParent | undefined = first; message !== undefined && !loop.closed;) {
       surroundings.runInAsyncScope(handle, undefined, message);
       const idle = loop.tasks.size === 1 && loop.resources.size === 0 && services.size === 0 && loop.scheduler.idle;
       message = message.kind === "call" && idle && realTime() < until ? parent.nextIfSoon() : undefined;

@@ -1,5 +1,4 @@
 import { clearTimeout, setImmediate, setTimeout } from "node:timers";
-import { outsideScopes } from "../core/current.ts";
 
 // Taken once, so that a test runner's fake timers do not stop the loop.
 const { hrtime } = process;
@@ -26,8 +25,14 @@ export function realTime(): number {
 
 /** Real time, on one Node timer. */
 export class RealClock implements Clock {
+  readonly #apart: <T>(callback: () => T) => T;
   #timer: NodeJS.Timeout | undefined;
   #armedFor = Infinity;
+
+  /** The timer is made inside `apart`, so that it does not keep the async context of whoever armed it alive. */
+  constructor(apart: <T>(callback: () => T) => T) {
+    this.#apart = apart;
+  }
 
   now(): number {
     return realTime();
@@ -57,13 +62,13 @@ export class RealClock implements Clock {
       this.#timer = undefined;
       wake();
     };
-    this.#timer = outsideScopes(() => setTimeout(fire, delay));
+    this.#timer = this.#apart(() => setTimeout(fire, delay));
   }
 }
 
 /** Keeps the process alive until the returned function is called. */
 export function keepProcessAlive(): () => void {
-  const timer: NodeJS.Timeout = outsideScopes(() => setTimeout(() => timer.refresh(), LONGEST_NODE_DELAY));
+  const timer: NodeJS.Timeout = setTimeout(() => timer.refresh(), LONGEST_NODE_DELAY);
   return () => clearTimeout(timer);
 }
 

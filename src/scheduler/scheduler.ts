@@ -28,6 +28,9 @@ export interface StepObserver {
   stepEnded(): void;
 }
 
+/** May rearrange the first `count` jobs before they run. */
+type Reorder = (jobs: Job[], count: number) => void;
+
 /** Ends a burst under a clock that stands still, at the same point in every run. */
 const MOST_TURNS_IN_A_BURST = 1024;
 /** Queues that grew past this are dropped once empty. */
@@ -35,15 +38,13 @@ const LARGEST_KEPT_QUEUE = 16_384;
 
 export class Scheduler {
   readonly clock: Clock;
-  /** Seconds that a burst may last before Node polls again. */
-  budget = 0.0005;
   /** When the latest turn began. It starts as no number, so that V8 boxes it once a turn and tasks share the box. */
   turnTime: number | undefined = undefined;
-  /** May rearrange the first `count` jobs before they run. */
-  reorder: ((jobs: Job[], count: number) => void) | undefined;
 
   readonly #timers = new TimerHeap();
   readonly #report: (error: unknown) => void;
+  #budget = 0.0005;
+  #reorder: Reorder | undefined;
   #observers: StepObserver[] | undefined;
   // Two arrays with their own counts take turns, so that a steady loop allocates nothing.
   #ready: (Job | undefined)[] = [];
@@ -82,6 +83,19 @@ export class Scheduler {
 
   get inBurst(): boolean {
     return this.#inBurst;
+  }
+
+  /** Seconds that a burst may last before Node polls again. */
+  get budget(): number {
+    return this.#budget;
+  }
+
+  setBudget(seconds: number): void {
+    this.#budget = seconds;
+  }
+
+  reorderTurnsWith(reorder: Reorder): void {
+    this.#reorder = reorder;
   }
 
   start(onStopped?: () => void): void {
@@ -198,7 +212,7 @@ export class Scheduler {
     if (!this.#running) return this.flush();
     this.#inBurst = true;
     const now = this.clock.now();
-    this.#burstDeadline = now + this.budget;
+    this.#burstDeadline = now + this.#budget;
     this.#turnsLeft = MOST_TURNS_IN_A_BURST;
     this.#beginTurn(now);
     this.#advance();
@@ -217,7 +231,7 @@ export class Scheduler {
     this.#turnIndex = 0;
     this.#ready = spent.length > LARGEST_KEPT_QUEUE && this.#readyCount < spent.length >> 2 ? [] : spent;
     this.#readyCount = 0;
-    this.reorder?.(this.#turn as Job[], this.#turnCount);
+    this.#reorder?.(this.#turn as Job[], this.#turnCount);
   }
 
   #advance(): void {

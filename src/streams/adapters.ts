@@ -1,33 +1,32 @@
 /** Between our readers and writers and Node's streams, both ways. */
 import nodeStream, { type Readable, type Writable } from "node:stream";
-import type { BaseLoop } from "../core/base-loop.ts";
 import type { Coroutine } from "../core/coroutine.ts";
 import { currentScope } from "../core/current.ts";
 import { Listener } from "../core/future.ts";
 import type { Task } from "../core/task.ts";
 import { attach } from "../net/connect.ts";
-import type { Network } from "../net/network.ts";
 import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from "../transports/pipes.ts";
 import { StreamProtocol } from "./stream-protocol.ts";
 import type { StreamReader } from "./stream-reader.ts";
 import type { StreamWriter } from "./stream-writer.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 const CHUNK_SIZE = 64 * 1024;
 
 export function readerFrom(reader: StreamReader, source: ReadablePipe): StreamReader {
-  const loop = currentScope().loop as Network;
+  const loop = currentScope().loop;
   attach(loop, readChannel(loop.scheduler, source), () => new StreamProtocol(reader));
   return reader;
 }
 
 export function writerProtocolFrom(sink: WritablePipe): StreamProtocol {
-  const loop = currentScope().loop as Network;
+  const loop = currentScope().loop;
   return attach(loop, writeChannel(loop.scheduler, sink), () => new StreamProtocol(undefined)).protocol;
 }
 
 /** Node calls a stream's methods in no particular task, so each wait is a task of its own. */
-function waitThen<T>(loop: BaseLoop, wait: Coroutine<T>, done: (error: Error | undefined, value?: T) => void): Task<T> {
-  const task = loop.createTask(wait, { name: "stream adapter" });
+function waitThen<T>(loop: LoopCore, wait: Coroutine<T>, done: (error: Error | undefined, value?: T) => void): Task<T> {
+  const task = loop.face.createTask(wait, { name: "stream adapter" });
   new Listener(task, () =>
     task.cancelled() || task.failed() ? done(task.outcome() as Error) : done(undefined, task.result()),
   );

@@ -41,7 +41,7 @@ export class StreamProtocol implements Protocol {
 
   connectionMade(transport: Transport): void {
     this.transport = transport;
-    if (this.reader !== undefined) this.reader.transport = transport;
+    this.reader?.feedFrom(transport);
   }
 
   dataReceived(data: Buffer): void {

@@ -138,6 +138,11 @@ export class StreamReader implements AsyncIterable<Buffer> {
     return { next: () => new NextLine(this) };
   }
 
+  /** @internal */
+  feedFrom(transport: Transport): void {
+    this.transport = transport;
+  }
+
   /** @internal Takes ownership of `chunk`. */
   feed(chunk: Buffer): void {
     const { buffer, waiter } = this;
@@ -162,6 +167,11 @@ export class StreamReader implements AsyncIterable<Buffer> {
     this.waiter = strand;
     this.#wanted = size;
     this.#setPaused(false);
+  }
+
+  /** @internal */
+  stopWaiting(): void {
+    this.waiter = undefined;
   }
 
   /** @internal While on, input is buffered without limit though nobody is reading. */

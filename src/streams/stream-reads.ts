@@ -71,7 +71,7 @@ abstract class Read<T> extends Wait<T> {
   }
 
   override abandon(): void {
-    if (this.#waiting) this.reader.waiter = undefined;
+    if (this.#waiting) this.reader.stopWaiting();
     this.#waiting = false;
   }
 

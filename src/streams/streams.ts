@@ -29,6 +29,7 @@ import { limitOf, READER_OPTIONS, type ReaderOptions, StreamReader } from "./str
 import { StreamWriter } from "./stream-writer.ts";
 import { checkOptionsWithTls } from "../net/tls.ts";
 import type { Transport } from "../transports/transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** Serves one connection. It may be an async, plain or generator function. */
 export type ConnectionHandler = (reader: StreamReader, writer: StreamWriter) => unknown;
@@ -50,7 +51,7 @@ const KNOWN_OPTIONS = {
 const forgottenWriters = new FinalizationRegistry<WeakRef<Transport>>((reference) => {
   const transport = reference.deref();
   if (transport === undefined || transport.closing) return;
-  transport.loop.reportIfLeftOpen(transport);
+  transport.loop.resources.reportIfLeftOpen(transport);
   transport.close();
 });
 
@@ -69,7 +70,9 @@ class HandlerProtocol extends StreamProtocol {
     super.connectionMade(transport);
     const writer = new StreamWriter(this, true);
     const handler = this.#handler;
-    const task = transport.loop.createTask(() => handler(this.reader!, writer), { name: handler.name || "handler" });
+    const task = transport.loop.face.createTask(() => handler(this.reader!, writer), {
+      name: handler.name || "handler",
+    });
     this.#clients.addHandler(task, transport);
     new Listener(task, () => this.#handlerEnded(task, writer));
   }
@@ -84,7 +87,7 @@ class HandlerProtocol extends StreamProtocol {
     this.#handling = false;
     if (task.failed()) {
       const message = "Exception in a connection's handler";
-      transport.loop.callExceptionHandler({ message, exception: task.exception(), task, transport });
+      transport.loop.face.callExceptionHandler({ message, exception: task.exception(), task, transport });
     }
     if (task.failed() || task.cancelled() || (this.reader!.eof && !transport.canWriteEof())) transport.close();
     this.#clients.handlerEnded(task);
@@ -93,7 +96,7 @@ class HandlerProtocol extends StreamProtocol {
 }
 
 export function handlerClients(
-  loop: Network,
+  loop: LoopCore,
   handler: ConnectionHandler,
   options: ClientOptions & ReaderOptions,
 ): LocalClients {
@@ -109,18 +112,18 @@ export function handlerClients(
 
 function* serve<Options extends ClientOptions & ReaderOptions>(
   caller: keyof typeof KNOWN_OPTIONS,
-  listen: (loop: Network, clients: LocalClients, options: Options) => Steps<Server>,
+  listen: (network: Network, clients: LocalClients, options: Options) => Steps<Server>,
   handler: ConnectionHandler,
   options: Options,
 ): Steps<Server> {
   checkOptionsWithTls(caller, options, KNOWN_OPTIONS[caller]);
-  const loop = currentNetwork();
-  return yield* listen(loop, handlerClients(loop, handler, requireOptions(options)), options);
+  const network = currentNetwork();
+  return yield* listen(network, handlerClients(network.loop, handler, requireOptions(options)), options);
 }
 
 function* open<Options extends ReaderOptions>(
   caller: keyof typeof KNOWN_OPTIONS,
-  connect: (loop: Network, factory: () => StreamProtocol, options: Options) => Steps<Connection<StreamProtocol>>,
+  connect: (network: Network, factory: () => StreamProtocol, options: Options) => Steps<Connection<StreamProtocol>>,
   options: Options,
 ): Steps<Streams> {
   checkOptionsWithTls(caller, options, KNOWN_OPTIONS[caller]);

@@ -52,7 +52,7 @@ class Party extends Waiter<number> {
 
   override interrupt(strand: Strand): boolean {
     // Now, not when it runs, or the barrier could open for a party that will never go on.
-    this.#barrier.inside.delete(this);
+    this.#barrier.stopCounting(this);
     return super.interrupt(strand);
   }
 
@@ -126,6 +126,11 @@ export class Barrier {
     let place = 0;
     for (const each of this.inside) each.place = place++;
     this.#become("draining");
+  }
+
+  /** @internal */
+  stopCounting(party: Party): void {
+    this.inside.delete(party);
   }
 
   /** @internal */

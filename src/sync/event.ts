@@ -55,12 +55,17 @@ export class Event {
   wait(): Coroutine<true> {
     return new EventWaiter(this);
   }
+
+  /** @internal */
+  standFor(description: () => string, setFromOutside: boolean): void {
+    this.description = description;
+    this.setFromOutside = setFromOutside;
+  }
 }
 
 export function describedEvent(description: () => string, setFromOutside = false): Event {
   const event = new Event();
-  event.description = description;
-  event.setFromOutside = setFromOutside;
+  event.standFor(description, setFromOutside);
   return event;
 }
 

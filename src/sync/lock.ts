@@ -16,8 +16,7 @@ class LockWaiter extends Waiter<Disposable> {
   protected attempt(chosen: boolean, strand: Strand): Polled<Disposable> {
     const lock = this.#lock;
     if (!chosen && (lock.held || lock.waiters.contenders > 0)) return PARK;
-    lock.held = true;
-    lock.holder = strand.scope.task;
+    lock.takeFor(strand.scope.task);
     return new Held(lock);
   }
 
@@ -57,5 +56,11 @@ export class Lock extends Acquirable {
 
   locked(): boolean {
     return this.held;
+  }
+
+  /** @internal */
+  takeFor(holder: Task<unknown> | undefined): void {
+    this.held = true;
+    this.holder = holder;
   }
 }

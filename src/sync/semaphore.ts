@@ -17,12 +17,12 @@ class PermitWaiter extends Waiter<Disposable> {
     const semaphore = this.#semaphore;
     if (chosen) semaphore.handOut(Infinity);
     else if (semaphore.locked()) return PARK;
-    else semaphore.permits--;
+    else semaphore.takePermit();
     return new Held(semaphore);
   }
 
   protected override gaveUp(wasChosen: boolean): void {
-    if (wasChosen) this.#semaphore.permits++;
+    if (wasChosen) this.#semaphore.putPermitBack();
     this.#semaphore.handOut(Infinity);
   }
 
@@ -55,6 +55,16 @@ export class Semaphore extends Acquirable {
   /** Whether `acquire()` would have to wait. */
   locked(): boolean {
     return this.permits === 0 || this.waiters.contenders > 0;
+  }
+
+  /** @internal */
+  takePermit(): void {
+    this.permits--;
+  }
+
+  /** @internal */
+  putPermitBack(): void {
+    this.permits++;
   }
 
   /** @internal */

@@ -26,7 +26,7 @@ class Completions {
     this.#unclaimed = futures.size;
     for (const future of futures) this.#listeners.set(future, new Listener(future, this.#ended));
     const [first] = futures;
-    if (limit !== Infinity) this.#timer = first?.loop.callLater(limit, this.#stopListening);
+    if (limit !== Infinity) this.#timer = first?.loop.face.callLater(limit, this.#stopListening);
   }
 
   *[Symbol.iterator](): Iterator<Coroutine<unknown>> {

@@ -24,8 +24,8 @@ export class BlockScope extends Scope {
   enter(): void {
     const strand = currentStrand();
     const owed = strand.owed();
-    this.open = true;
-    this.driver = strand;
+    this.begin();
+    this.drivenBy(strand);
     this.#outer!.nearestOpen()?.add(this);
     this.#cancellingAtEntry = this.cancelling();
     if (owed !== undefined) this.interrupt(owed);
@@ -36,7 +36,7 @@ export class BlockScope extends Scope {
   leave(): void {
     this.close();
     // Only the library's code is left to run in the surroundings of the block's call, so they need not be put right.
-    currentStrand().scope = this.#outer!;
+    currentStrand().countAsIn(this.#outer!);
     // Timers and sockets made in the block still refer to it, and must not keep a chain of closed scopes through it.
     this.#outer = this.#owedAtEntry = undefined;
   }

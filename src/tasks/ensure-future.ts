@@ -1,11 +1,11 @@
 import { isCoroutine } from "../core/coroutine.ts";
 import { currentScope } from "../core/current.ts";
 import { RuntimeError, show } from "../base/errors.ts";
-import type { EventLoop } from "../core/event-loop-type.ts";
 import { Future } from "../core/future.ts";
 import { checkOptions } from "../base/options.ts";
 import { isThenable, type ResultOf, type Work } from "../core/work.ts";
 import { PromiseFuture } from "./promises/promise-future.ts";
+import type { EventLoop } from "../core/loop/loop-face.ts";
 
 /** Work, a future or a promise. */
 export type Waitable<T = unknown> = Work<T> | PromiseLike<T>;
@@ -26,11 +26,11 @@ export function ensureFuture<W extends Waitable>(
 export function ensureFuture(waitable: Waitable, options?: { loop?: EventLoop | null } | null): Future<unknown> {
   checkOptions("ensureFuture", options, LOOP_OPTION);
   if (waitable instanceof Future) {
-    if (options?.loop == null || options.loop === waitable.loop) return waitable;
+    if (options?.loop == null || options.loop === waitable.loop.publicLoop) return waitable;
     throw new RangeError(`${waitable.label()} belongs to another loop: make it with this loop's createFuture()`);
   }
   requireWaitable(waitable);
-  const loop = options?.loop ?? (currentScope().loop as EventLoop);
+  const loop = options?.loop ?? currentScope().loop.publicLoop;
   if (typeof waitable === "function" || isCoroutine(waitable)) return loop.createTask(waitable);
   return new PromiseFuture(waitable, loop);
 }
@@ -54,7 +54,7 @@ export function ensureFutures(items: Iterable<Waitable>, caller: string): Future
   let loop: EventLoop | undefined;
   for (const item of list) {
     requireWaitable(item);
-    if (item instanceof Future && (loop ??= item.getLoop()) !== item.loop) {
+    if (item instanceof Future && (loop ??= item.getLoop()) !== item.loop.publicLoop) {
       throw new RuntimeError(`${caller} was given futures of different loops`);
     }
   }

@@ -13,9 +13,9 @@ import { TaskGroup } from "./task-group.ts";
 /** Calls `visit` with each item of an async source, and closes the source if it stops early. */
 function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => Latch | undefined): Steps<void> {
   const source = items[Symbol.asyncIterator]();
-  const { asyncGenerators } = currentStrand().scope.loop;
+  const { loop } = currentStrand().scope;
   let pull: Promise<IteratorResult<Item>> | undefined;
-  asyncGenerators.add(source);
+  loop.holdAsyncGenerator(source);
   try {
     for (;;) {
       pull = source.next();
@@ -33,7 +33,7 @@ function* forEachAsync<Item>(items: AsyncIterable<Item>, visit: (item: Item) => 
     if (pull === undefined || !currentStrand().scope.idle) yield* perform(() => closed);
     throw error;
   } finally {
-    asyncGenerators.delete(source);
+    loop.releaseAsyncGenerator(source);
   }
 }
 
@@ -79,7 +79,10 @@ function* map<Item, Result>(
   });
 
   for (const exception of group.errors.slice(1)) {
-    currentStrand().scope.loop.callExceptionHandler({ message: "Another item of mapConcurrent() failed", exception });
+    currentStrand().scope.loop.face.callExceptionHandler({
+      message: "Another item of mapConcurrent() failed",
+      exception,
+    });
   }
   if (group.errors.length > 0) throw group.errors[0];
   itemCancelled?.result();

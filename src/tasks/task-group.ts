@@ -41,7 +41,10 @@ export class TaskGroup {
       if (!over) throwIfDue();
       throw new RuntimeError(`this task group ${over ? "has ended" : "is shutting down"}, so it takes no new tasks`);
     }
-    const child = this.#scope.loop.createTask(work, this.#cancelCalled ? { ...options, eagerStart: false } : options);
+    const child = this.#scope.loop.face.createTask(
+      work,
+      this.#cancelCalled ? { ...options, eagerStart: false } : options,
+    );
     this.children.add(child);
     new Listener(child, ended);
     if (this.#childrenCancelled) child.cancel();

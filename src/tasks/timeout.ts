@@ -69,7 +69,7 @@ export class Timeout {
     }
     if (when != null) requireTime(when);
     this.disarm();
-    this.#alarm = when == null ? undefined : new Alarm(this.#scope, when, this.#scope.loop.time());
+    this.#alarm = when == null ? undefined : new Alarm(this.#scope, when, this.#scope.loop.face.time());
   }
 
   expired(): boolean {
@@ -120,7 +120,7 @@ function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean,
   requireWork(body, relative ? "timeout()" : "timeoutAt()");
   if (currentStrand().mustRefuse) yield* refusal();
   const scope = new BlockScope("a timeout");
-  const began = scope.loop.time();
+  const began = scope.loop.face.time();
   const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
   const timeout = new Timeout(scope, when, began);
   scope.enter();

@@ -30,7 +30,7 @@ export function* watchFutures(futures: Iterable<Future<unknown>>, options?: Wait
   if (remaining === 0) return;
   const latch = new Latch(() => `${returnWhen === FIRST_COMPLETED ? "one" : "all"} of ${remaining} futures`, watched);
   const delay = options?.timeout;
-  const timer = delay == null ? undefined : currentStrand().scope.loop.callLater(delay, () => latch.open());
+  const timer = delay == null ? undefined : currentStrand().scope.loop.face.callLater(delay, () => latch.open());
   const ended = (future: Future<unknown>): void => {
     const suffices = returnWhen === FIRST_COMPLETED || (returnWhen === FIRST_EXCEPTION && future.failed());
     if (--remaining === 0 || suffices) latch.open();

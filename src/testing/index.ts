@@ -1,3 +1,5 @@
+// Brings the whole type of `task.getLoop()` to a program that imports nothing else.
+export type {} from "../runtime/event-loop.ts";
 export type { NetworkOptions } from "./network/fabric.ts";
 export type { SimulatedHost, SimulatedNetwork } from "./network/simulated-network.ts";
 export { DeadlockError, explore, simulate, type Simulation } from "./simulate.ts";

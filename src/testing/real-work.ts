@@ -1,7 +1,7 @@
 /** Finds the real work that a simulation has set off, through Node's async hooks, so that no global is patched. */
 import { type AsyncHook, createHook } from "node:async_hooks";
-import type { BaseLoop } from "../core/base-loop.ts";
 import { inheritedScope } from "../core/current.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** Work that ends by calling back once: file and DNS requests, connects, crypto jobs, ticks. */
 const ONE_SHOT = /^(FSREQ|TickObject$|Immediate$)|(REQ|REQWRAP|REQUEST|CONNECTWRAP|QUERYWRAP)$/;
@@ -22,14 +22,11 @@ interface Tracked {
   webCrypto: boolean;
 }
 
-const trackers = new Map<BaseLoop, RealWork>();
+const trackers = new Map<LoopCore, RealWork>();
 let hook: AsyncHook | undefined;
 
 function calledBack(id: number): void {
-  for (const { tracked } of trackers.values()) {
-    const entry = tracked.get(id);
-    if (entry !== undefined && ONE_SHOT.test(entry.type)) tracked.delete(id);
-  }
+  for (const tracker of trackers.values()) tracker.calledBack(id);
 }
 
 /** On newer versions of Node, only the stack tells a Web Crypto job from a synchronous one: neither has a callback. */
@@ -43,7 +40,7 @@ function makeHook(): AsyncHook {
       if (type === "PROMISE" || type === "asyncio-ts") return;
       const loop = inheritedScope()?.loop;
       if (loop === undefined || !(type === "ZLIB" || ONE_SHOT.test(type) || OPEN_ENDED.test(type))) return;
-      trackers.get(loop)?.tracked.set(id, { type, resource: new WeakRef(resource), webCrypto: isWebCrypto(type) });
+      trackers.get(loop)?.track(id, { type, resource: new WeakRef(resource), webCrypto: isWebCrypto(type) });
     },
     before: calledBack,
   });
@@ -57,10 +54,10 @@ function makeHook(): AsyncHook {
 export type Activity = "running" | "possible" | "background" | "none";
 
 export class RealWork {
-  readonly tracked = new Map<number, Tracked>();
-  readonly #loop: BaseLoop;
+  readonly #tracked = new Map<number, Tracked>();
+  readonly #loop: LoopCore;
 
-  constructor(loop: BaseLoop) {
+  constructor(loop: LoopCore) {
     this.#loop = loop;
     trackers.set(loop, this);
     (hook ??= makeHook()).enable();
@@ -71,10 +68,19 @@ export class RealWork {
     if (trackers.size === 0) hook?.disable();
   }
 
+  track(id: number, entry: Tracked): void {
+    this.#tracked.set(id, entry);
+  }
+
+  calledBack(id: number): void {
+    const entry = this.#tracked.get(id);
+    if (entry !== undefined && ONE_SHOT.test(entry.type)) this.#tracked.delete(id);
+  }
+
   activity(): Activity {
     if (this.#loop.outsideJobs > 0) return "running";
     let activity: Activity = "none";
-    for (const [id, entry] of this.tracked) {
+    for (const [id, entry] of this.#tracked) {
       const { type } = entry;
       const resource = entry.resource.deref();
       // Synchronous crypto calls make a request too, but give it no callback.
@@ -83,7 +89,7 @@ export class RealWork {
         resource._destroyed ||
         (type.endsWith("REQUEST") && !resource.ondone && !entry.webCrypto)
       ) {
-        this.tracked.delete(id);
+        this.#tracked.delete(id);
       } else if (type === "ZLIB") {
         if (resource.buffer) return "running";
       } else if (ONE_SHOT.test(type)) {

@@ -12,6 +12,8 @@ import { SimulatedDriver } from "./network/simulated-driver.ts";
 import { SimulatedNetwork } from "./network/simulated-network.ts";
 import { seededRandom } from "./random.ts";
 import { VirtualClock } from "./virtual-clock.ts";
+import { coreOf } from "../core/loop/loop-face.ts";
+import { Network } from "../net/network.ts";
 
 /** No task of a simulation can ever move again. The message has the task tree. */
 export class DeadlockError extends RuntimeError {
@@ -67,19 +69,20 @@ export async function simulate<T>(
   ];
   const clock = new VirtualClock();
   const loop = new EventLoop({ clock });
+  const core = coreOf(loop);
   let deadlock: DeadlockError | undefined;
-  clock.attach(loop, () => {
+  clock.attach(core, () => {
     deadlock ??= new DeadlockError(`no task can move, at ${formatSeconds(loop.time())}:\n${formatTaskTree(loop)}`);
     loop.stop();
   });
   try {
-    const fabric = new Fabric(loop, forNetwork, seed !== undefined);
+    const fabric = new Fabric(core, forNetwork, seed !== undefined);
     if (typeof options?.network === "object") fabric.configure(options.network ?? {});
-    loop.driver = new SimulatedDriver(fabric);
-    if (seed !== undefined) loop.scheduler.reorder = (jobs, count) => shuffleTasks(jobs, count, forOrder);
+    Network.of(core).useDriver(new SimulatedDriver(fabric));
+    if (seed !== undefined) core.scheduler.reorderTurnsWith((jobs, count) => shuffleTasks(jobs, count, forOrder));
     const simulation = { network: new SimulatedNetwork(fabric), seed, random };
     const runner = new Runner({ loopFactory: () => loop, handleSignals: false, debug: options?.debug });
-    return await runner.runMain(() => begin(work, simulation) as T, undefined, true);
+    return await runner.runMain(() => begin(work, simulation) as T, { thenClose: true });
   } catch (error) {
     throw deadlock ?? error;
   } finally {

@@ -1,5 +1,4 @@
 import { setImmediate, setTimeout } from "node:timers";
-import type { BaseLoop } from "../core/base-loop.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
 import { afterMicrotasks, type Clock, realTime } from "../scheduler/clock.ts";
 import { outsideScopes } from "../core/current.ts";
@@ -7,6 +6,7 @@ import type { Latch } from "../core/latch.ts";
 import type { Task } from "../core/task.ts";
 import { isPromiseFuture } from "../tasks/promises/promise-future.ts";
 import { RealWork } from "./real-work.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** Jumps follow each other without a poll by Node, which is several times faster, but only this many in a row. */
 const JUMPS_BETWEEN_POLLS = 256;
@@ -30,7 +30,7 @@ export class VirtualClock implements Clock {
   /** Opened, all at once, in place of the next jump. */
   readonly #idleWaiters = new Set<Latch>();
   #now = 0;
-  #loop!: BaseLoop;
+  #loop!: LoopCore;
   #realWork!: RealWork;
   #onDeadlock!: () => void;
   #wake: (() => void) | undefined;
@@ -41,7 +41,7 @@ export class VirtualClock implements Clock {
   #stuckSince: number | undefined;
   #checksWhileBusy = 0;
 
-  attach(loop: BaseLoop, onDeadlock: () => void): void {
+  attach(loop: LoopCore, onDeadlock: () => void): void {
     this.#loop = loop;
     this.#realWork = new RealWork(loop);
     this.#onDeadlock = onDeadlock;
@@ -117,8 +117,8 @@ export class VirtualClock implements Clock {
   }
 
   #closingRealResources(): boolean {
-    const { onResourcesClosed, resources } = this.#loop;
-    return onResourcesClosed !== undefined && [...resources].some((resource) => resource.outside);
+    const { resources } = this.#loop;
+    return resources.shuttingDown && [...resources].some((resource) => resource.outside);
   }
 
   #anyForeignWait(): boolean {

@@ -9,13 +9,13 @@ import {
   show,
   TimeoutError,
 } from "../base/errors.ts";
-import type { EventLoop } from "../core/event-loop-type.ts";
 import type { ExceptionContext } from "../core/reports/exception-context.ts";
 import { Future } from "../core/future.ts";
 import { checkOptions } from "../base/options.ts";
 import type { Outcome } from "./messages/messages.ts";
 import { unpackThrown } from "./messages/thrown.ts";
 import { unpack } from "./messages/wire.ts";
+import type { EventLoop } from "../core/loop/loop-face.ts";
 
 const FUTURE_OPTIONS = { onCancel: true } as const;
 const WRAP_OPTIONS = { loop: true } as const;
@@ -26,12 +26,11 @@ function unretrieved(exception: unknown): () => ExceptionContext {
 
 /** The result of work on another thread or process. It belongs to no loop: await it through `wrapFuture`. */
 export class ConcurrentFuture<T = unknown> {
-  /** @internal Blocks the thread until the future is done or the time is up; only where another thread can settle it. */
-  block: ((seconds: number) => void) | undefined = undefined;
   #state: "pending" | "running" | "returned" | "threw" | "cancelled" = "pending";
   #value: unknown = undefined;
   #callbacks: ((future: ConcurrentFuture<T>) => unknown)[] = [];
   #unretrieved: DeferredReport | undefined = undefined;
+  #block: ((seconds: number) => void) | undefined = undefined;
   readonly #onCancel: (() => void) | undefined;
 
   /** An `Executor` gives `onCancel` to hear that it should stop the work. */
@@ -103,6 +102,11 @@ export class ConcurrentFuture<T = unknown> {
     this.#settle("threw", exception);
   }
 
+  /** @internal Only where another thread can settle it. `block` returns when it is done or the time is up. */
+  allowBlocking(block: (seconds: number) => void): void {
+    this.#block = block;
+  }
+
   /** @internal */
   conclude(outcome: Outcome): void {
     if (this.done()) return;
@@ -112,7 +116,7 @@ export class ConcurrentFuture<T = unknown> {
   }
 
   #blockFor(seconds: number): void {
-    if (this.block !== undefined) this.block(seconds);
+    if (this.#block !== undefined) this.#block(seconds);
     else if (seconds > 0) {
       throw new RuntimeError(
         "blocking here would deadlock, since this thread must finish the future: await wrapFuture(future)",
@@ -132,7 +136,10 @@ export class ConcurrentFuture<T = unknown> {
     try {
       callback(this);
     } catch (exception) {
-      currentScope().loop.callExceptionHandler({ message: "Exception in a ConcurrentFuture's callback", exception });
+      currentScope().loop.face.callExceptionHandler({
+        message: "Exception in a ConcurrentFuture's callback",
+        exception,
+      });
     }
   }
 }
@@ -145,9 +152,9 @@ class WrappedFuture<T> extends Future<T> {
     super({ loop });
     this.#source = source;
     this.#description = description;
-    this.loop.outsideJobs++;
+    this.loop.outsideJobBegan();
     source.addDoneCallback(() => {
-      this.loop.outsideJobs--;
+      this.loop.outsideJobEnded();
       if (this.done()) return;
       try {
         this.fulfil(source.result());

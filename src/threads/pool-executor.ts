@@ -109,7 +109,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
    */
   shutdown(options?: ShutdownOptions | null): Future<void> {
     checkOptions("executor.shutdown", options, SHUTDOWN_OPTIONS);
-    this.life.closing = true;
+    this.life.beginClosing();
     if (options?.cancelFutures) {
       while (this.#queue.size > 0) this.#queue.shift().future.cancel();
       for (const slot of this.#slots) if (slot.current?.future.done() === false) this.#interrupt(slot);

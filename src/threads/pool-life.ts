@@ -1,4 +1,3 @@
-import type { BaseLoop, Resource } from "../core/base-loop.ts";
 import { currentScope, inheritedScope } from "../core/current.ts";
 import { RuntimeError } from "../base/errors.ts";
 import type { Future } from "../core/future.ts";
@@ -6,6 +5,8 @@ import { ConcurrentFuture, wrapDescribed } from "./concurrent-future.ts";
 import type { ShutdownOptions } from "./executor.ts";
 import type { FromWorker } from "./messages/messages.ts";
 import { unpackThrown } from "./messages/thrown.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import type { Resource } from "../core/loop/resources.ts";
 
 export interface PoolControls {
   shutdown(options: ShutdownOptions): unknown;
@@ -15,13 +16,12 @@ export interface PoolControls {
 /** What all pools share: a loop that closes them if their owner does not, and a shutdown that can be awaited. */
 export class PoolLife implements Resource {
   readonly outside = true;
-  closing = false;
-  /** The loop's default executor is its own business. */
-  ownedByLoop = false;
   readonly #name: string;
   readonly #controls: PoolControls;
-  readonly #loop: BaseLoop | undefined;
+  readonly #loop: LoopCore | undefined;
   readonly #waiters = new Set<ConcurrentFuture<void>>();
+  #ownedByLoop = false;
+  #closing = false;
   #ended = false;
 
   constructor(name: string, controls: PoolControls) {
@@ -29,11 +29,24 @@ export class PoolLife implements Resource {
     this.#controls = controls;
     const loop = inheritedScope()?.loop;
     this.#loop = loop?.closed === false ? loop : undefined;
-    this.#loop?.track(this);
+    this.#loop?.resources.track(this);
+  }
+
+  get closing(): boolean {
+    return this.#closing;
+  }
+
+  beginClosing(): void {
+    this.#closing = true;
+  }
+
+  /** The loop's default executor is its own business, so it is never reported as left open. */
+  leaveToLoop(): void {
+    this.#ownedByLoop = true;
   }
 
   requireOpen(): void {
-    if (this.closing) throw new RuntimeError(`this ${this.#name} has been shut down, so it takes no more work`);
+    if (this.#closing) throw new RuntimeError(`this ${this.#name} has been shut down, so it takes no more work`);
   }
 
   whenEnded(wait: boolean | null | undefined): Future<void> {
@@ -47,12 +60,12 @@ export class PoolLife implements Resource {
     if (this.#ended) return;
     this.#ended = true;
     for (const waiter of this.#waiters) waiter.setResult();
-    this.#loop?.untrack(this);
+    this.#loop?.resources.untrack(this);
   }
 
   report(message: string, ...exception: [unknown?]): void {
     const loop = this.#loop?.closed === false ? this.#loop : currentScope().loop;
-    loop.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
+    loop.face.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
   }
 
   /** Passes on what a worker's own loop reported. */
@@ -67,12 +80,12 @@ export class PoolLife implements Resource {
   }
 
   destroy(): void {
-    this.closing = true;
+    this.#closing = true;
     this.#controls.kill();
   }
 
   leftOpen(): boolean {
-    return !this.closing && !this.ownedByLoop;
+    return !this.#closing && !this.#ownedByLoop;
   }
 
   toString(): string {

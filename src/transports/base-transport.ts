@@ -1,5 +1,4 @@
 import type { CipherNameAndProtocol, PeerCertificate, TLSSocket } from "node:tls";
-import type { BaseLoop } from "../core/base-loop.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { copyContext } from "../core/context.ts";
 import { type Surroundings, surroundingsWith } from "../core/current.ts";
@@ -7,6 +6,7 @@ import { show } from "../base/errors.ts";
 import { Scope } from "../core/scope.ts";
 import type { Address } from "../drivers/driver.ts";
 import type { BaseProtocol } from "./protocol.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** What `getExtraInfo` knows. On a Unix socket, `peername` and `sockname` are paths. */
 export interface ExtraInfo {
@@ -26,7 +26,7 @@ export interface ExtraInfo {
 export const OWN_PROTOCOL: unique symbol = Symbol("own protocol");
 
 /** Surroundings for callbacks: those of now, but in no task. */
-export function callbackSurroundings(loop: BaseLoop): Surroundings {
+export function callbackSurroundings(loop: LoopCore): Surroundings {
   return surroundingsWith(new Scope(loop, undefined, copyContext()));
 }
 
@@ -47,23 +47,22 @@ type Callback = (first: unknown, second: unknown) => unknown;
 /** Calls a protocol, in the context where the transport was made, from `connectionMade` to `connectionLost`. */
 export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal */
-  readonly loop: BaseLoop;
+  readonly loop: LoopCore;
   /** @internal */
   protocol: P;
   /** @internal */
   closing = false;
   /** @internal The connection is gone; `connectionLost` has been queued or called. */
   lost = false;
-  /** @internal Called after `connectionLost`. */
-  onLost: ((transport: this) => void) | undefined = undefined;
+  #onLost: ((transport: this) => void) | undefined = undefined;
   #surroundings: Surroundings | undefined = undefined;
 
   /** @internal */
-  constructor(loop: BaseLoop, protocol: P) {
+  constructor(loop: LoopCore, protocol: P) {
     this.loop = loop;
     this.protocol = protocol;
     this.setProtocol(protocol);
-    loop.track(this);
+    loop.resources.track(this);
   }
 
   getProtocol(): P {
@@ -123,10 +122,15 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
       run: () => {
         this.beforeLost();
         this.notify("connectionLost", error);
-        this.onLost?.(this);
-        this.loop.untrack(this);
+        this.#onLost?.(this);
+        this.loop.resources.untrack(this);
       },
     });
+  }
+
+  /** @internal Has its one owner called after `connectionLost`. */
+  whenLost(callback: (transport: this) => void): void {
+    this.#onLost = callback;
   }
 
   /** @internal The last chance to call the protocol. */
@@ -161,7 +165,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal */
   report(name: string, exception: unknown): void {
     const { protocol } = this;
-    this.loop.callExceptionHandler({
+    this.loop.face.callExceptionHandler({
       message: `Exception in protocol.${name}()`,
       exception,
       transport: this,

@@ -1,11 +1,11 @@
-import type { BaseLoop } from "../core/base-loop.ts";
 import { show } from "../base/errors.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import { toBytes } from "../drivers/bytes.ts";
 import type { Address, DatagramChannel } from "../drivers/driver.ts";
-import { type GivenAddress, requireAddress } from "../net/network.ts";
 import type { DatagramProtocol } from "./protocol.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import { type GivenAddress, requireAddress } from "./addresses.ts";
 
 /** Datagrams that arrive while the loop is stopped are kept up to this many, as a socket's own buffer would. */
 const MOST_HELD = 256;
@@ -15,7 +15,7 @@ export class DatagramTransport extends WritingTransport<DatagramProtocol> {
   #held = 0;
 
   /** @internal */
-  constructor(loop: BaseLoop, channel: DatagramChannel, protocol: DatagramProtocol) {
+  constructor(loop: LoopCore, channel: DatagramChannel, protocol: DatagramProtocol) {
     super(loop, protocol);
     this.#channel = channel;
     channel.open(this);
@@ -85,7 +85,7 @@ export class DatagramTransport extends WritingTransport<DatagramProtocol> {
 
   #tell(name: "datagramReceived" | "errorReceived", first: unknown, second: unknown): void {
     if (this.closing) return;
-    if (this.#held === 0 && this.loop.isRunning()) return void this.notify(name, first, second);
+    if (this.#held === 0 && this.loop.face.isRunning()) return void this.notify(name, first, second);
     if (this.#held === MOST_HELD) return;
     this.#held++;
     this.loop.scheduler.enqueue({

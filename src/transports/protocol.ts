@@ -1,6 +1,5 @@
 import type { Address } from "../drivers/driver.ts";
 import type { DatagramTransport } from "./datagram-transport.ts";
-import type { SubprocessTransport } from "../processes/subprocess-transport.ts";
 import type { Transport } from "./transport.ts";
 
 /** The callbacks that every transport makes. A protocol is any object, and each callback is optional. */
@@ -30,11 +29,4 @@ export interface DatagramProtocol extends BaseProtocol<DatagramTransport> {
   datagramReceived?(data: Buffer, from: Address): unknown;
   /** A send or a receive failed, for instance with ECONNREFUSED. The transport stays open. */
   errorReceived?(error: Error): unknown;
-}
-
-export interface SubprocessProtocol extends BaseProtocol<SubprocessTransport> {
-  pipeDataReceived?(fd: 1 | 2, data: Buffer): unknown;
-  pipeConnectionLost?(fd: 0 | 1 | 2, error: Error | undefined): unknown;
-  /** As soon as the child exits, even if its pipes are still open. */
-  processExited?(): unknown;
 }

@@ -1,5 +1,5 @@
 import fsPromises, { type FileHandle } from "node:fs/promises";
-import { requireInteger, RuntimeError, show } from "../base/errors.ts";
+import { requireInteger, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
@@ -28,14 +28,14 @@ export function* sendFile(
   checkOptions("sendFile", options, KNOWN_OPTIONS);
   const offset = requireInteger(options.offset ?? 0, "offset", 0);
   const count = options.count == null ? Infinity : requireInteger(options.count, "count", 0);
-  if (transport.busyWith !== undefined) throw new RuntimeError(`cannot sendFile() during ${transport.busyWith}`);
+  transport.requireUnreserved("sendFile()");
   const byName = typeof file === "string" || file instanceof URL;
   if (!byName && typeof file?.read !== "function")
     throw new TypeError(`sendFile() takes a path or a FileHandle, not ${show(file)}`);
 
   let handle: FileHandle | undefined;
   let sent = 0;
-  transport.busyWith = "sendFile()";
+  transport.reserveFor("sendFile()");
   try {
     transport.requireUsable();
     handle = byName ? yield* perform(() => fsPromises.open(file)) : file;
@@ -52,7 +52,7 @@ export function* sendFile(
     }
     return sent;
   } finally {
-    transport.busyWith = undefined;
+    transport.endReservation();
     if (byName) yield* perform(() => handle?.close());
   }
 }

@@ -3,41 +3,14 @@
  * and both reopen the device where they can, and then never close the descriptor that they were given.
  */
 import fs from "node:fs";
-import net, { type Socket } from "node:net";
+import type { Socket } from "node:net";
 import tty from "node:tty";
 import { optionalSyscalls } from "../drivers/system/probes.ts";
 import { descriptorOf } from "../drivers/node/socket-channel.ts";
-import { ignore } from "../drivers/node/stream-channel.ts";
+import { nonBlockingWriter } from "../drivers/system/node-pipe.ts";
 
 /** A terminal has both directions, so a reader and a writer may take over the same descriptor. The last one closes it. */
 const takenOver = new Map<number, { streams: number; closedByNode: boolean }>();
-
-interface PipeHandle {
-  open(fd: number): number;
-  close(): void;
-}
-
-type PipeClass = new (type: 0) => PipeHandle;
-
-let pipeClass: PipeClass | undefined;
-
-/** Connecting to a path gives a socket a handle of that class. This path is no socket, so nothing is reached. */
-function findPipeClass(): PipeClass | undefined {
-  const donor = net.connect({ path: "/dev/null" }).on("error", ignore);
-  const found = (donor as { _handle?: object })._handle?.constructor;
-  donor.destroy();
-  return found?.name === "Pipe" ? (found as PipeClass) : undefined;
-}
-
-/** Node's handle for pipes takes any descriptor that can be polled, but only its internals let it have a terminal. */
-function nonBlockingWriter(fd: number): Socket | undefined {
-  const Pipe = process.platform === "win32" ? undefined : (pipeClass ??= findPipeClass());
-  if (Pipe === undefined) return undefined;
-  const handle = new Pipe(0);
-  if (handle.open(fd) === 0) return new net.Socket({ handle, readable: false } as object);
-  handle.close();
-  return undefined;
-}
 
 export function terminalStream(fd: number, readable: boolean): Socket {
   const syscalls = optionalSyscalls();

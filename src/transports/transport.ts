@@ -7,7 +7,6 @@
  * - `writeEof` and `close` take effect when everything written has been sent.
  * - The protocol sees `connectionMade`, data, at most one `eofReceived`, then `connectionLost`.
  */
-import type { BaseLoop } from "../core/base-loop.ts";
 import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import { NotImplementedError, RuntimeError, show, TimeoutError } from "../base/errors.ts";
 import type { TimerHandle } from "../core/handle.ts";
@@ -19,6 +18,7 @@ import { systemError } from "../drivers/system-error.ts";
 import { OWN_PROTOCOL } from "./base-transport.ts";
 import type { Protocol } from "./protocol.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export function keepAliveSeconds(idle: Duration | boolean | null | undefined): number | undefined {
   if (idle == null || idle === false) return undefined;
@@ -28,16 +28,15 @@ export function keepAliveSeconds(idle: Duration | boolean | null | undefined): n
 export class Transport extends WritingTransport<Protocol> {
   /** @internal */
   channel: Channel;
-  /** @internal The operation that has the transport to itself, such as "sendFile()". */
-  busyWith: string | undefined = undefined;
-  /** @internal Seconds that `close` may take. Only TLS has a limit. */
-  closeTimeout = Infinity;
-  /** @internal The host that the program asked for, which a later `startTls` verifies by default. */
-  dialled: string | undefined = undefined;
-  /** @internal The connection, while a handshake has it. */
-  lentOut: { destroy(): void } | undefined = undefined;
   /** @internal Some of what was written will never be sent. */
   droppedData = false;
+  /** The operation that has the transport to itself, such as "sendFile()". */
+  #busyWith: string | undefined = undefined;
+  /** Seconds that `close` may take. Only TLS has a limit. */
+  #closeTimeout: number;
+  #dialled: string | undefined = undefined;
+  /** Ends the handshake that has the connection. */
+  #abortHandshake: (() => void) | undefined = undefined;
   #readingPaused = false;
   #held: Buffer[] | undefined = undefined;
   #input: "open" | "eof held" | "ended" = "open";
@@ -51,15 +50,16 @@ export class Transport extends WritingTransport<Protocol> {
   #lastInput: LastInput | undefined = undefined;
 
   /** @internal */
-  constructor(loop: BaseLoop, channel: Channel, protocol: Protocol) {
+  constructor(loop: LoopCore, channel: Channel, protocol: Protocol, closeTimeout = Infinity) {
     super(loop, protocol);
+    this.#closeTimeout = closeTimeout;
     this.channel = channel;
   }
 
   /** Queues the data, which the caller may then reuse. Data written after the transport began to close is dropped. */
   write(data: Uint8Array | string): void {
     requireData(data);
-    if (this.busyWith !== undefined) throw new RuntimeError(`cannot write during ${this.busyWith}: await it first`);
+    if (this.#busyWith !== undefined) throw new RuntimeError(`cannot write during ${this.#busyWith}: await it first`);
     this.send(data);
   }
 
@@ -77,8 +77,8 @@ export class Transport extends WritingTransport<Protocol> {
   /** Tells the peer that nothing more will be sent. Data can still be received. */
   writeEof(): void {
     if (!this.canWriteEof()) throw new NotImplementedError("a TLS connection cannot be half closed: use close()");
-    if (this.busyWith !== undefined)
-      throw new RuntimeError(`cannot writeEof() during ${this.busyWith}: await it first`);
+    if (this.#busyWith !== undefined)
+      throw new RuntimeError(`cannot writeEof() during ${this.#busyWith}: await it first`);
     if (!this.channel.readable) return this.close();
     if (this.closing || this.#output !== "open") return;
     this.#requireOutput();
@@ -94,8 +94,8 @@ export class Transport extends WritingTransport<Protocol> {
     this.closing = true;
     this.#held = undefined;
     this.channel.setReading(false);
-    if (this.closeTimeout !== Infinity)
-      this.#closeTimer = this.loop.callLater(this.closeTimeout, () => this.#closeTimedOut());
+    if (this.#closeTimeout !== Infinity)
+      this.#closeTimer = this.loop.face.callLater(this.#closeTimeout, () => this.#closeTimedOut());
     this.#finishOutput();
   }
 
@@ -143,6 +143,16 @@ export class Transport extends WritingTransport<Protocol> {
     return this.droppedData && this.#endedBy === "the peer" && !this.channel.readable;
   }
 
+  /** @internal The host that the program asked for, which a later `startTls` verifies by default. */
+  get dialled(): string | undefined {
+    return this.#dialled;
+  }
+
+  /** @internal */
+  noteDialled(host: string): void {
+    this.#dialled = host;
+  }
+
   /** @internal */
   peer(): string {
     const peer = (this.info("peername") || this.info("sockname")) as Endpoint | undefined;
@@ -179,12 +189,27 @@ export class Transport extends WritingTransport<Protocol> {
     this.requireUsable();
   }
 
+  /** @internal Throws if another operation has the transport to itself. */
+  requireUnreserved(operation: string): void {
+    if (this.#busyWith !== undefined) throw new RuntimeError(`cannot ${operation} during ${this.#busyWith}`);
+  }
+
+  /** @internal Until `endReservation`, the program cannot write, and only `operation` may `send`. */
+  reserveFor(operation: string): void {
+    this.#busyWith = operation;
+  }
+
+  /** @internal */
+  endReservation(): void {
+    this.#busyWith = this.#abortHandshake = undefined;
+  }
+
   /** @internal For the operation that it is busy with. */
   requireUsable(): void {
     if (!this.closing) return;
     if (this.#endedBy instanceof Error) throw this.#endedBy;
     if (this.#endedBy === "the peer") throw systemError(this.channel.readable ? "ECONNRESET" : "EPIPE", "write");
-    throw new RuntimeError(`the program closed this transport before ${this.busyWith} had finished: await it first`);
+    throw new RuntimeError(`the program closed this transport before ${this.#busyWith} had finished: await it first`);
   }
 
   /** @internal Stops reading, for a TLS handshake. */
@@ -199,8 +224,14 @@ export class Transport extends WritingTransport<Protocol> {
     return this.#held?.splice(0) ?? [];
   }
 
+  /** @internal A handshake has taken the channel. `abort` is called if the transport ends during the reservation. */
+  lendToHandshake(abort: () => void): void {
+    this.#abortHandshake = abort;
+  }
+
   /** @internal Goes on, over `channel`, after `suspend`. */
-  resumeOn(channel: Channel): void {
+  resumeOn(channel: Channel, closeTimeout: number): void {
+    this.#closeTimeout = closeTimeout;
     this.channel = channel;
     channel.open(this);
     this.#suspended = false;
@@ -219,7 +250,7 @@ export class Transport extends WritingTransport<Protocol> {
     this.#closeTimer?.cancel();
     this.#progress?.open();
     this.channel.destroy();
-    this.lentOut?.destroy();
+    this.#abortHandshake?.();
   }
 
   override abort(): void {
@@ -258,7 +289,7 @@ export class Transport extends WritingTransport<Protocol> {
       this.#endedBy = error ?? "the peer";
       const chunks = [...(this.#held ?? []), ...(last?.chunks ?? [])];
       const complete = this.#input === "eof held" || last?.complete === true;
-      const isCiphertext = this.#suspended && this.busyWith !== undefined;
+      const isCiphertext = this.#suspended && this.#busyWith !== undefined;
       if (!isCiphertext && this.#input !== "ended") this.#lastInput = { chunks, complete };
     }
     this.lose(error);
@@ -295,7 +326,7 @@ export class Transport extends WritingTransport<Protocol> {
   }
 
   #closeTimedOut(): void {
-    this.lose(new TimeoutError(`the TLS shutdown timed out after ${formatSeconds(this.closeTimeout)}`));
+    this.lose(new TimeoutError(`the TLS shutdown timed out after ${formatSeconds(this.#closeTimeout)}`));
   }
 
   #canDeliver(): boolean {

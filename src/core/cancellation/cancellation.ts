@@ -79,8 +79,7 @@ export class Cancellation {
       this.errors = earlier.errors;
     }
     this.origin = this.#outer?.origin ?? scope;
-    scope.cancellation?.end();
-    scope.cancellation = this;
+    scope.replaceCancellation(this);
     if (!this.prompt) afterMicrotasks(() => (this.prompt = true));
   }
 
@@ -111,6 +110,11 @@ export class Cancellation {
     entrust(error, this.origin);
   }
 
+  /** Gives its errors and lets go of them, so that they can be collected. */
+  releaseErrors(): CancelledError[] {
+    return this.errors.splice(0);
+  }
+
   explains(error: CancelledError): boolean {
     return this.errors.lastIndexOf(error) >= 0 || this.#outer?.explains(error) === true;
   }
@@ -121,7 +125,7 @@ export class Cancellation {
     if (scope.cancellation !== this) return;
     this.taken = true;
     if (scope.driver === strand || !scope.hasMainLine) this.#deliver();
-    else strand.carrying = this;
+    else strand.carry(this);
   }
 
   /** Calls `settle`, which gives a carrier's `outcome` to its awaiter, and learns whether that is the main line. */
@@ -246,7 +250,7 @@ export class Cancellation {
       warnRepeated(scope, BENEFIT_OF_DOUBT);
       this.oweAnew();
     };
-    this.#doubt = { deadline: scope.loop.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
+    this.#doubt = { deadline: scope.loop.face.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
     scope.loop.scheduler.addTimer(this.#doubt);
   }
 }

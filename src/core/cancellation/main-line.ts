@@ -35,7 +35,8 @@ export function markerName(scope: Scope): string | undefined {
   }
   const value = `body_${COPY}_${++markersNamed}`;
   Object.defineProperty(mark, "name", { value });
-  return (scope.body = value);
+  scope.markBody(value);
+  return value;
 }
 
 const keepFrames = (_error: Error, frames: Trace): Trace => frames;

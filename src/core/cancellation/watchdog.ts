@@ -39,7 +39,7 @@ function look(): void {
     } else if (now - since < OVERRUN_SECONDS) {
       continue;
     } else if (cancellation.owed) {
-      if (scope.idle && scope.loop.isRunning() && scope.loop.debugger === undefined) warnOverrun(scope);
+      if (scope.idle && scope.loop.face.isRunning() && scope.loop.debugger === undefined) warnOverrun(scope);
     } else {
       watched.delete(cancellation);
       if (!cancellation.unsettled) watchErrors(cancellation);
@@ -63,7 +63,7 @@ const collected = new FinalizationRegistry<Errors>((errors) => {
 });
 
 function watchErrors(cancellation: Cancellation): void {
-  const errors = cancellation.errors.splice(0);
+  const errors = cancellation.releaseErrors();
   const count = { cancellation: new WeakRef(cancellation), left: errors.length };
   if (unwarned("ASYNCIO_SWALLOWED")) for (const error of errors) collected.register(error, count);
 }

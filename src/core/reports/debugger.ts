@@ -1,7 +1,6 @@
 /** Debug mode. A loop has a `Debugger` only while the mode is on, and each hook is a `loop.debugger?.` call. */
 import { type AsyncHook, createHook } from "node:async_hooks";
 import { setTimeout } from "node:timers";
-import type { BaseLoop } from "../base-loop.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import type { Cancellation } from "../cancellation/cancellation.ts";
 import { realTime } from "../../scheduler/clock.ts";
@@ -15,6 +14,7 @@ import type { Job, StepObserver } from "../../scheduler/scheduler.ts";
 import type { Scope } from "../scope.ts";
 import { type Blocker, runningStrand, Strand } from "../strand.ts";
 import { Task } from "../task.ts";
+import type { LoopCore } from "../loop/loop-core.ts";
 
 /** Shared by all loops, since a coroutine may be made under one and run by another. */
 const neverAwaited = new WeakMap<object, DeferredReport>();
@@ -27,7 +27,7 @@ export function taskOf(job: Job): Task<unknown> | undefined {
 export class Debugger implements StepObserver {
   /** The callback that is running, if any. */
   runningHandle: Handle | undefined;
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #stopObserving: () => void;
   readonly #foreignSteps: AsyncHook;
   readonly #lastWaits = new WeakMap<Task<unknown>, CallSite>();
@@ -35,7 +35,7 @@ export class Debugger implements StepObserver {
   #step: { job: Job; began: number; site: CallSite | undefined } | undefined;
   #foreignStep: { id: number; task: Task<unknown>; began: number } | undefined;
 
-  constructor(loop: BaseLoop) {
+  constructor(loop: LoopCore) {
     this.#loop = loop;
     this.#stopObserving = loop.scheduler.observe(this);
     // Code that resumes from a foreign promise is no job of the loop's, so Node's hooks time it.
@@ -74,10 +74,10 @@ export class Debugger implements StepObserver {
 
   reportIfSlow(who: string, began: number, details: Partial<ExceptionContext>): void {
     const duration = realTime() - began;
-    if (duration < this.#loop.slowCallbackDuration) return;
+    if (duration < this.#loop.face.slowCallbackDuration) return;
     const message = `${who} blocked the loop for ${formatSeconds(duration)}: split it up, or move it to toThread()`;
     // Queued, because Node ends the process if an async hook throws, and the handler is the user's.
-    queueMicrotask(() => this.#loop.callExceptionHandler({ message, duration, ...details }));
+    queueMicrotask(() => this.#loop.face.callExceptionHandler({ message, duration, ...details }));
   }
 
   coroutineMade(coroutine: object): void {
@@ -125,7 +125,7 @@ export class Debugger implements StepObserver {
   /** A cancelled task or an expired timeout has ended with a result. */
   cancellationSwallowed(scope: Scope): void {
     const site = this.#cancelledAt.get(scope.owner) ?? (scope.task && this.#lastWaits.get(scope.task));
-    this.#loop.callExceptionHandler({
+    this.#loop.face.callExceptionHandler({
       message: `${scope.task?.scope === scope ? scope.label() : "A timeout"} was cancelled, but a catch swallowed it: rethrow if isCancellation(error), or call uncancel()`,
       ...(scope.task && { task: scope.task }),
       waitTraceback: site?.format(),
@@ -134,11 +134,11 @@ export class Debugger implements StepObserver {
 
   watchForStuck(cancellation: Cancellation): void {
     const { scope } = cancellation;
-    const patience = this.#loop.slowCallbackDuration;
+    const patience = this.#loop.face.slowCallbackDuration;
     const check = (): void => {
-      if (!cancellation.owed || !this.#loop.isRunning() || !scope.idle) return;
+      if (!cancellation.owed || !this.#loop.face.isRunning() || !scope.idle) return;
       const { task } = scope;
-      this.#loop.callExceptionHandler({
+      this.#loop.face.callExceptionHandler({
         message:
           `${task?.label() ?? "A scope"} was cancelled ${formatSeconds(patience)} ago but is stuck on a foreign ` +
           "promise: pass currentSignal() to that call, or wrap it in cancellable()",

@@ -1,5 +1,5 @@
-import type { BaseLoop } from "../base-loop.ts";
 import type { ExceptionContext } from "./exception-context.ts";
+import type { LoopCore } from "../loop/loop-core.ts";
 
 const collected = new FinalizationRegistry<DeferredReport>((report) => report.deliver());
 
@@ -8,30 +8,29 @@ const collected = new FinalizationRegistry<DeferredReport>((report) => report.de
  * `describe` must not hold the subject, which it gets if that is still alive. It gives nothing if it reports by itself.
  */
 export class DeferredReport<Subject extends object = object> {
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #subject: WeakRef<Subject>;
   readonly #describe: (subject: never) => ExceptionContext | undefined;
 
   constructor(
-    loop: BaseLoop,
+    loop: LoopCore,
     subject: Subject,
     describe: (subject: Subject | undefined) => ExceptionContext | undefined,
   ) {
     this.#loop = loop;
     this.#subject = new WeakRef(subject);
     this.#describe = describe;
-    loop.deferredReports.add(this);
+    loop.reporter.defer(this);
     collected.register(subject, this, this);
-    if (loop.closed) loop.tidyUpAtExit();
   }
 
   withdraw(): boolean {
     collected.unregister(this);
-    return this.#loop.deferredReports.delete(this);
+    return this.#loop.reporter.withdraw(this);
   }
 
   deliver(): void {
     const context = this.withdraw() ? this.#describe(this.#subject.deref() as never) : undefined;
-    if (context !== undefined) this.#loop.callExceptionHandler(context);
+    if (context !== undefined) this.#loop.face.callExceptionHandler(context);
   }
 }

@@ -5,11 +5,11 @@
  * polls may yet be started, and is reported only when it is collected, its loop closes or the process ends.
  */
 import { setImmediate } from "node:timers";
-import type { BaseLoop } from "../base-loop.ts";
 import { currentScope, inheritedScope, outsideScopes } from "../current.ts";
 import { DeferredReport } from "./deferred-report.ts";
 import { escapeControls } from "../../base/errors.ts";
 import { unwarned, warnOnce } from "../../base/warnings.ts";
+import type { LoopCore } from "../loop/loop-core.ts";
 
 export interface Unstarted {
   /** The function that made it. */
@@ -38,7 +38,7 @@ export function expectStart(work: object): void {
   if (anyReports) reports.get(work)?.withdraw();
 }
 
-function lookAtYoung(makersLoop: BaseLoop | undefined): void {
+function lookAtYoung(makersLoop: LoopCore | undefined): void {
   lookScheduled = false;
   for (const coroutine of young.splice(0)) {
     if (coroutine.startExpected || !unwarned("ASYNCIO_NEVER_STARTED")) continue;

@@ -1,4 +1,3 @@
-import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Address, Channel, Connected, Driver, Endpoint, Listener, ListenOptions } from "../driver.ts";
 import { openDatagram } from "../node/datagram-channel.ts";
@@ -23,16 +22,17 @@ import {
   sockaddr,
 } from "../system/sockets.ts";
 import { EINPROGRESS, type Syscalls } from "../system/syscalls.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 /** Stream sockets on epoll, with their transfers batched through io_uring if there is a ring. */
 export class LinuxDriver implements Driver {
   readonly name: "epoll" | "uring";
   readonly lookUp = lookUp;
   readonly openDatagram = openDatagram;
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #machinery: Machinery;
 
-  constructor(loop: BaseLoop, syscalls: Syscalls, ring: Ring | undefined) {
+  constructor(loop: LoopCore, syscalls: Syscalls, ring: Ring | undefined) {
     this.name = ring === undefined ? "epoll" : "uring";
     this.#loop = loop;
     loop.onClose(() => ring?.close());
@@ -40,7 +40,7 @@ export class LinuxDriver implements Driver {
     const inbox = new Inbox(syscalls, new Batch(syscalls, ring));
     const outbox = new Outbox(syscalls, loop.scheduler, new Batch(syscalls, ring));
     const poller = Poller.of(loop, syscalls);
-    poller.afterEvents = () => inbox.receiveAll();
+    poller.afterEachRound(() => inbox.receiveAll());
     this.#machinery = { syscalls, poller, inbox, outbox };
   }
 

@@ -1,4 +1,3 @@
-import type { BaseLoop } from "../../core/base-loop.ts";
 import type { TimerHandle } from "../../core/handle.ts";
 import type { Acceptor, Endpoint, Listener, ListenOptions } from "../driver.ts";
 import { systemError } from "../system-error.ts";
@@ -6,6 +5,7 @@ import { LinuxChannel, type Machinery } from "./linux-channel.ts";
 import { type Pollable, READABLE } from "./poller.ts";
 import { boundSocket, decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "../system/sockets.ts";
 import { EAGAIN } from "../system/syscalls.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 const MOST_ACCEPTS_A_WAKE_UP = 128;
 const RETRY_DELAY = 0.1;
@@ -18,14 +18,14 @@ export class LinuxListener implements Listener, Pollable {
   readonly fd: number;
   readonly endpoint: Endpoint;
   interest = 0;
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #machinery: Machinery;
   readonly #backlog: number;
   readonly #acceptor: Acceptor;
   #retry: TimerHandle | undefined;
   #lastFailure = -Infinity;
 
-  constructor(loop: BaseLoop, machinery: Machinery, endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor) {
+  constructor(loop: LoopCore, machinery: Machinery, endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor) {
     this.#loop = loop;
     this.#machinery = machinery;
     this.#backlog = options.backlog;
@@ -59,11 +59,11 @@ export class LinuxListener implements Listener, Pollable {
   /** Clients wait in the kernel's backlog meanwhile. */
   #backOff(errno: number): void {
     const { poller } = this.#machinery;
-    const now = this.#loop.time();
+    const now = this.#loop.face.time();
     const isNews = now - this.#lastFailure > QUIET_PERIOD;
     this.#lastFailure = now;
     poller.watch(this, 0);
-    this.#retry = this.#loop.callLater(RETRY_DELAY, () => poller.watch(this, READABLE));
+    this.#retry = this.#loop.face.callLater(RETRY_DELAY, () => poller.watch(this, READABLE));
     if (isNews) this.#acceptor.acceptFailed(systemError(errno, "accept"));
   }
 }

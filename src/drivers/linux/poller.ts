@@ -1,10 +1,10 @@
 /** One level-triggered epoll set a loop. Node's own loop watches its descriptor, so an idle loop costs nothing. */
-import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Job, Scheduler } from "../../scheduler/scheduler.ts";
 import { systemError } from "../system-error.ts";
 import { ADD, DATA_WORD, DELETE, EVENT_WORDS, MODIFY } from "../system/epoll.ts";
 import { ReadinessWatch } from "../system/readiness.ts";
 import { ENOENT, type Syscalls } from "../system/syscalls.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 export const READABLE = 0x1;
 export const WRITABLE = 0x4;
@@ -22,11 +22,9 @@ export interface Pollable {
   ready(events: number): void;
 }
 
-const pollers = new WeakMap<BaseLoop, Poller>();
+const pollers = new WeakMap<LoopCore, Poller>();
 
 export class Poller implements Job {
-  /** Called after each round of `ready` calls. */
-  afterEvents: (() => void) | undefined;
   readonly #syscalls: Syscalls;
   readonly #scheduler: Scheduler;
   readonly #fd: number;
@@ -36,16 +34,17 @@ export class Poller implements Job {
   readonly #change = new Int32Array(new ArrayBuffer(16));
   readonly #byFd: (Pollable | undefined)[] = [];
   readonly #round = new Array<Pollable | undefined>(MOST_EVENTS);
+  #afterRound: (() => void) | undefined;
   #watched = 0;
   #queued = false;
   #closed = false;
 
-  static of(loop: BaseLoop, syscalls: Syscalls): Poller {
+  static of(loop: LoopCore, syscalls: Syscalls): Poller {
     if (!pollers.has(loop)) pollers.set(loop, new Poller(loop, syscalls));
     return pollers.get(loop)!;
   }
 
-  private constructor(loop: BaseLoop, syscalls: Syscalls) {
+  private constructor(loop: LoopCore, syscalls: Syscalls) {
     this.#syscalls = syscalls;
     this.#scheduler = loop.scheduler;
     const { bytes, address } = syscalls.pinned(MOST_EVENTS * EVENT_WORDS * 4);
@@ -57,6 +56,11 @@ export class Poller implements Job {
       this.#closed = true;
       this.#readiness.close();
     });
+  }
+
+  /** Has the driver called after each round of `ready` calls. */
+  afterEachRound(callback: () => void): void {
+    this.#afterRound = callback;
   }
 
   /** With no interest the descriptor leaves the set, or else a hang-up would wake the loop for ever. */
@@ -90,7 +94,7 @@ export class Poller implements Job {
       const wanted = flags & BROKEN ? pollable.interest : flags & pollable.interest;
       if (wanted !== 0) pollable.ready(wanted);
     }
-    this.afterEvents?.();
+    this.#afterRound?.();
   }
 
   #register(pollable: Pollable, interest: number, operation: number): void {

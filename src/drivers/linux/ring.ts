@@ -148,9 +148,8 @@ export class Ring implements Submitter {
     const syscalls = this.#syscalls;
     const pair = new Int32Array(new ArrayBuffer(8));
     syscalls.check(syscalls.socketpair(AF_UNIX, SOCKET_TYPES.stream | SOCKET_FLAGS, 0, pair), "socketpair");
-    const batch = new Batch(syscalls, undefined);
     const transfer = (fd: number, sending: boolean): number | false => {
-      batch.count = 0;
+      const batch = new Batch(syscalls, undefined);
       batch.add(fd, scratch, 1);
       return this.submit(batch, sending) && batch.results[0]!;
     };

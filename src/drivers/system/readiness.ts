@@ -14,65 +14,43 @@ import { outsideScopes } from "../../core/current.ts";
 import { disown } from "./ledger.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
 import { O_CLOEXEC, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
+import { openPipe, type Pipe, pipeOf, startReporting } from "./node-pipe.ts";
 
-interface Pipe {
-  onread: () => void;
-  open(fd: number): number;
-  useUserBuffer(buffer: Uint8Array): void;
-  readStart(): number;
-  readStop(): number;
-  ref(): void;
-  unref(): void;
-  close(): void;
-}
-
-type PipeClass = new (type: number) => Pipe;
-
-const METHODS = ["open", "useUserBuffer", "readStart", "readStop", "ref", "unref", "close"] as const;
-const PLAIN_PIPE = 0;
-const NO_ROOM = new Uint8Array(0);
 /** The trial's input is one byte and its end, so a third report shows that it was not read. */
 const [TRIAL_REPORTS, TRIAL_POLLS] = [3, 5];
 const TIMER_INTERVAL_MS = 1;
 
-/** `null` once it has failed its trial. */
-let pipeClass: PipeClass | null | undefined;
+/** False once `Pipe` has failed its trial. */
+let pipesReport: boolean | undefined;
 const watches = new Set<ReadinessWatch>();
 
-function startReporting(pipe: Pipe, onReadable: () => void): boolean {
-  pipe.useUserBuffer(NO_ROOM);
-  pipe.onread = onReadable;
-  return pipe.readStart() === 0;
-}
-
 /** What can be checked at once is; whether reports come is known a few polls later. */
-function tryOut(syscalls: Syscalls): PipeClass | null {
+function tryOut(syscalls: Syscalls): boolean {
   const pair = new Int32Array(new ArrayBuffer(8));
   syscalls.check(syscalls.socketpair(AF_UNIX, SOCKET_TYPES.stream | SOCKET_FLAGS, 0, pair), "socketpair");
   syscalls.sendto(pair[1]!, Buffer.alloc(1), 1, MESSAGE_FLAGS, null, 0);
   syscalls.close(pair[1]!);
   const socket = new net.Socket({ fd: disown(pair[0]!), readable: false }).unref();
-  const pipe = (socket as unknown as { _handle?: Pipe })._handle;
+  const pipe = pipeOf(socket);
   let reports = 0;
   const count = (): void => void (++reports === TRIAL_REPORTS && socket.destroy());
   const judge = (pollsLeft: number): void => {
     if (reports >= TRIAL_REPORTS) return;
     if (pollsLeft > 0) return void setImmediate(judge, pollsLeft - 1);
     socket.destroy();
-    pipeClass = null;
+    pipesReport = false;
     for (const watch of watches) watch.useTimer();
   };
-  if (METHODS.every((name) => typeof pipe?.[name] === "function") && startReporting(pipe!, count)) {
+  if (pipe !== undefined && startReporting(pipe, count)) {
     setImmediate(judge, TRIAL_POLLS);
-    return pipe!.constructor as PipeClass;
+    return true;
   }
   socket.destroy();
-  return null;
+  return false;
 }
 
 export function nodeReportsReadiness(syscalls: Syscalls): boolean {
-  if (pipeClass === undefined) pipeClass = outsideScopes(() => tryOut(syscalls));
-  return pipeClass !== null;
+  return (pipesReport ??= outsideScopes(() => tryOut(syscalls)));
 }
 
 /** Owns a new epoll set, and calls back while it may be readable. It does not keep the thread alive until asked to. */
@@ -90,16 +68,14 @@ export class ReadinessWatch {
     const usePipe = nodeReportsReadiness(syscalls);
     const created = syscalls.check(syscalls.epollCreate(O_CLOEXEC), "epoll_create1");
     const fd = usePipe ? disown(created) : created;
-    const pipe = usePipe ? outsideScopes(() => new pipeClass!(PLAIN_PIPE)) : undefined;
-    const opened = pipe?.open(fd) === 0;
-    if (!opened) pipe?.close();
+    const pipe = usePipe ? outsideScopes(() => openPipe(fd)) : undefined;
     this.#onReadable = onReadable;
-    this.#pipe = opened ? pipe : undefined;
-    this.#closeDescriptor = opened ? () => pipe.close() : () => syscalls.close(fd);
+    this.#pipe = pipe;
+    this.#closeDescriptor = pipe === undefined ? () => syscalls.close(fd) : () => pipe.close();
     this.fd = fd;
     this.#pipe?.unref();
     watches.add(this);
-    if (!opened || !startReporting(pipe, onReadable)) this.useTimer();
+    if (pipe === undefined || !startReporting(pipe, onReadable)) this.useTimer();
   }
 
   keepAlive(on: boolean): void {

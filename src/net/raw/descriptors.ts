@@ -1,9 +1,9 @@
-import type { BaseLoop } from "../../core/base-loop.ts";
 import { requireInteger, RuntimeError } from "../../base/errors.ts";
 import type { Handle } from "../../core/handle.ts";
 import { type Pollable, Poller, READABLE, WRITABLE } from "../../drivers/linux/poller.ts";
 import { requireSyscalls } from "../../drivers/system/syscalls.ts";
 import { codeOf } from "../../drivers/system-error.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 export type Direction = typeof READABLE | typeof WRITABLE;
 
@@ -28,19 +28,19 @@ class Watch implements Pollable {
   }
 }
 
-const ofLoop = new WeakMap<BaseLoop, Descriptors>();
+const ofLoop = new WeakMap<LoopCore, Descriptors>();
 
 /** The descriptors that users watch on a loop. Node has no way to do this, so it takes epoll on every driver. */
 export class Descriptors {
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #watches = new Map<number, Watch>();
 
-  static of(loop: BaseLoop): Descriptors {
+  static of(loop: LoopCore): Descriptors {
     if (!ofLoop.has(loop)) ofLoop.set(loop, new Descriptors(loop));
     return ofLoop.get(loop)!;
   }
 
-  private constructor(loop: BaseLoop) {
+  private constructor(loop: LoopCore) {
     this.#loop = loop;
   }
 

@@ -19,9 +19,11 @@ import {
 import { EAGAIN, EINPROGRESS, EINTR, MESSAGE_FLAGS } from "../../drivers/system/syscalls.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import { Descriptors, type Direction } from "./descriptors.ts";
-import { type GivenAddress, type Network, resolve } from "../network.ts";
 import { Socket, type SocketFamily } from "./socket.ts";
 import { requireData } from "../../transports/writing-transport.ts";
+import type { GivenAddress } from "../../transports/addresses.ts";
+import { Network, resolve } from "../network.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 /** No single receive gives more than this; it is above the largest datagram. */
 const LARGEST_RECEIVE = 256 * 1024;
@@ -41,7 +43,7 @@ class Readiness extends Wait<void> {
   readonly #direction: Direction;
   #strand: Strand | undefined;
 
-  constructor(loop: Network, socket: Socket, direction: Direction) {
+  constructor(loop: LoopCore, socket: Socket, direction: Direction) {
     super();
     this.#descriptors = Descriptors.of(loop);
     this.#socket = socket;
@@ -57,7 +59,7 @@ class Readiness extends Wait<void> {
   poll(strand: Strand): Polled<void> {
     if (this.#strand !== undefined) return;
     this.requireFree();
-    this.#socket.watchers.add(this.#descriptors);
+    this.#socket.watchedBy(this.#descriptors);
     this.#descriptors.add(this.#fd, this.#direction, this.#wake);
     this.#strand = strand;
     return PARK;
@@ -91,7 +93,7 @@ class Readiness extends Wait<void> {
 const unfinishedConnects = new WeakMap<Socket, string>();
 
 function* retry(
-  loop: Network,
+  loop: LoopCore,
   socket: Socket,
   direction: Direction,
   name: string,
@@ -105,14 +107,14 @@ function* retry(
   }
 }
 
-function* resolveFor(loop: Network, socket: Socket, address: GivenAddress | string): Steps<Endpoint> {
+function* resolveFor(loop: LoopCore, socket: Socket, address: GivenAddress | string): Steps<Endpoint> {
   const endpoint = requireSocket(socket).endpoint(address, 1);
   if (typeof endpoint === "string" || socket.family === "unix") return endpoint;
-  const { host, port } = (yield* resolve(loop, endpoint, socket.family))[0]!;
+  const { host, port } = (yield* resolve(Network.of(loop), endpoint, socket.family))[0]!;
   return { host, port };
 }
 
-function receive(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
+function receive(loop: LoopCore, socket: Socket, target: Uint8Array): Steps<number> {
   return retry(loop, socket, READABLE, "recv", (fd) =>
     socket.syscalls.recvfrom(fd, target, target.length, MESSAGE_FLAGS, emptySockaddr(), sockaddrLength),
   );
@@ -122,7 +124,7 @@ function scratchFor(most: number): Buffer {
   return (scratch ??= Buffer.allocUnsafeSlow(LARGEST_RECEIVE)).subarray(0, requireInteger(most, "the size", 0));
 }
 
-export function* sockRecvInto(loop: Network, socket: Socket, target: Uint8Array): Steps<number> {
+export function* sockRecvInto(loop: LoopCore, socket: Socket, target: Uint8Array): Steps<number> {
   if (!(target instanceof Uint8Array))
     throw new TypeError(`expected a Uint8Array to receive into, not ${show(target)}`);
   // The kernel would wait for input that there is no room for, and then drop a datagram.
@@ -130,18 +132,22 @@ export function* sockRecvInto(loop: Network, socket: Socket, target: Uint8Array)
   return yield* receive(loop, socket, target);
 }
 
-export function* sockRecv(loop: Network, socket: Socket, most: number): Steps<Buffer> {
+export function* sockRecv(loop: LoopCore, socket: Socket, most: number): Steps<Buffer> {
   const target = scratchFor(most);
   return copyOf(target.subarray(0, yield* sockRecvInto(loop, socket, target)));
 }
 
-export function* sockRecvFrom(loop: Network, socket: Socket, most: number): Steps<{ data: Buffer; address: Endpoint }> {
+export function* sockRecvFrom(
+  loop: LoopCore,
+  socket: Socket,
+  most: number,
+): Steps<{ data: Buffer; address: Endpoint }> {
   const target = scratchFor(most);
   const data = copyOf(target.subarray(0, yield* receive(loop, socket, target)));
   return { data, address: decodeEndpoint(socket.syscalls) };
 }
 
-export function* sockSendAll(loop: Network, socket: Socket, data: Uint8Array | string): Steps<void> {
+export function* sockSendAll(loop: LoopCore, socket: Socket, data: Uint8Array | string): Steps<void> {
   requireData(data);
   let rest = toBytes(data);
   const send = (fd: number): number => socket.syscalls.sendto(fd, rest, rest.length, MESSAGE_FLAGS, null, 0);
@@ -150,7 +156,7 @@ export function* sockSendAll(loop: Network, socket: Socket, data: Uint8Array | s
 }
 
 export function* sockSendTo(
-  loop: Network,
+  loop: LoopCore,
   socket: Socket,
   data: Uint8Array | string,
   address: GivenAddress | string,
@@ -164,7 +170,7 @@ export function* sockSendTo(
   );
 }
 
-export function* sockConnect(loop: Network, socket: Socket, address: GivenAddress | string): Steps<void> {
+export function* sockConnect(loop: LoopCore, socket: Socket, address: GivenAddress | string): Steps<void> {
   const endpoint = yield* resolveFor(loop, socket, address);
   const { syscalls } = socket;
   const fd = socket.fileno();
@@ -187,7 +193,7 @@ export function* sockConnect(loop: Network, socket: Socket, address: GivenAddres
 }
 
 export function* sockAccept<F extends SocketFamily>(
-  loop: Network,
+  loop: LoopCore,
   listener: Socket<F>,
 ): Steps<{ socket: Socket<F>; address: Endpoint }> {
   const fd = yield* retry(loop, listener, READABLE, "accept", (listening) =>

@@ -18,7 +18,7 @@ import {
 import { requireSyscalls, type Syscalls } from "../../drivers/system/syscalls.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import type { Descriptors } from "./descriptors.ts";
-import { type GivenAddress, requireAddress, requirePath } from "../network.ts";
+import { type GivenAddress, requireAddress, requirePath } from "../../transports/addresses.ts";
 
 export type SocketFamily = Family | "unix";
 export type SocketOption = Exclude<keyof typeof OPTIONS, "error">;
@@ -40,8 +40,7 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   readonly type: "stream" | "datagram";
   /** @internal */
   readonly syscalls: Syscalls = requireSyscalls("Socket");
-  /** @internal Where it has been watched, to be told before it closes. */
-  readonly watchers = new Set<Descriptors>();
+  readonly #watchers = new Set<Descriptors>();
   #fd: number;
 
   /** An IPv4 stream socket by default. With `fd`, it takes over a socket that is already open. */
@@ -112,8 +111,8 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
     const fd = this.#fd;
     if (fd < 0) throw systemError("EBADF", "detach");
     this.#fd = -1;
-    for (const descriptors of this.watchers) descriptors.forget(fd);
-    this.watchers.clear();
+    for (const descriptors of this.#watchers) descriptors.forget(fd);
+    this.#watchers.clear();
     return disown(fd);
   }
 
@@ -124,6 +123,11 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
 
   [Symbol.dispose](): void {
     this.close();
+  }
+
+  /** @internal `descriptors` is told before the socket closes. */
+  watchedBy(descriptors: Descriptors): void {
+    this.#watchers.add(descriptors);
   }
 
   /** @internal */

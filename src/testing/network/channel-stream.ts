@@ -1,18 +1,18 @@
 import nodeStream, { type Duplex } from "node:stream";
 import { setImmediate } from "node:timers";
-import type { BaseLoop } from "../../core/base-loop.ts";
 import type { Channel } from "../../drivers/driver.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 /** Node's TLS answers within this many turns of Node's own loop, through callbacks that no hook shows. */
 const SETTLING_TURNS = 4;
 
 /** A simulated channel as a Node stream, for `node:tls` to run over. */
-export function channelStream(loop: BaseLoop, channel: Channel): Duplex {
+export function channelStream(loop: LoopCore, channel: Channel): Duplex {
   let onSent: (() => void) | undefined;
   const holdClock = (turns = SETTLING_TURNS): void => {
-    loop.outsideJobs++;
+    loop.outsideJobBegan();
     setImmediate(() => {
-      loop.outsideJobs--;
+      loop.outsideJobEnded();
       if (turns > 1) holdClock(turns - 1);
     });
   };

@@ -1,5 +1,4 @@
 /** The state that a simulated network's hosts share: who is where, who can reach whom, and how long it takes. */
-import type { BaseLoop } from "../../core/base-loop.ts";
 import { ContextVar } from "../../core/context.ts";
 import { type Duration, toSeconds } from "../../base/duration.ts";
 import { show } from "../../base/errors.ts";
@@ -7,6 +6,7 @@ import { checkOptions, type OptionNames } from "../../base/options.ts";
 import { anyAddress, familyOf } from "../../drivers/address.ts";
 import type { Address, Endpoint } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 export interface NetworkOptions {
   /** One way. With a range, each packet gets its own, so datagrams can overtake each other. 1 ms by default. */
@@ -37,8 +37,8 @@ function isLoopback(host: string): boolean {
 export class Machine {
   readonly name: string;
   readonly address: string;
-  readonly sockets = new Set<Severable>();
-  up = true;
+  readonly #sockets = new Set<Severable>();
+  #up = true;
   /** By kind and port, or path. */
   readonly #bindings = new Map<string, { host: string; socket: unknown; shared: boolean }[]>();
   #portsGiven = 0;
@@ -46,6 +46,26 @@ export class Machine {
   constructor(name: string, address: string) {
     this.name = name;
     this.address = address;
+  }
+
+  get up(): boolean {
+    return this.#up;
+  }
+
+  get sockets(): ReadonlySet<Severable> {
+    return this.#sockets;
+  }
+
+  goDown(): void {
+    this.#up = false;
+  }
+
+  socketOpened(socket: Severable): void {
+    this.#sockets.add(socket);
+  }
+
+  socketClosed(socket: Severable): void {
+    this.#sockets.delete(socket);
   }
 
   freePort(kind: string): number {
@@ -62,7 +82,7 @@ export class Machine {
   }
 
   requireOwn(address: Address): void {
-    if (!this.up) throw systemError("ENETDOWN", "bind", address);
+    if (!this.#up) throw systemError("ENETDOWN", "bind", address);
     const { host } = address;
     if (host !== this.address && !isLoopback(host) && host !== anyAddress(familyOf(host)!)) {
       throw systemError("EADDRNOTAVAIL", "bind", address);
@@ -103,19 +123,19 @@ function covers(bound: string, host: string): boolean {
 }
 
 export class Fabric {
-  readonly loop: BaseLoop;
+  readonly loop: LoopCore;
   readonly random: () => number;
   /** The latest life of each host. */
   readonly machines = new Map<string, Machine>();
   readonly currentMachine: ContextVar<Machine>;
   /** Deliveries that wait for a partition to heal. */
-  readonly blocked = new Set<() => void>();
-  readonly partitions = new Set<string>();
+  readonly #blocked = new Set<() => void>();
+  readonly #partitions = new Set<string>();
   datagramLoss = 0;
   splitReads: boolean;
   #latency = { min: 0.001, max: 0.001 };
 
-  constructor(loop: BaseLoop, random: () => number, seeded: boolean) {
+  constructor(loop: LoopCore, random: () => number, seeded: boolean) {
     this.loop = loop;
     this.random = random;
     this.splitReads = seeded;
@@ -155,6 +175,11 @@ export class Fabric {
     return this.machines.get(name)!;
   }
 
+  /** Begins a new life of the host. */
+  reboot(name: string): void {
+    this.machines.set(name, new Machine(name, this.machine(name).address));
+  }
+
   lookUp(host: string): string | undefined {
     return familyOf(host) ? host : host === "localhost" ? "127.0.0.1" : this.machines.get(host)?.address;
   }
@@ -164,12 +189,29 @@ export class Fabric {
     return [...this.machines.values()].find((machine) => machine.address === to.host);
   }
 
-  partitionsChanged(): void {
+  partition(pairs: string[]): void {
+    for (const pair of pairs) this.#partitions.add(pair);
+    this.#partitionsChanged();
+  }
+
+  /** Without `pairs`, ends every partition. */
+  heal(pairs: string[] | undefined): void {
+    for (const pair of pairs ?? this.#partitions) this.#partitions.delete(pair);
+    for (const resume of this.#blocked) this.loop.face.callSoon(resume);
+    this.#blocked.clear();
+    this.#partitionsChanged();
+  }
+
+  retryAfterHealing(deliver: () => void): void {
+    this.#blocked.add(deliver);
+  }
+
+  #partitionsChanged(): void {
     for (const { sockets } of this.machines.values()) for (const socket of sockets) socket.reviewReach?.();
   }
 
   connected(a: Machine, b: Machine): boolean {
-    return !this.partitions.has(pairOf(a.name, b.name));
+    return !this.#partitions.has(pairOf(a.name, b.name));
   }
 }
 

@@ -51,8 +51,8 @@ export class SimulatedChannel implements Channel, Severable {
     this.#fabric = fabric;
     this.#machine = machine;
     this.#name = name;
-    this.#lastHeard = fabric.loop.time();
-    machine.sockets.add(this);
+    this.#lastHeard = fabric.loop.face.time();
+    machine.socketOpened(this);
   }
 
   get peerMachine(): Machine {
@@ -116,8 +116,8 @@ export class SimulatedChannel implements Channel, Severable {
       this.#givingUp = undefined;
       return;
     }
-    const firstLostProbe = loop.time() + idle - ((loop.time() - this.#lastHeard) % idle);
-    this.#givingUp ??= loop.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
+    const firstLostProbe = loop.face.time() + idle - ((loop.face.time() - this.#lastHeard) % idle);
+    this.#givingUp ??= loop.face.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
       // As in TCP, a connection that has something to send is not idle.
       if (this.#inFlight.size === 0) this.#fail(systemError("ETIMEDOUT", "read"), "reset");
     });
@@ -147,7 +147,7 @@ export class SimulatedChannel implements Channel, Severable {
     this.#owner = undefined;
     this.#outgoing = new ByteQueue();
     this.#arrived = [];
-    this.#machine.sockets.delete(this);
+    this.#machine.socketClosed(this);
     this.#transmit(lastPacket);
   }
 
@@ -162,7 +162,7 @@ export class SimulatedChannel implements Channel, Severable {
   #flushSoon(): void {
     if (this.#flushQueued) return;
     this.#flushQueued = true;
-    this.#fabric.loop.callSoon(() => {
+    this.#fabric.loop.face.callSoon(() => {
       this.#flushQueued = false;
       this.flush();
     });
@@ -171,22 +171,22 @@ export class SimulatedChannel implements Channel, Severable {
   #transmit(packet: Packet): void {
     const { loop } = this.#fabric;
     if (this.#closed && this.#peer.#closed) return;
-    const due = loop.time() + this.#fabric.latency();
+    const due = loop.face.time() + this.#fabric.latency();
     this.#inFlight.push({ packet, due });
-    loop.callAt(due, this.#land);
+    loop.face.callAt(due, this.#land);
   }
 
   /** A packet that is due waits for a slower one ahead of it, so the two are read together. */
   readonly #land = (): void => {
     const fabric = this.#fabric;
-    if (!fabric.connected(this.#machine, this.peerMachine)) return void fabric.blocked.add(this.#land);
-    while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.time())
+    if (!fabric.connected(this.#machine, this.peerMachine)) return fabric.retryAfterHealing(this.#land);
+    while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.face.time())
       this.#peer.#receive(this.#inFlight.shift().packet);
   };
 
   #receive(packet: Packet): void {
     if (this.#closed) return typeof packet === "string" ? undefined : this.#transmit("reset");
-    this.#lastHeard = this.#fabric.loop.time();
+    this.#lastHeard = this.#fabric.loop.face.time();
     this.#peerEnded ||= packet === "end";
     if (typeof packet !== "string") this.#arrived.push(packet);
     else if (this.#ending !== "reset") this.#ending = packet;
@@ -198,7 +198,7 @@ export class SimulatedChannel implements Channel, Severable {
     if (this.#deliveryQueued || !this.#reading || this.#closed) return;
     if (this.#arrived.length === 0 && (this.#ending === undefined || this.#endDelivered)) return;
     this.#deliveryQueued = true;
-    this.#fabric.loop.callSoon(() => {
+    this.#fabric.loop.face.callSoon(() => {
       this.#deliveryQueued = false;
       if (this.#reading && !this.#closed) this.#deliver();
       this.#deliverSoon();

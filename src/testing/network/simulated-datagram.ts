@@ -26,7 +26,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
     this.#machine = machine;
     this.#options = options;
     [this.#name, this.#unbind] = machine.bind("udp", wanted, this, reusePort) as [Address, () => void];
-    machine.sockets.add(this);
+    machine.socketOpened(this);
   }
 
   open(owner: DatagramOwner): void {
@@ -49,7 +49,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
     for (const machine of everyone ? fabric.machines.values() : [fabric.route(this.#machine, { host, port })]) {
       if (machine === undefined || (fabric.datagramLoss > 0 && fabric.random() < fabric.datagramLoss)) continue;
       const copy = Buffer.from(data);
-      fabric.loop.callLater(fabric.latency(), () => {
+      fabric.loop.face.callLater(fabric.latency(), () => {
         if (!fabric.connected(this.#machine, machine)) return;
         const bindings = machine.boundTo<SimulatedDatagram>("udp", { host, port });
         const receiver = fabric.pick(bindings.filter((each) => each.#hears(from)));
@@ -62,7 +62,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
   destroy(): void {
     this.#owner = undefined;
     this.#unbind();
-    this.#machine.sockets.delete(this);
+    this.#machine.socketClosed(this);
   }
 
   sever(): void {
@@ -79,6 +79,6 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
   }
 
   #failSoon(code: string, syscall: string, delay: number): void {
-    this.#fabric.loop.callLater(delay, () => this.#owner?.failed(systemError(code, syscall)));
+    this.#fabric.loop.face.callLater(delay, () => this.#owner?.failed(systemError(code, syscall)));
   }
 }

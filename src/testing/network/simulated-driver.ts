@@ -35,7 +35,7 @@ class SimulatedListener implements Listener, Severable {
     this.#machine = machine;
     this.acceptor = acceptor;
     [this.endpoint, this.#unbind] = machine.bind("tcp", endpoint, this, options.reusePort);
-    machine.sockets.add(this);
+    machine.socketOpened(this);
   }
 
   start(): void {
@@ -44,7 +44,7 @@ class SimulatedListener implements Listener, Severable {
 
   close(): void {
     this.#unbind();
-    this.#machine.sockets.delete(this);
+    this.#machine.socketClosed(this);
   }
 
   sever(): void {
@@ -86,21 +86,21 @@ export class SimulatedDriver implements Driver {
       if (to === undefined) return fail("EHOSTUNREACH");
       if (!fabric.connected(from, to)) {
         const delay = CONNECT_RETRIES[attempt];
-        return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.callLater(delay, arrive, attempt + 1));
+        return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.face.callLater(delay, arrive, attempt + 1));
       }
       const bound = to.boundTo<SimulatedListener>("tcp", remote);
       const listener = fabric.pick(bound.filter((each) => each.started));
       if (listener === undefined) {
         const noFile = typeof remote === "string" && bound.length === 0;
-        timer = loop.callLater(fabric.latency(), fail, noFile ? "ENOENT" : "ECONNREFUSED");
+        timer = loop.face.callLater(fabric.latency(), fail, noFile ? "ENOENT" : "ECONNREFUSED");
         return;
       }
       const [ours, theirs] = SimulatedChannel.pair(fabric, [from, name], [to, remote]);
       channel = ours;
-      timer = loop.callLater(fabric.latency(), connected, ours);
+      timer = loop.face.callLater(fabric.latency(), connected, ours);
       listener.acceptor.accepted(theirs);
     };
-    timer = loop.callLater(fabric.latency(), arrive, 0);
+    timer = loop.face.callLater(fabric.latency(), arrive, 0);
     return () => {
       timer.cancel();
       channel?.destroy();

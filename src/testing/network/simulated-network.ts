@@ -2,8 +2,8 @@ import { copyContext } from "../../core/context.ts";
 import { requireFunction, RuntimeError, show } from "../../base/errors.ts";
 import type { Task, TaskOptions } from "../../core/task.ts";
 import type { Work } from "../../core/work.ts";
-import { requireHost } from "../../net/network.ts";
-import { type Fabric, Machine, type NetworkOptions, pairOf } from "./fabric.ts";
+import { type Fabric, type NetworkOptions, pairOf } from "./fabric.ts";
+import { requireHost } from "../../transports/addresses.ts";
 
 /** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */
 export class SimulatedHost {
@@ -26,7 +26,7 @@ export class SimulatedHost {
     if (!machine.up) throw new RuntimeError(`the host ${show(this.name)} has crashed: restart() it first`);
     const context = copyContext();
     context.run(() => fabric.currentMachine.set(machine));
-    return fabric.loop.createTask(work, { name: this.name, ...options, context });
+    return fabric.loop.face.createTask(work, { name: this.name, ...options, context });
   }
 
   /** Runs `service` as a task on this host, now and after every restart. */
@@ -43,7 +43,7 @@ export class SimulatedHost {
     const machine = this.#fabric.machine(this.name);
     if (this.name === "main") throw new RuntimeError('the host "main" runs the simulation, so it cannot crash');
     if (!machine.up) return;
-    machine.up = false;
+    machine.goDown();
     for (const task of loop.tasks)
       if (task.getContext().get(currentMachine) === machine) task.cancel("its host crashed");
     for (const socket of [...machine.sockets]) socket.sever();
@@ -52,7 +52,7 @@ export class SimulatedHost {
   /** Crashes the host if it is up, and starts its services afresh. */
   restart(): void {
     this.crash();
-    this.#fabric.machines.set(this.name, new Machine(this.name, this.address));
+    this.#fabric.reboot(this.name);
     for (const service of this.#services) this.createTask(service);
   }
 }
@@ -83,17 +83,12 @@ export class SimulatedNetwork {
 
   /** Cuts the two sides off from each other. Datagrams are lost; streams and connects stall until `heal`. */
   partition(side: Hosts, otherSide: Hosts): void {
-    for (const pair of this.#pairs(side, otherSide)) this.#fabric.partitions.add(pair);
-    this.#fabric.partitionsChanged();
+    this.#fabric.partition(this.#pairs(side, otherSide));
   }
 
   /** Ends the partition between two sides, or with no arguments every partition. */
   heal(side?: Hosts, otherSide?: Hosts): void {
-    const { partitions, blocked, loop } = this.#fabric;
-    for (const pair of side === undefined ? partitions : this.#pairs(side, otherSide!)) partitions.delete(pair);
-    for (const resume of blocked) loop.callSoon(resume);
-    blocked.clear();
-    this.#fabric.partitionsChanged();
+    this.#fabric.heal(side === undefined ? undefined : this.#pairs(side, otherSide!));
   }
 
   /** Resets every connection between the two sides: both ends get ECONNRESET at once. */

@@ -2,7 +2,6 @@
 import { existsSync } from "node:fs";
 import { clearInterval, setInterval } from "node:timers";
 import workerThreads, { type BroadcastChannel } from "node:worker_threads";
-import { armTidyUp, exitHooks } from "../../core/base-loop.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { Deque } from "../../base/deque.ts";
@@ -12,6 +11,7 @@ import { ConcurrentFuture } from "../concurrent-future.ts";
 import { CLOSED, drain, type LoopHandle, openChannel, REPLIES, type Reply, type Request } from "./loop-handle.ts";
 import { lostOutcome } from "../messages/roll-call.ts";
 import { cloneFailure, pack } from "../messages/wire.ts";
+import { armTidyUp, exitHooks } from "../../core/loop/exit.ts";
 
 /** A thread that is killed says nothing, so those who wait for it look this often, in milliseconds. */
 const LIVENESS_INTERVAL = 100;
@@ -62,7 +62,7 @@ class Caller {
     const future = new ConcurrentFuture({ onCancel: () => this.post({ kind: "cancel", caller: this.name, id }) });
     if (this.#gone) throw closedError();
     if (this.#handle.threadId !== workerThreads.threadId) {
-      future.block = (seconds) => this.#block(future, seconds);
+      future.allowBlocking((seconds) => this.#block(future, seconds));
     }
     this.#futures.set(id, future);
     this.#livenessTimer ??= outsideScopes(() => setInterval(() => this.#checkLiveness(), LIVENESS_INTERVAL));

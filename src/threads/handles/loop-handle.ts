@@ -7,7 +7,6 @@
  */
 import { readlinkSync } from "node:fs";
 import workerThreads, { type BroadcastChannel } from "node:worker_threads";
-import { type BaseLoop, exitHooks } from "../../core/base-loop.ts";
 import { outsideScopes, type Surroundings } from "../../core/current.ts";
 import { requireFunction, show } from "../../base/errors.ts";
 import { callbackSurroundings } from "../../transports/base-transport.ts";
@@ -17,6 +16,8 @@ import { answerRollCall, takeMessage, unreadable, unreadableValue } from "../mes
 import { TaskHost } from "../workers/task-host.ts";
 import { packThrown } from "../messages/thrown.ts";
 import { type Packed, unpack } from "../messages/wire.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
+import { exitHooks } from "../../core/loop/exit.ts";
 
 declare const offered: unique symbol;
 
@@ -80,14 +81,14 @@ function ownThreadPath(): string | undefined {
 
 export class Offer {
   readonly handle: LoopHandle<never>;
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #functions: Map<string, (...args: unknown[]) => unknown>;
   readonly #surroundings: Surroundings;
   readonly #lobby: BroadcastChannel;
   readonly #callers = new Map<string, KnownCaller>();
   #whyUnreadable = "";
 
-  constructor(loop: BaseLoop, functions: Record<string, AnyFunction>) {
+  constructor(loop: LoopCore, functions: Record<string, AnyFunction>) {
     if (typeof functions !== "object" || functions === null) {
       throw new TypeError(`give the functions to offer by name, as in { add }, not ${show(functions)}`);
     }
@@ -141,7 +142,7 @@ export class Offer {
     const offered = this.#functions.get(request.name)!;
     const args = unpack(request.args);
     this.#surroundings.runInAsyncScope(() => {
-      if (request.kind === "callSoon") this.#loop.callSoon(offered, ...args);
+      if (request.kind === "callSoon") this.#loop.face.callSoon(offered, ...args);
       else tasks.start(request.id, () => offered(...args), request.name, false);
     });
   };
@@ -149,7 +150,7 @@ export class Offer {
   #reportLostCalls(known: KnownCaller, sent: number): void {
     for (; known.callsSoon < sent; known.callsSoon++) {
       const exception = unreadableValue("an argument", this.#whyUnreadable);
-      this.#loop.callExceptionHandler({ message: "A call from callSoonThreadsafe() was not made", exception });
+      this.#loop.face.callExceptionHandler({ message: "A call from callSoonThreadsafe() was not made", exception });
     }
   }
 

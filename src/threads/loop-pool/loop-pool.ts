@@ -74,7 +74,7 @@ export class LoopPool implements AsyncDisposable {
         transferList,
       );
     };
-    return currentScope().loop.createTask(work, { name: job.exportName, eagerStart: true }) as Task<ResultOf<F>>;
+    return currentScope().loop.face.createTask(work, { name: job.exportName, eagerStart: true }) as Task<ResultOf<F>>;
   }
 
   /**
@@ -93,7 +93,7 @@ export class LoopPool implements AsyncDisposable {
    */
   shutdown(options?: ShutdownOptions | null): Future<void> {
     checkOptions("pool.shutdown", options, SHUTDOWN_OPTIONS);
-    this.#life.closing = true;
+    this.#life.beginClosing();
     for (const { server } of this.#services.values()) server?.close();
     if (options?.cancelFutures)
       for (const tasks of this.#workers.values()) for (const task of tasks.values()) task.cancel();
@@ -125,7 +125,7 @@ export class LoopPool implements AsyncDisposable {
       for (const each of preparing) each.result();
       const server = (service.server = yield* listenOnTcp(currentNetwork(), clients, options));
       if (this.#life.closing) server.close();
-      server.onEnded = () => this.#retire(clients.service);
+      server.whenEnded(() => this.#retire(clients.service));
       return server;
     } catch (error) {
       this.#retire(clients.service);

@@ -11,10 +11,10 @@ type Share = Counts & { sent: number };
 
 /** The clients of `pool.serve`. The server's loop accepts each, and gives it to the least busy loop of the pool. */
 export class PoolClients implements Clients {
-  onChange: (() => void) | undefined;
   readonly service: number;
   readonly #leastBusy: () => RemoteWorker;
   readonly #shares = new Map<RemoteWorker, Share>();
+  #onFewer: (() => void) | undefined;
 
   constructor(service: number, leastBusy: () => RemoteWorker) {
     this.service = service;
@@ -27,6 +27,10 @@ export class PoolClients implements Clients {
 
   get handlers(): number {
     return [...this.#shares.values()].reduce((sum, share) => sum + share.handlers, 0);
+  }
+
+  whenFewer(callback: () => void): void {
+    this.#onFewer = callback;
   }
 
   connectionsOn(worker: RemoteWorker): number {
@@ -67,7 +71,7 @@ export class PoolClients implements Clients {
   update(worker: RemoteWorker, counts: Counts | undefined): void {
     if (counts === undefined) this.#shares.delete(worker);
     else Object.assign(this.#shares.get(worker)!, counts);
-    this.onChange?.();
+    this.#onFewer?.();
   }
 
   #tellAll(kind: Exclude<ServiceMessage["kind"], "serve" | "accept">): void {

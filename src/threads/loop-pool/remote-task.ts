@@ -15,7 +15,7 @@ export class RemoteTask extends Future<unknown> {
     super();
     this.#worker = worker;
     this.#id = id;
-    this.loop.outsideJobs++;
+    this.loop.outsideJobBegan();
   }
 
   override cancel(message?: string | null): boolean {
@@ -28,7 +28,7 @@ export class RemoteTask extends Future<unknown> {
   }
 
   conclude(outcome: Outcome | BrokenExecutorError): void {
-    this.loop.outsideJobs--;
+    this.loop.outsideJobEnded();
     if (outcome instanceof BrokenExecutorError) this.fail(outcome);
     else if (outcome.kind === "returned") this.fulfil(unpack(outcome.result)[0]);
     else if (outcome.kind === "threw") this.fail(unpackThrown(outcome.error));

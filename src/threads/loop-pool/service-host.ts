@@ -4,15 +4,16 @@ import type { Steps } from "../../core/strand.ts";
 import { perform } from "../../core/work.ts";
 import { SocketChannel } from "../../drivers/node/socket-channel.ts";
 import type { LocalClients } from "../../net/clients.ts";
-import type { Network } from "../../net/network.ts";
 import { type ConnectionHandler, handlerClients } from "../../streams/streams.ts";
 import { loadJob } from "../job.ts";
 import type { FromWorker, Send, ServiceMessage } from "../messages/messages.ts";
 import { portStream } from "./port-stream.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
+import { Network } from "../../net/network.ts";
 
 /** A worker's part of one `pool.serve`. */
 export class ServiceHost implements Flushable {
-  readonly #loop: Network;
+  readonly #loop: LoopCore;
   readonly #send: Send<FromWorker>;
   readonly #service: number;
   /** Messages that came while the handler's module was loading. */
@@ -21,7 +22,7 @@ export class ServiceHost implements Flushable {
   #accepted = 0;
   #reportDeferred = false;
 
-  constructor(loop: Network, send: Send<FromWorker>, service: number) {
+  constructor(loop: LoopCore, send: Send<FromWorker>, service: number) {
     this.#loop = loop;
     this.#send = send;
     this.#service = service;
@@ -30,7 +31,7 @@ export class ServiceHost implements Flushable {
   *prepare({ job, options }: ServiceMessage & { kind: "serve" }): Steps<void> {
     const [handler] = yield* perform(async () => [await loadJob(job)]);
     this.#clients = handlerClients(this.#loop, handler as ConnectionHandler, options);
-    this.#clients.onChange = () => this.#reportSoon();
+    this.#clients.whenFewer(() => this.#reportSoon());
     for (const message of this.#early.splice(0)) this.handle(message);
   }
 
@@ -39,7 +40,8 @@ export class ServiceHost implements Flushable {
     if (clients === undefined) return void this.#early.push(message);
     if (message.kind === "accept") {
       const { connection, names } = message;
-      const { scheduler, driver } = this.#loop;
+      const { scheduler } = this.#loop;
+      const { driver } = Network.of(this.#loop);
       this.#accepted++;
       if (typeof connection === "number") clients.accept(driver.adopt(connection));
       else clients.accept(new SocketChannel(scheduler, portStream(connection) as Socket, names));

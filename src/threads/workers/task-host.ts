@@ -1,11 +1,11 @@
 import type { TransferListItem } from "node:worker_threads";
-import type { BaseLoop } from "../../core/base-loop.ts";
 import { RuntimeError } from "../../base/errors.ts";
 import type { Task } from "../../core/task.ts";
 import type { Work } from "../../core/work.ts";
 import type { Outcome, Send } from "../messages/messages.ts";
 import type { Thrown } from "../messages/thrown.ts";
 import { cloneFailure, pack } from "../messages/wire.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 /** The way back to whoever asked for the tasks. */
 export interface ReturnPath {
@@ -15,7 +15,7 @@ export interface ReturnPath {
 
 /** Runs tasks for another thread, and sends it their outcomes. */
 export class TaskHost {
-  readonly #loop: BaseLoop;
+  readonly #loop: LoopCore;
   readonly #send: Send<Outcome>;
   readonly #packThrown: (thrown: unknown) => Thrown;
   readonly #tasks = new Map<number, Task<unknown>>();
@@ -23,7 +23,7 @@ export class TaskHost {
   readonly #shutdownIsFailure: boolean;
 
   /** With `shutdownIsFailure`, a task that the loop cancels on its way out fails, so that its caller learns why. */
-  constructor(loop: BaseLoop, { send, packThrown }: ReturnPath, shutdownIsFailure: boolean) {
+  constructor(loop: LoopCore, { send, packThrown }: ReturnPath, shutdownIsFailure: boolean) {
     this.#loop = loop;
     this.#send = send;
     this.#packThrown = packThrown;
@@ -33,7 +33,7 @@ export class TaskHost {
   start(id: number, work: Work<unknown>, name: string, eagerStart: boolean): void {
     let task: Task<unknown>;
     try {
-      task = this.#loop.createTask(work, { name, eagerStart });
+      task = this.#loop.face.createTask(work, { name, eagerStart });
     } catch (error) {
       return this.#fail(id, error); // From a task factory.
     }

@@ -6,7 +6,6 @@ import workerThreads, {
   type TransferListItem,
   type Worker,
 } from "node:worker_threads";
-import { armTidyUp, exitHooks } from "../../core/base-loop.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
@@ -26,6 +25,7 @@ import {
   type WorkerEvents,
 } from "./remote-worker.ts";
 import { takeMessage, unreadable } from "../messages/roll-call.ts";
+import { armTidyUp, exitHooks } from "../../core/loop/exit.ts";
 
 /** Node ignores any other, which would leave the thread with no limit. */
 const LIMITS: OptionNames<ResourceLimits> = {
