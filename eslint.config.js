@@ -1,5 +1,6 @@
 import js from "@eslint/js";
 import { defineConfig } from "eslint/config";
+import { createNodeResolver, importX } from "eslint-plugin-import-x";
 import globals from "globals";
 import tseslint from "typescript-eslint";
 
@@ -29,6 +30,58 @@ const nodeModuleRules = {
   },
 };
 
+// The floors of src/, lowest first. The folders of one floor may import each other.
+const FLOORS = [
+  ["base"],
+  ["scheduler"],
+  ["core"],
+  ["tasks", "sync"],
+  ["drivers/*.ts"],
+  ["drivers/system"],
+  ["drivers/node"],
+  ["drivers/linux"],
+  ["transports"],
+  ["net"],
+  ["streams"],
+  ["processes"],
+  ["http"],
+  ["threads"],
+  ["runtime"],
+  ["*.ts", "testing", "inspect"],
+].map((floor) => floor.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
+
+const layerRules = {
+  files: ["src/**"],
+  plugins: { "import-x": importX },
+  settings: {
+    "import-x/extensions": [".ts"],
+    "import-x/resolver-next": [createNodeResolver({ extensions: [".ts"] })],
+  },
+  rules: {
+    "import-x/no-restricted-paths": [
+      "error",
+      {
+        basePath: import.meta.dirname,
+        zones: FLOORS.slice(0, -1).map((target, level) => ({
+          target,
+          from: FLOORS.slice(level + 1).flat(),
+          message: "Imports go down only, types included: see docs/architecture.md.",
+        })),
+      },
+    ],
+    "import-x/no-cycle": ["error", { ignoreExternal: true }],
+    // `import { type A }` still loads the module, but no-cycle takes it for an import of types alone.
+    "@typescript-eslint/no-import-type-side-effects": "error",
+    "no-restricted-syntax": [
+      "error",
+      {
+        selector: "TSImportType Literal[value=/^[.]/]",
+        message: "Write import type, which the rule of floors can see.",
+      },
+    ],
+  },
+};
+
 export default defineConfig(
   { ignores: ["dist", "build"] },
   js.configs.recommended,
@@ -49,4 +102,5 @@ export default defineConfig(
   },
   { rules: { "require-yield": "off" } },
   nodeModuleRules,
+  layerRules,
 );

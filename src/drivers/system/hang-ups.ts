@@ -6,7 +6,7 @@ import { fstatSync } from "node:fs";
 import { ADD, DATA_WORD, DELETE, EVENT_WORDS } from "./epoll.ts";
 import { optionalSyscalls } from "./probes.ts";
 import { ReadinessWatch } from "./readiness.ts";
-import { type Syscalls } from "./syscalls.ts";
+import type { Syscalls } from "./syscalls.ts";
 
 /** With no other interest, this reports an error or a hang-up, once. */
 const ONE_SHOT = 1 << 30;
