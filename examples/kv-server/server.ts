@@ -3,7 +3,6 @@ import {
   currentTask,
   race,
   type Server,
-  sleep,
   startServer,
   type StreamReader,
   type StreamWriter,
@@ -17,8 +16,8 @@ import { Store } from "./store.ts";
 const REQUEST_MEMORY = 64 * 1024 * 1024;
 
 /** A client that hangs up while it is blocked must stop waiting, or it would take the next item with it. */
-async function untilGone(reader: StreamReader, writer: StreamWriter): Promise<null> {
-  while (!reader.atEof() && !writer.isClosing()) await sleep("20ms");
+async function untilGone(reader: StreamReader): Promise<null> {
+  await reader.waitEnded();
   return null;
 }
 
@@ -35,7 +34,7 @@ async function serveCommand(
   if (name === undefined) return true;
   const blocks = name.length === 5 && String(name).toUpperCase() === "BLPOP";
   const reply = blocks
-    ? race([() => execute(store, name, words), () => untilGone(reader, writer)])
+    ? race([() => execute(store, name, words), () => untilGone(reader)])
     : execute(store, name, words);
   writer.writeLines(encode(await reply));
   await writer.drain();

@@ -10,6 +10,8 @@ import { ReadBuffer } from "./read-buffer.ts";
 import { NextLine, ReadExactly, ReadLine, ReadSome, ReadUntil, type Separator } from "./stream-reads.ts";
 import type { Transport } from "../transports/transport.ts";
 import { requireData } from "../transports/writing-transport.ts";
+import { WaitQueue } from "../sync/wait-queue.ts";
+import { EndWaiter } from "./end-waiter.ts";
 
 export interface ReaderOptions {
   /** The longest line, in bytes. Reading from the peer pauses when twice this is unread. 64 KiB by default. */
@@ -40,6 +42,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
   #wanted = 0;
   #unlimited = false;
   #paused = false;
+  #endWaiters: WaitQueue | undefined = undefined;
 
   constructor(options?: ReaderOptions | null) {
     checkOptions("StreamReader", options, READER_OPTIONS);
@@ -95,6 +98,18 @@ export class StreamReader implements AsyncIterable<Buffer> {
     return this.eof && this.buffer.size === 0;
   }
 
+  /**
+   * Waits until no more input can come: the peer has finished sending, or the connection has closed or failed. It takes
+   * no bytes, and other tasks may read meanwhile. After a failure it returns all the same: see `exception()`.
+   *
+   * It does not lift the reader's limit. While reading is paused, the end may go unnoticed until the program reads on.
+   *
+   * If cancelled: only this wait ends.
+   */
+  waitEnded(): Coroutine<void> {
+    return new EndWaiter(this, (this.#endWaiters ??= new WaitQueue()));
+  }
+
   /** Closes the pipe or connection that feeds this reader. What has already arrived can still be read. */
   close(): void {
     this.transport?.close();
@@ -110,12 +125,14 @@ export class StreamReader implements AsyncIterable<Buffer> {
   feedEof(): void {
     this.eof = true;
     this.waiter?.wake();
+    this.#endWaiters?.wakeAll();
   }
 
   /** Reads that the buffer cannot satisfy will throw `error`. */
   setException(error: unknown): void {
     this.failure = { error };
     this.waiter?.wake();
+    this.#endWaiters?.wakeAll();
   }
 
   exception(): unknown {

@@ -1,0 +1,25 @@
+import { PARK, type Polled } from "../core/strand.ts";
+import { Waiter, type WaitQueue } from "../sync/wait-queue.ts";
+import type { StreamReader } from "./stream-reader.ts";
+
+/** `reader.waitEnded()`. It is no read, so any number may wait beside one. */
+export class EndWaiter extends Waiter<void> {
+  readonly #reader: StreamReader;
+
+  constructor(reader: StreamReader, queue: WaitQueue) {
+    super(queue);
+    this.#reader = reader;
+  }
+
+  protected attempt(): Polled<void> {
+    return this.#reader.eof || this.#reader.failure !== undefined ? undefined : PARK;
+  }
+
+  get waitsOutside(): boolean {
+    return this.#reader.transport?.outside === true;
+  }
+
+  describe(): string {
+    return `the end of input from ${this.#reader.source()}`;
+  }
+}
