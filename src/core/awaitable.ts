@@ -146,8 +146,10 @@ export abstract class Awaitable<T> implements Promise<T> {
     this.startOn(strand);
   }
 
+  /** Lets a generator wait for it with `yield*`. */
   abstract [Symbol.iterator](): Iterator<Suspension, T, unknown>;
 
+  /** As a promise's, and what `await` calls. The wait belongs to the calling task, and is cancelled with it. */
   get then(): Promise<T>["then"] {
     callsExpected++;
     if (readsSinceForgetting !== undefined) readsSinceForgetting++;
@@ -161,10 +163,12 @@ export abstract class Awaitable<T> implements Promise<T> {
     return then as Promise<T>["then"];
   }
 
+  /** As a promise's. */
   catch<R = never>(onRejected?: ((reason: unknown) => R | PromiseLike<R>) | null): Promise<T | R> {
     return this.then(undefined, onRejected);
   }
 
+  /** As a promise's. */
   finally(onFinally?: (() => void) | null): Promise<T> {
     return this.then().finally(onFinally);
   }

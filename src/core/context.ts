@@ -8,7 +8,9 @@ const NO_VALUES: Values = new Map();
 
 /** What `ContextVar.set` gives, and `reset` takes. */
 export interface Token<T> extends Disposable {
+  /** The variable that was set. */
   readonly variable: ContextVar<T>;
+  /** Its value in that context before, if it had one. */
   readonly oldValue: T | undefined;
 }
 
@@ -17,18 +19,22 @@ export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
   /** @internal Replaced, never changed, so that a copy costs nothing. */
   entriesByVariable = NO_VALUES;
 
+  /** How many variables have a value here. */
   get size(): number {
     return this.entriesByVariable.size;
   }
 
+  /** Whether `variable` has a value here. Its default does not count. */
   has(variable: ContextVar<unknown>): boolean {
     return this.entriesByVariable.has(variable);
   }
 
+  /** The value of `variable` here, or `undefined`. Its default does not count. */
   get<T>(variable: ContextVar<T>): T | undefined {
     return this.entriesByVariable.get(variable) as T | undefined;
   }
 
+  /** A context with the same values. Setting a variable in one leaves the other as it was. */
   copy(): Context {
     return contextOf(this.entriesByVariable);
   }
@@ -38,6 +44,7 @@ export class Context implements Iterable<[ContextVar<unknown>, unknown]> {
     return callInScope(currentScope().withContext(this), () => callback(...args));
   }
 
+  /** Gives each variable that has a value here, with that value. */
   [Symbol.iterator](): Iterator<[ContextVar<unknown>, unknown]> {
     return this.entriesByVariable.entries();
   }
@@ -75,10 +82,18 @@ const unusedTokens = new WeakMap<Token<unknown>, { context: Context; wasSet: boo
 
 /** A variable with a separate value in each task. */
 export class ContextVar<T> {
+  /** The name that it was given. */
   readonly name: string;
   readonly #options: { default?: T };
 
-  constructor(name: string, options?: { default?: T } | null) {
+  /** `name` is only a label: two variables with one name are still separate. */
+  constructor(
+    name: string,
+    options?: {
+      /** What `get()` gives where the variable has not been set. */
+      default?: T;
+    } | null,
+  ) {
     checkOptions("ContextVar", options, { default: true });
     this.name = name;
     this.#options = { ...options };
@@ -104,6 +119,7 @@ export class ContextVar<T> {
     return token;
   }
 
+  /** Undoes the `set` that gave `token`. A token works once, and only in the context where it was made. */
   reset(token: Token<T>): void {
     const origin = unusedTokens.get(token);
     if (origin === undefined) throw new RuntimeError("reset() takes a token from set(), and each token only once");

@@ -57,7 +57,7 @@ export function surroundingsWith(scope: Scope): Surroundings {
   return storage.run(scope, captureSurroundings);
 }
 
-/** The loop of the running task or callback; outside those, the thread's ambient loop. */
+/** The loop of the running task or callback; outside those, the thread's ambient loop, which is always running. */
 export function getEventLoop(): EventLoop {
   return currentScope().loop.publicLoop;
 }

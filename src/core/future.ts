@@ -82,20 +82,28 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** In the order added. Most futures only ever have one. */
   #watchers: Watcher | Set<Watcher> | undefined = undefined;
 
-  constructor(options?: { loop?: EventLoop | null } | null) {
+  constructor(
+    options?: {
+      /** The loop that it belongs to. By default, the current one. */
+      loop?: EventLoop | null;
+    } | null,
+  ) {
     super();
     this.loop = loopOrCurrent(options?.loop);
     if (this.loop.debugger !== undefined) creationSites.set(this, new CallSite());
   }
 
+  /** The loop that it belongs to. */
   getLoop(): EventLoop {
     return this.loop.publicLoop;
   }
 
+  /** Whether it has a result or an exception, or was cancelled. */
   done(): boolean {
     return this.#state !== PENDING;
   }
 
+  /** Whether it ended by being cancelled. */
   cancelled(): boolean {
     return this.#state === CANCELLED;
   }
@@ -116,10 +124,12 @@ export class Future<T = unknown> extends Awaitable<T> {
     return this.#value;
   }
 
+  /** Ends it with `result`, and wakes those who wait. Throws `InvalidStateError` if it is already done. */
   setResult(result: T): void {
     this.fulfil(result);
   }
 
+  /** As `setResult`, but those who wait get `exception` thrown. It is reported if nobody retrieves it. */
   setException(exception: unknown): void {
     this.fail(exception);
   }
@@ -132,23 +142,31 @@ export class Future<T = unknown> extends Awaitable<T> {
   }
 
   /** Calls `callback` with the future, in the turn after it is done. */
-  addDoneCallback(callback: (future: this) => unknown, options?: { context?: Context | null } | null): void {
+  addDoneCallback(
+    callback: (future: this) => unknown,
+    options?: {
+      /** The context to call it in. By default, a copy of the current one. */
+      context?: Context | null;
+    } | null,
+  ): void {
     checkOptions("addDoneCallback", options, { context: true });
     this.watch(new DoneCallback(this.loop, callback, [this], options?.context ?? undefined));
   }
 
-  /** Gives the number of registrations removed. */
+  /** Undoes every `addDoneCallback` of `callback`, and gives how many there were. */
   removeDoneCallback(callback: (future: this) => unknown): number {
     const matches = this.watchers().filter((each) => each instanceof DoneCallback && each.callback === callback);
     for (const match of matches) this.unwatch(match);
     return matches.length;
   }
 
+  /** Lets a generator wait for it with `yield*`. */
   [Symbol.iterator](): Iterator<Suspension, T, unknown> {
     if (debugging.loops > 0) noteWaitSite(this);
     return new YieldOnce(this);
   }
 
+  /** Its kind and its state, for logs. */
   override toString(): string {
     return `<${this.label()} ${STATE_NAMES[this.#state]}>`;
   }

@@ -35,14 +35,17 @@ export class Handle {
     this.callback = this.#args = this.#surroundings = undefined;
   }
 
+  /** Whether `cancel()` has been called. */
   cancelled(): boolean {
     return this.callback === undefined;
   }
 
+  /** The context that the callback runs in. */
   getContext(): Context {
     return this.#context;
   }
 
+  /** Names the callback, for logs. */
   toString(): string {
     return `callback ${escapeControls(this.callback?.name || "(anonymous)")}`;
   }

@@ -22,7 +22,9 @@ import { begin, isThenable, requireWork, type Work } from "./work.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
 import type { EventLoop } from "./loop/loop-face.ts";
 
+/** The options of every call that makes a task. */
 export interface TaskOptions {
+  /** Shown in reports and task trees. By default `Task-1`, `Task-2` and so on. */
   name?: string | null;
   /** The context to run in. By default, a copy of the current one. */
   context?: Context | null;
@@ -50,7 +52,15 @@ export class Task<T = unknown> extends Future<T> {
   #surroundings: Surroundings | undefined = undefined;
 
   /** Prefer `createTask`, which respects the loop's task factory. */
-  constructor(work: Work<T>, options?: (TaskOptions & { loop?: EventLoop | null }) | null) {
+  constructor(
+    work: Work<T>,
+    options?:
+      | (TaskOptions & {
+          /** The loop to run on. By default, the current one. */
+          loop?: EventLoop | null;
+        })
+      | null,
+  ) {
     requireWork(work, "createTask()");
     super(options);
     const { loop } = this;
@@ -69,14 +79,17 @@ export class Task<T = unknown> extends Future<T> {
     else loop.scheduler.enqueue(this);
   }
 
+  /** The name that it was given, or else one such as `Task-7`. */
   getName(): string {
     return typeof this.#name === "number" ? `Task-${this.#name}` : this.#name;
   }
 
+  /** Changes the name that reports and task trees show. */
   setName(name: string): void {
     this.#name = String(name);
   }
 
+  /** The context that holds its `ContextVar` values. */
   getContext(): Context {
     return this.scope.context;
   }
@@ -112,14 +125,26 @@ export class Task<T = unknown> extends Future<T> {
    * Where the task waits, innermost frame first, as `name (file:line:column)`; or where a failed task threw.
    * JavaScript cannot look into a suspended function at once, so a waiting task has frames only in debug mode.
    */
-  getStack(options?: { limit?: number | null } | null): string[] {
+  getStack(
+    options?: {
+      /** The most frames to give. By default, all. */
+      limit?: number | null;
+    } | null,
+  ): string[] {
     checkOptions("getStack", options, { limit: true });
     const frames = this.done() ? this.failureFrames() : this.loop.debugger?.whereIs(this)?.frames();
     return (frames ?? []).slice(0, options?.limit ?? undefined);
   }
 
   /** Writes what the task waits for, and `getStack()`, to `file` or to standard error. */
-  printStack(options?: { limit?: number | null; file?: { write(text: string): unknown } | null } | null): void {
+  printStack(
+    options?: {
+      /** The most frames to write. By default, all. */
+      limit?: number | null;
+      /** Where to write. `process.stderr` by default. */
+      file?: { write(text: string): unknown } | null;
+    } | null,
+  ): void {
     checkOptions("printStack", options, { limit: true, file: true });
     const waits = this.waits().map((strand) => `  waits for ${strand.blocker!.describe()}\n`);
     const frames = this.getStack({ limit: options?.limit ?? null }).map((frame) => `    at ${frame}\n`);
@@ -127,10 +152,12 @@ export class Task<T = unknown> extends Future<T> {
     (options?.file ?? process.stderr).write(`${this.toString()}\n${waits.join("")}${frames.join("")}${hint}`);
   }
 
+  /** Throws `RuntimeError`: a task's result is what its work returns. */
   override setResult(_result: T): never {
     throw new RuntimeError("a task gets its result from its work: return the value there");
   }
 
+  /** Throws `RuntimeError`: a task's exception is what its work throws. */
   override setException(_exception: unknown): never {
     throw new RuntimeError("a task gets its exception from its work: throw it there, or use cancel()");
   }
@@ -241,6 +268,7 @@ export function allTasks(loop?: EventLoop | null): Set<Task<unknown>> {
   return new Set(loopOrCurrent(loop).tasks);
 }
 
+/** For `loop.setTaskFactory`: makes the task for each call of `createTask`. */
 export type TaskFactory = <T>(loop: EventLoop, work: Work<T>, options: TaskOptions) => Task<T>;
 
 /** For `loop.setTaskFactory`: starts each task at once, unless it was given `eagerStart: false`. */

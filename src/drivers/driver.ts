@@ -6,16 +6,21 @@
 import type { Duplex } from "node:stream";
 import type { Steps } from "../core/strand.ts";
 
+/** What moves a loop's bytes: Node's own sockets, Linux's epoll or io_uring, or a simulation's network. */
 export type DriverName = "node" | "epoll" | "uring" | "simulated";
 
+/** One end of a TCP or UDP exchange. */
 export interface Address {
+  /** An IP address, such as `"127.0.0.1"` or `"::1"`. */
   host: string;
+  /** The port's number. */
   port: number;
 }
 
 /** An IP address with its port, or the path of a Unix socket. */
 export type Endpoint = Address | string;
 
+/** IPv4 or IPv6. */
 export type Family = 4 | 6;
 
 /** What the peer had sent, and the channel had not delivered, when the channel failed. */

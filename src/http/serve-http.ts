@@ -14,12 +14,14 @@ import { hostOf, type Port } from "../transports/addresses.ts";
 
 /** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
 export interface NodeHttpServer extends NetServer {
+  /** Node's own method, which closes the connections that have no request in progress. */
   closeIdleConnections(): void;
 }
 
 export interface ServeHttpOptions extends Omit<ListenOptions, "signal" | "port"> {
   /** Another name for `host`. */
   hostname?: string | null;
+  /** The port to listen on. With 0, the system picks one; see `server.address()`. */
   port?: Port;
   /** How long requests in progress may take once the task is cancelled. 5 s by default. */
   grace?: Duration | null;

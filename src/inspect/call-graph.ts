@@ -4,7 +4,9 @@ import { currentTask, type Task } from "../core/task.ts";
 import { nextTasks, reversed } from "./graph-search.ts";
 import { stateOf, waitGraphOf } from "./wait-graph.ts";
 
+/** What `captureCallGraph` gives. */
 export interface CallGraph {
+  /** The task that this part of the graph is about. */
   readonly task: Task<unknown>;
   /** What it is doing, in words. */
   readonly state: string;

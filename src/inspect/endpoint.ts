@@ -7,9 +7,11 @@ import { snapshotWithPlaces } from "./snapshot.ts";
 import { requirePrivate, socketFolder } from "./socket-path.ts";
 import { armTidyUp, exitHooks, liveLoops } from "../core/loop/exit.ts";
 
+/** What `allowInspection` gives. `using` closes it. */
 export interface Inspection extends Disposable {
   /** The Unix socket. */
   readonly path: string;
+  /** Stops answering, and removes the socket. */
   close(): void;
 }
 

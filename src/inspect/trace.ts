@@ -124,7 +124,10 @@ class Recorder implements StepObserver {
  */
 export function recordTrace(
   path: string | URL,
-  options?: { loop?: EventLoop | null } | null,
+  options?: {
+    /** The loop to record. By default, the current one. */
+    loop?: EventLoop | null;
+  } | null,
 ): Disposable & { stop(): void } {
   checkOptions("recordTrace", options, { loop: true });
   const loop = loopOrCurrent(options?.loop);

@@ -27,7 +27,9 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 export type ConnectionOptions = GivenAddress & ConnectionSettings;
 
 export interface ConnectionSettings extends ClientTlsOptions {
+  /** Uses only the host's IPv4 addresses, or only its IPv6 ones. By default both are tried. */
   family?: Family | null;
+  /** The `{ host, port }` to connect from. By default, or for a port of 0, the system picks. */
   localAddress?: GivenAddress | null;
   /** How long one address has before the next is tried beside it. 250 ms by default; `Infinity` tries one at a time. */
   happyEyeballsDelay?: Duration | null;
@@ -36,6 +38,7 @@ export interface ConnectionSettings extends ClientTlsOptions {
 }
 
 export interface UnixConnectionOptions extends ClientTlsOptions {
+  /** The socket's file. On Linux, a leading `"\0"` names an abstract socket. */
   path: string;
 }
 
@@ -51,8 +54,11 @@ export const CONNECTION_OPTIONS: OptionNames<ConnectionOptions> = {
 };
 export const UNIX_CONNECTION_OPTIONS: OptionNames<UnixConnectionOptions> = { path: true, ...CLIENT_TLS_OPTIONS };
 
+/** What the loop's connecting methods give. */
 export interface Connection<P> {
+  /** The open connection or pipe. */
   transport: Transport;
+  /** What the factory made. Its `connectionMade` has been called. */
   protocol: P;
 }
 

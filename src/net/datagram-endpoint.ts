@@ -9,12 +9,15 @@ import { type GivenAddress, requireAddress, requireFamily } from "../transports/
 import { type Network, resolve } from "./network.ts";
 
 export interface DatagramEndpointOptions {
+  /** The `{ host, port }` to receive on. By default every interface, on a port that the system picks. */
   localAddress?: GivenAddress | null;
   /** `sendTo` then needs no address. Only this peer is heard, unless it is a broadcast address. */
   remoteAddress?: GivenAddress | null;
   /** By default that of the addresses, or 4. */
   family?: Family | null;
+  /** Lets several sockets, in any process of this user, share the port. */
   reusePort?: boolean | null;
+  /** Allows sending to broadcast addresses. */
   allowBroadcast?: boolean | null;
 }
 

@@ -28,14 +28,16 @@ export interface ServerOptions extends CommonOptions {
   host?: string | readonly string[] | null;
   /** Another name for `host`. */
   hostname?: string | readonly string[] | null;
-  /** With 0, the system picks one; see `server.addresses`. */
+  /** The port to listen on. With 0, the system picks one; see `server.addresses`. */
   port: Port;
+  /** Listens only on IPv4, or only on IPv6. By default on both. */
   family?: Family | null;
   /** Lets several servers, in any process of this user, share the port. */
   reusePort?: boolean | null;
 }
 
 export interface UnixServerOptions extends CommonOptions {
+  /** The socket's file. On Linux, a leading `"\0"` names an abstract socket. */
   path: string;
   /** With `false`, the socket's file is left in place when the server closes. */
   cleanupSocket?: boolean | null;

@@ -10,7 +10,9 @@ import { systemError } from "../drivers/system-error.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
 import { type GivenAddress, requireAddress, requireFamily } from "../transports/addresses.ts";
 
+/** One of the addresses that `loop.getAddrInfo` finds. */
 export interface AddressInfo extends Address {
+  /** Whether `host` is IPv4 or IPv6. */
   family: Family;
 }
 

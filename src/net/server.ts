@@ -40,10 +40,12 @@ export class Server implements AsyncDisposable {
     return this.#listeners.flatMap(({ endpoint }) => (typeof endpoint === "string" ? [] : [{ ...endpoint }]));
   }
 
+  /** The loop that it belongs to. */
   getLoop(): EventLoop {
     return this.#loop.publicLoop;
   }
 
+  /** Whether it has started accepting, and has not been closed. */
   isServing(): boolean {
     return this.#state === "serving";
   }
@@ -96,12 +98,17 @@ export class Server implements AsyncDisposable {
   }
 
   /**
-   * Stops accepting and closes the clients. Those left after `grace` (5 s by default) are aborted, and then the
+   * Stops accepting and closes the clients. Those left after `grace` are aborted, and then the
    * handlers still running are cancelled. Returns as soon as all are gone.
    *
    * If cancelled: the grace period ends at once.
    */
-  shutdown(options?: { grace?: Duration | null } | null): Coroutine<void> {
+  shutdown(
+    options?: {
+      /** How long clients and handlers have to finish. 5 s by default. */
+      grace?: Duration | null;
+    } | null,
+  ): Coroutine<void> {
     checkOptions("server.shutdown", options, { grace: true });
     return alwaysStarted(this.#shutDown(options?.grace ?? DEFAULT_GRACE, false));
   }
@@ -111,6 +118,7 @@ export class Server implements AsyncDisposable {
     return uncancellable(this.#shutDown(PARTING_GRACE, true));
   }
 
+  /** Names its addresses, for logs. */
   toString(): string {
     return this.#name;
   }

@@ -18,7 +18,7 @@ import { Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export interface TlsTimeouts {
-  /** 60 s by default. */
+  /** How long the TLS handshake may take. 60 s by default. */
   tlsHandshakeTimeout?: Duration | null;
   /** How long `close()` may take to send what is left and hear the peer's goodbye. 30 s by default. */
   tlsShutdownTimeout?: Duration | null;
@@ -37,8 +37,11 @@ export interface ServerTlsOptions extends TlsTimeouts {
 }
 
 export interface StartTlsOptions extends TlsTimeouts {
+  /** The options of `tls.connect`, or for a server those of `tls.createServer`. `true` by default, for a client. */
   tls?: true | ConnectionOptions | TlsOptions | null;
+  /** Whether this end is the server of the handshake. By default only the writer of an accepted connection is. */
   serverSide?: boolean | null;
+  /** For a client: the name to ask for and to verify. By default the host that it connected to. */
   serverHostname?: string | null;
 }
 

@@ -72,9 +72,13 @@ class ProcessProtocol implements SubprocessProtocol {
 
 /** A child process. Disposal kills it if it is still running, and waits until it and its pipes are gone. */
 export class Process<Options = ProcessOptions> implements AsyncDisposable {
+  /** The child's process ID. */
   readonly pid: number;
+  /** Writes to the child, if it was started with `stdin: PIPE`. */
   readonly stdin: IfPiped<Options, "stdin", StreamWriter>;
+  /** Reads the child's output, if it was started with `stdout: PIPE`. */
   readonly stdout: IfPiped<Options, "stdout", StreamReader>;
+  /** Reads the child's error output, if it was started with `stderr: PIPE`. */
   readonly stderr: IfPiped<Options, "stderr", StreamReader>;
   readonly #transport: SubprocessTransport;
   readonly #protocol: ProcessProtocol;
@@ -117,19 +121,22 @@ export class Process<Options = ProcessOptions> implements AsyncDisposable {
     return fromSteps(this.#communicate(input ?? undefined) as Steps<never>);
   }
 
-  /** Does nothing if the child has gone. With `processGroup`, signals the whole group. */
+  /** Signals the child, or with `processGroup` its whole group. Does nothing if that has gone. */
   sendSignal(signal: SignalName | number): void {
     this.#transport.sendSignal(signal);
   }
 
+  /** Sends SIGTERM, as `sendSignal` would. */
   terminate(): void {
     this.#transport.terminate();
   }
 
+  /** Sends SIGKILL, as `sendSignal` would. */
   kill(): void {
     this.#transport.kill();
   }
 
+  /** Kills the child if it is still running, and waits until it and its pipes are gone, even in a cancelled task. */
   [Symbol.asyncDispose](): Coroutine<void> {
     return uncancellable(this.#dispose());
   }

@@ -37,8 +37,11 @@ const OPTIONS: OptionNames<RunProcessOptions> = {
   processGroup: true,
 };
 
+/** What `runProcess` gives. The output is text, unless `encoding` is `"buffer"`. */
 export interface ProcessResult<Output extends string | Buffer = string> {
+  /** All that the child wrote to standard output. */
   stdout: Output;
+  /** All that the child wrote to standard error. */
   stderr: Output;
   /** The exit status, or minus the number of the signal that killed it. */
   returnCode: number;
@@ -49,11 +52,14 @@ export class ProcessError<Output extends string | Buffer = string | Buffer> exte
   static {
     nameError(this, "ProcessError");
   }
+  /** The standard output that was collected. */
   readonly stdout: Output;
+  /** The standard error that was collected. */
   readonly stderr: Output;
   /** The exit status, or minus the number of the signal that killed it. */
   readonly returnCode: number;
 
+  /** Takes its fields from `result`. */
   constructor(message: string, result: ProcessResult<Output>) {
     super(message);
     this.stdout = result.stdout;

@@ -4,6 +4,7 @@ import { RuntimeError, show } from "../base/errors.ts";
 import type { Handle } from "../core/handle.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
+/** A name such as `"SIGTERM"`. */
 export type SignalName = NodeJS.Signals;
 
 /** The fault signals can be caught in C, but JavaScript cannot run safely after one. */

@@ -28,15 +28,21 @@ export const DEVNULL = "devnull";
 type Redirection = typeof PIPE | typeof DEVNULL | number | null;
 
 export interface SubprocessOptions {
+  /** Where the child reads from: `PIPE`, `DEVNULL`, a descriptor, or `null` for this process's own input. */
   stdin?: Redirection;
+  /** Where the child's output goes. The choices are those of `stdin`. */
   stdout?: Redirection;
+  /** Where the child's error output goes. As `stdout`, or `STDOUT` to merge the two. */
   stderr?: Redirection | typeof STDOUT;
+  /** The child's working directory. By default, this process's. */
   cwd?: string | URL | null;
   /** The child's whole environment. By default, this process's. */
   env?: NodeJS.ProcessEnv | null;
   /** Starts the child in a session of its own, so that signals and disposal reach all its descendants too. */
   processGroup?: boolean | null;
+  /** The ID of the user to run the child as. By default, this process's. */
   uid?: number | null;
+  /** The ID of the group to run the child as. By default, this process's. */
   gid?: number | null;
 }
 

@@ -16,10 +16,13 @@ import { Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 import type { Network } from "../net/network.ts";
 
+/** The callbacks of a child process, each optional. `pauseWriting` and `resumeWriting` are about its stdin. */
 export interface SubprocessProtocol extends BaseProtocol<SubprocessTransport> {
+  /** The child wrote to its stdout (1) or its stderr (2). */
   pipeDataReceived?(fd: 1 | 2, data: Buffer): unknown;
+  /** The pipe of its stdin (0), stdout (1) or stderr (2) has closed. */
   pipeConnectionLost?(fd: 0 | 1 | 2, error: Error | undefined): unknown;
-  /** As soon as the child exits, even if its pipes are still open. */
+  /** The child has exited. Its pipes may still be open. */
   processExited?(): unknown;
 }
 
@@ -56,6 +59,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     });
   }
 
+  /** The child's process ID. */
   getPid(): number {
     return this.#child.pid!;
   }
@@ -70,15 +74,17 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     return this.#pipes[fd];
   }
 
-  /** Does nothing if the child, or with `processGroup` its whole group, has gone. */
+  /** Signals the child, or with `processGroup` its whole group. Does nothing if that has gone. */
   sendSignal(signal: SignalName | number): void {
     this.#signaller.send(toSignalName(signal));
   }
 
+  /** Sends SIGTERM, as `sendSignal` would. */
   terminate(): void {
     this.sendSignal("SIGTERM");
   }
 
+  /** Sends SIGKILL, as `sendSignal` would. */
   kill(): void {
     this.sendSignal("SIGKILL");
   }
@@ -91,6 +97,7 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     this.#killOrReport();
   }
 
+  /** Names the process and its program, for logs. */
   override toString(): string {
     return this.#name;
   }

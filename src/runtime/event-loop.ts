@@ -132,10 +132,12 @@ export class EventLoop {
     return this.#core.scheduler.clock.now();
   }
 
+  /** Whether it has been started, and has not stopped since. */
   isRunning(): boolean {
     return this.#core.scheduler.running;
   }
 
+  /** Whether it has been closed. A closed loop cannot run again. */
   isClosed(): boolean {
     return this.#core.closed;
   }
@@ -189,6 +191,7 @@ export class EventLoop {
     return this.#core.setTimer(when, callback, args);
   }
 
+  /** A new `Future` that belongs to this loop. */
   createFuture<T = unknown>(): Future<T> {
     return new Future({ loop: this });
   }
@@ -198,10 +201,12 @@ export class EventLoop {
     return this.#core.makeTask(work, options);
   }
 
+  /** Has `factory` make this loop's tasks, as `eagerTaskFactory` does. `undefined` restores the default. */
   setTaskFactory(factory: TaskFactory | null | undefined): void {
     this.#core.useTaskFactory(factory ?? undefined);
   }
 
+  /** What `setTaskFactory` was given, if anything. */
   getTaskFactory(): TaskFactory | undefined {
     return this.#core.taskFactory;
   }
@@ -211,6 +216,7 @@ export class EventLoop {
     this.#core.reporter.setHandler(handler ?? undefined);
   }
 
+  /** What `setExceptionHandler` was given, if anything. */
   getExceptionHandler(): ExceptionHandler | undefined {
     return this.#core.reporter.handler;
   }
@@ -225,11 +231,13 @@ export class EventLoop {
     this.#core.reporter.report(context);
   }
 
+  /** Turns debug mode on or off. It reports slow callbacks, and records where tasks were made and where they wait. */
   setDebug(enabled: boolean): void {
     if (enabled) this.#core.startDebugging();
     else this.#core.stopDebugging();
   }
 
+  /** Whether debug mode is on. */
   getDebug(): boolean {
     return this.#core.debugger !== undefined;
   }
@@ -346,7 +354,14 @@ export class EventLoop {
    *
    * If cancelled: the answer is dropped.
    */
-  getAddrInfo(host: string, port?: Port | null, options?: { family?: Family | null } | null): Coroutine<AddressInfo[]> {
+  getAddrInfo(
+    host: string,
+    port?: Port | null,
+    options?: {
+      /** Gives only IPv4 addresses, or only IPv6 ones. By default both. */
+      family?: Family | null;
+    } | null,
+  ): Coroutine<AddressInfo[]> {
     checkOptions("getAddrInfo", options, { family: true });
     return this.#own(() => getAddrInfo(this.#network.driver, { host, port: port ?? 0 }, options?.family ?? undefined));
   }
@@ -395,7 +410,7 @@ export class EventLoop {
   }
 
   /**
-   * Runs a command in the system's shell. Never put users' text in it.
+   * Runs a command in the system's shell. Never put users' text in it. Here its three streams are pipes by default.
    *
    * If cancelled: no child or pipe is left.
    */
@@ -420,7 +435,7 @@ export class EventLoop {
     (this.#signals ??= new SignalHandlers(this.#core)).add(signal, new Handle(this.#core, callback, args));
   }
 
-  /** False if there was no handler. */
+  /** Undoes `addSignalHandler`. False if there was no handler. */
   removeSignalHandler(signal: SignalName | number): boolean {
     return (this.#signals ??= new SignalHandlers(this.#core)).remove(signal);
   }
@@ -430,7 +445,7 @@ export class EventLoop {
     addCallback(this.#core, fd, READABLE, callback, args);
   }
 
-  /** False if there was no callback. */
+  /** Undoes `addReader`. False if there was no callback. */
   removeReader(fd: number | Socket): boolean {
     return removeCallback(this.#core, fd, READABLE);
   }
@@ -440,7 +455,7 @@ export class EventLoop {
     addCallback(this.#core, fd, WRITABLE, callback, args);
   }
 
-  /** False if there was no callback. */
+  /** Undoes `addWriter`. False if there was no callback. */
   removeWriter(fd: number | Socket): boolean {
     return removeCallback(this.#core, fd, WRITABLE);
   }
@@ -528,7 +543,7 @@ export class EventLoop {
     return this.#executors.run(executor, job, args);
   }
 
-  /** The loop shuts it down on leaving `run()`. */
+  /** Sets the executor of `toThread`, and of `runInExecutor(null, …)`. The loop shuts it down on leaving `run()`. */
   setDefaultExecutor(executor: Executor): void {
     this.#executors.setDefault(executor);
   }

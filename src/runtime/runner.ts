@@ -14,10 +14,11 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 import { coreOf } from "../core/loop/loop-face.ts";
 import { refuseInsideTask, runUntilDone } from "./run-until-done.ts";
 
+/** The options of `run`, `runForever` and `Runner`. */
 export interface RunOptions {
   /** Debug mode. By default it is on if `ASYNCIO_DEBUG` is set, to anything but `0`, `false`, `off` or `no`. */
   debug?: boolean | null;
-  /** Forces a driver. */
+  /** What moves the loop's bytes. By default `ASYNCIO_DRIVER` says, or else the best that works here is used. */
   driver?: DriverChoice | null;
   /** Makes the loop, in place of `newEventLoop`. */
   loopFactory?: (() => EventLoop) | null;
@@ -75,6 +76,7 @@ export class Runner implements AsyncDisposable {
     }
   }
 
+  /** The runner's loop, made on first use. Throws `RuntimeError` once the runner is closed. */
   getLoop(): EventLoop {
     if (this.#closing !== undefined) throw new RuntimeError("this Runner is closed: make a new one");
     if (this.#loop !== undefined) return this.#loop;
@@ -87,7 +89,13 @@ export class Runner implements AsyncDisposable {
   }
 
   /** Runs `work` as the main task, and gives its result. Other tasks pause until the next call, or `close()`. */
-  run<T>(work: Work<T>, options?: { context?: Context | null } | null): Promise<T> {
+  run<T>(
+    work: Work<T>,
+    options?: {
+      /** The context to run in. By default the runner's own, which keeps its values from one call to the next. */
+      context?: Context | null;
+    } | null,
+  ): Promise<T> {
     checkOptions("runner.run", options, { context: true });
     return this.runMain(work, { context: options?.context ?? this.#context });
   }
@@ -100,6 +108,7 @@ export class Runner implements AsyncDisposable {
     await (this.#closing ??= this.#shutDown());
   }
 
+  /** As `close()`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

@@ -122,6 +122,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
     if (data.length > 0) this.feed(copyOf(toBytes(data)));
   }
 
+  /** Ends the stream, for a reader that is fed by hand. What is buffered can still be read. */
   feedEof(): void {
     this.eof = true;
     this.waiter?.wake();
@@ -135,6 +136,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
     this.#endWaiters?.wakeAll();
   }
 
+  /** The error that broke the stream, or `undefined`. */
   exception(): unknown {
     return this.failure?.error;
   }
@@ -151,6 +153,7 @@ export class StreamReader implements AsyncIterable<Buffer> {
     }) as ReadableStream<Uint8Array>;
   }
 
+  /** Gives each line, as `readLine()` does, until the stream ends. */
   [Symbol.asyncIterator](): AsyncIterator<Buffer, undefined> {
     return { next: () => new NextLine(this) };
   }

@@ -16,6 +16,7 @@ export class IncompleteReadError extends Error {
   /** How many were needed; `undefined` for `readUntil`. */
   readonly expected: number | undefined;
 
+  /** Makes its message from the two values. */
   constructor(partial: Buffer, expected?: number) {
     super(
       `the stream ended after ${partial.length} bytes, before ${expected === undefined ? "the separator" : `all ${expected}`}`,
@@ -33,6 +34,7 @@ export class LimitOverrunError extends RangeError {
   /** How many buffered bytes lie before any separator. */
   readonly consumed: number;
 
+  /** Keeps `consumed` as a field. */
   constructor(message: string, consumed: number) {
     super(message);
     this.consumed = consumed;
@@ -126,6 +128,7 @@ export class AwaitEof extends Read<undefined> {
   }
 }
 
+/** What `readUntil` looks for. A string stands for its UTF-8 bytes. */
 export type Separator = Uint8Array | string;
 
 const NEWLINE = [Buffer.from("\n")];

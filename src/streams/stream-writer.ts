@@ -42,6 +42,7 @@ class Drain extends Waiter<void> {
 
 /** The sending half of a stream, and the handle of its connection. */
 export class StreamWriter implements AsyncDisposable {
+  /** The connection or pipe underneath, for `abort()` and the limits of the write buffer. */
   readonly transport: Transport;
   readonly #protocol: StreamProtocol;
   readonly #serverSide: boolean;
@@ -63,14 +64,17 @@ export class StreamWriter implements AsyncDisposable {
     this.transport.write(data);
   }
 
+  /** Writes each piece in turn. It adds no line ends. */
   writeLines(pieces: Iterable<Uint8Array | string>): void {
     this.transport.writeLines(pieces);
   }
 
+  /** Whether `writeEof()` is possible. It is not on TLS. */
   canWriteEof(): boolean {
     return this.transport.canWriteEof();
   }
 
+  /** Tells the peer, after what is queued, that nothing more will be sent. The reader goes on working. */
   writeEof(): void {
     this.transport.writeEof();
   }
@@ -89,6 +93,7 @@ export class StreamWriter implements AsyncDisposable {
     this.transport.close();
   }
 
+  /** Whether the connection is closed, or has begun to close. */
   isClosing(): boolean {
     return this.transport.isClosing();
   }
@@ -102,6 +107,7 @@ export class StreamWriter implements AsyncDisposable {
     return fromSteps(this.#waitClosed());
   }
 
+  /** One of the facts in `ExtraInfo`, such as `"peername"`; or `fallback` if this connection lacks it. */
   getExtraInfo<Name extends keyof ExtraInfo>(name: Name): ExtraInfo[Name] | undefined;
   getExtraInfo<Name extends keyof ExtraInfo, F>(name: Name, fallback: F): ExtraInfo[Name] | F;
   getExtraInfo(name: string, fallback?: unknown): unknown;

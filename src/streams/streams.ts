@@ -34,8 +34,11 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 /** Serves one connection. It may be an async, plain or generator function. */
 export type ConnectionHandler = (reader: StreamReader, writer: StreamWriter) => unknown;
 
+/** The two halves of a connection. */
 export interface Streams {
+  /** Receives from the peer. */
   reader: StreamReader;
+  /** Sends to the peer, and closes the connection. */
   writer: StreamWriter;
 }
 

@@ -68,6 +68,7 @@ class Party extends Waiter<number> {
 
 /** Holds tasks back until `parties` of them are waiting, then lets them all go. It can be used again at once. */
 export class Barrier {
+  /** How many tasks must wait before it opens. */
   readonly parties: number;
   /** @internal */
   readonly waiters = new WaitQueue();
@@ -78,6 +79,7 @@ export class Barrier {
   /** Newcomers for whom there is no room among the onlookers yet. */
   readonly #crowd = new WaitQueue();
 
+  /** `parties` is a whole number, at least 1. */
   constructor(parties: number) {
     this.parties = requireInteger(parties, "a Barrier's parties", 1);
   }
@@ -87,6 +89,7 @@ export class Barrier {
     return this.state === "filling" ? this.inside.size : 0;
   }
 
+  /** Whether it has been aborted, and not reset since. */
   get broken(): boolean {
     return this.state === "broken";
   }

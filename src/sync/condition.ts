@@ -10,6 +10,7 @@ export class Condition extends Acquirable {
   readonly #lock: Lock;
   readonly #waiters = new WaitQueue();
 
+  /** Several conditions can share one `lock`. By default it makes its own. */
   constructor(lock?: Lock | null) {
     super();
     if (lock != null && !(lock instanceof Lock)) throw new TypeError(`a Condition takes a Lock, not ${show(lock)}`);
@@ -20,10 +21,12 @@ export class Condition extends Acquirable {
     return this.#lock.acquire();
   }
 
+  /** Releases the lock. Throws `RuntimeError` if that is not held. */
   release(): void {
     this.#lock.release();
   }
 
+  /** Whether the lock is held. */
   locked(): boolean {
     return this.#lock.locked();
   }
@@ -47,13 +50,14 @@ export class Condition extends Acquirable {
     return fromSteps(this.#waitFor(predicate) as Steps<never>);
   }
 
-  /** Wakes up to `count` waiters, longest waiting first. */
+  /** Wakes up to `count` waiters, longest waiting first: 1 by default. The lock must be held. */
   notify(count?: number | null): void {
     this.#requireLock("notify");
     let left = count === Infinity ? count : requireInteger(count ?? 1, "the count of notify()", 0);
     while (left-- > 0 && this.#waiters.wakeNext());
   }
 
+  /** Wakes every waiter. The lock must be held. */
   notifyAll(): void {
     this.notify(Infinity);
   }

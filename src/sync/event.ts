@@ -33,6 +33,7 @@ export class Event {
   setFromOutside = false;
   #set = false;
 
+  /** Whether the flag is set. It is not at first. */
   isSet(): boolean {
     return this.#set;
   }
@@ -43,6 +44,7 @@ export class Event {
     this.waiters.wakeAll();
   }
 
+  /** Unsets the flag, so that `wait()` waits again. */
   clear(): void {
     this.#set = false;
   }

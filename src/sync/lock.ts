@@ -47,6 +47,7 @@ export class Lock extends Acquirable {
     return new LockWaiter(this);
   }
 
+  /** Lets the next waiter in. Throws `RuntimeError` if the lock is not held. */
   release(): void {
     if (!this.held) throw new RuntimeError("cannot release a Lock that is not held: await acquire() first");
     this.held = false;
@@ -54,6 +55,7 @@ export class Lock extends Acquirable {
     this.waiters.wakeFirst();
   }
 
+  /** Whether it is held. */
   locked(): boolean {
     return this.held;
   }

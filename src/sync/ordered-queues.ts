@@ -20,6 +20,7 @@ class Stack<T> implements Store<T> {
 
 /** A Queue that gives its newest item first. */
 export class LifoQueue<T = unknown> extends Queue<T> {
+  /** Holds at most `maxSize` items. By default there is no limit. */
   constructor(maxSize?: number | null) {
     super(maxSize);
     this.items = new Stack();
@@ -105,7 +106,14 @@ function naturalOrder(a: unknown, b: unknown, inTuple = false): number {
  * it orders numbers, strings, dates, and arrays such as `[priority, job]`.
  */
 export class PriorityQueue<T = unknown> extends Queue<T> {
-  constructor(maxSize?: number | null, options?: { compare?: ((a: T, b: T) => number) | null } | null) {
+  /** Holds at most `maxSize` items. By default there is no limit. */
+  constructor(
+    maxSize?: number | null,
+    options?: {
+      /** As for `Array.sort`: gives less than 0 if `a` is to come out before `b`. */
+      compare?: ((a: T, b: T) => number) | null;
+    } | null,
+  ) {
     super(maxSize);
     if (typeof options === "function") throw new TypeError("give the comparator as an option: { compare }");
     checkOptions("new PriorityQueue", options, { compare: true });

@@ -108,20 +108,24 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
   #unfinished = 0;
   readonly #finished = describedEvent(() => `Queue.join, ${this.#unfinished} unfinished`);
 
+  /** Holds at most `maxSize` items. By default there is no limit. */
   constructor(maxSize?: number | null) {
     maxSize ??= 0;
     this.maxSize = maxSize < 0 || maxSize === Infinity ? maxSize : requireInteger(maxSize, "a Queue's maxSize", 0);
     this.#finished.set();
   }
 
+  /** How many items it holds. */
   qsize(): number {
     return this.items.size;
   }
 
+  /** Whether it holds no items. */
   empty(): boolean {
     return this.items.size === 0;
   }
 
+  /** Whether it holds `maxSize` items. A queue with no limit is never full. */
   full(): boolean {
     return this.maxSize > 0 && this.items.size >= this.maxSize;
   }
@@ -135,6 +139,7 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
     return new Putter(this, item);
   }
 
+  /** Adds an item at once, or throws `QueueFull` or `QueueShutDown`. */
   putNowait(item: T): void {
     if (this.isShutDown) throw new QueueShutDown("the queue is shut down and takes no more items");
     if (this.full())
@@ -154,6 +159,7 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
     return new Getter(this);
   }
 
+  /** Takes the next item at once. With none it throws `QueueEmpty`, or after `shutdown()`, `QueueShutDown`. */
   getNowait(): T {
     if (this.items.size === 0) {
       if (this.isShutDown) throw new QueueShutDown("the queue is shut down and has no more items");
@@ -180,7 +186,12 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
   }
 
   /** Refuses new items, and wakes every waiter. The items left can still be taken, unless `immediate` drops them. */
-  shutdown(options?: { immediate?: boolean | null } | null): void {
+  shutdown(
+    options?: {
+      /** Drops the items that are left, and counts them as done for `join()`. */
+      immediate?: boolean | null;
+    } | null,
+  ): void {
     checkOptions("queue.shutdown", options, { immediate: true });
     if ((options as unknown) === true) {
       warnOnce("ASYNCIO_POSITIONAL_OPTION", "queue.shutdown(true) keeps the items: pass { immediate: true }");
@@ -195,6 +206,7 @@ export class Queue<T = unknown> implements AsyncIterable<T> {
     this.putters.wakeAll();
   }
 
+  /** Takes items as `get()` does, until the queue is shut down and empty. */
   [Symbol.asyncIterator](): AsyncIterator<T, undefined> {
     return { next: () => new NextItem(this) };
   }

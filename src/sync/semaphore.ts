@@ -38,6 +38,7 @@ export class Semaphore extends Acquirable {
   /** @internal */
   permits: number;
 
+  /** `permits` is 1 by default, and may be 0 or `Infinity`. */
   constructor(permits?: number | null) {
     super();
     this.permits = permits === Infinity ? permits : requireInteger(permits ?? 1, "a Semaphore's permits", 0);
@@ -47,6 +48,7 @@ export class Semaphore extends Acquirable {
     return new PermitWaiter(this);
   }
 
+  /** Adds a permit, which goes to the first waiter if there is one. */
   release(): void {
     this.permits++;
     this.handOut(1);

@@ -90,7 +90,10 @@ class Completions {
  */
 export function asCompleted<W extends Waitable>(
   list: Iterable<W>,
-  options?: { timeout?: Duration | null } | null,
+  options?: {
+    /** How long all the items have, together. Those that are late are not cancelled. By default there is no limit. */
+    timeout?: Duration | null;
+  } | null,
 ): AsCompleted<W extends Future<unknown> ? W : Future<ResultOf<W>>> {
   checkOptions("asCompleted", options, { timeout: true });
   const limit = toSeconds(options?.timeout ?? Infinity);

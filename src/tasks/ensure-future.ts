@@ -18,7 +18,13 @@ function requireWaitable(value: unknown): void {
 }
 
 /** Gives a future unchanged, makes a task of work, and wraps a promise in a future. */
-export function ensureFuture<F extends Future<unknown>>(future: F, options?: { loop?: EventLoop | null } | null): F;
+export function ensureFuture<F extends Future<unknown>>(
+  future: F,
+  options?: {
+    /** The loop for a new task or future; by default the current one. A future of another loop is refused. */
+    loop?: EventLoop | null;
+  } | null,
+): F;
 export function ensureFuture<W extends Waitable>(
   waitable: W,
   options?: { loop?: EventLoop | null } | null,

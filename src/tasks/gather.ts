@@ -64,6 +64,7 @@ class Gathering extends Future<unknown[]> {
   }
 }
 
+/** The result of each item of `List`, in its place. With `returnExceptions`, any of them may be an error. */
 type Results<List, Extra> = { -readonly [Index in keyof List]: ResultOf<List[Index]> | Extra };
 
 /**
@@ -78,7 +79,10 @@ export function gather<const List extends readonly Waitable[]>(
 ): Future<Results<List, never>>;
 export function gather<const List extends readonly Waitable[]>(
   list: List,
-  options: { returnExceptions: boolean },
+  options: {
+    /** Gives each error in the place of its result, instead of throwing the first. Off by default. */
+    returnExceptions: boolean;
+  },
 ): Future<Results<List, Error>>;
 export function gather<W extends Waitable>(
   list: Iterable<W>,

@@ -98,7 +98,10 @@ function* map<Item, Result>(
 export function mapConcurrent<Item, Result>(
   items: Iterable<Item> | AsyncIterable<Item>,
   mapper: (item: Item, index: number) => Steps<Result> | PromiseLike<Result> | Result,
-  options: { limit: number },
+  options: {
+    /** The most items in progress at once: a whole number from 1, or `Infinity`. */
+    limit: number;
+  },
 ): Coroutine<Result[]> {
   checkOptions("mapConcurrent", options, { limit: true });
   return withBody("mapConcurrent", map<Item, Result>(items, mapper, options?.limit));

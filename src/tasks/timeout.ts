@@ -72,6 +72,7 @@ export class Timeout {
     this.#alarm = when == null ? undefined : new Alarm(this.#scope, when, this.#scope.loop.face.time());
   }
 
+  /** Whether the deadline has come and cancelled the body. */
   expired(): boolean {
     return this.#alarm?.place !== undefined;
   }

@@ -17,6 +17,7 @@ export const FIRST_EXCEPTION = "FIRST_EXCEPTION";
 export interface WaitOptions {
   /** Return after this long, with whatever is done. Nothing is cancelled and nothing is thrown. */
   timeout?: Duration | null;
+  /** What is enough to return. `ALL_COMPLETED` by default. */
   returnWhen?: typeof ALL_COMPLETED | typeof FIRST_COMPLETED | typeof FIRST_EXCEPTION | null;
 }
 

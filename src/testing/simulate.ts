@@ -25,7 +25,9 @@ export class DeadlockError extends RuntimeError {
 export interface SimulateOptions {
   /** Makes the order of ready tasks and the network's choices random, and the same in every run with this seed. */
   seed?: number | null;
+  /** How the simulated network behaves: see `NetworkOptions`. `true` is the same as leaving it out. */
   network?: NetworkOptions | true | null;
+  /** Debug mode, as for `run`. */
   debug?: boolean | null;
 }
 
@@ -33,7 +35,9 @@ const SIMULATE_OPTIONS: OptionNames<SimulateOptions> = { seed: true, network: tr
 
 /** What simulated work is given. */
 export interface Simulation {
+  /** Makes hosts, partitions and resets. */
   readonly network: SimulatedNetwork;
+  /** The seed of this run, if it has one. */
   readonly seed: number | undefined;
   /** In place of `Math.random`, for choices that must repeat with the seed. */
   readonly random: () => number;
@@ -93,7 +97,7 @@ export async function simulate<T>(
 export interface ExploreOptions extends Omit<SimulateOptions, "seed"> {
   /** How many seeds to try. 100 by default. */
   runs?: number | null;
-  /** 1 by default. */
+  /** The seed of the first run; each later run adds 1. 1 by default. */
   firstSeed?: number | null;
 }
 

@@ -34,19 +34,27 @@ export class ConcurrentFuture<T = unknown> {
   readonly #onCancel: (() => void) | undefined;
 
   /** An `Executor` gives `onCancel` to hear that it should stop the work. */
-  constructor(options?: { onCancel?: (() => void) | null } | null) {
+  constructor(
+    options?: {
+      /** Called when the future is cancelled. */
+      onCancel?: (() => void) | null;
+    } | null,
+  ) {
     checkOptions("ConcurrentFuture", options, FUTURE_OPTIONS);
     this.#onCancel = options?.onCancel ?? undefined;
   }
 
+  /** Whether it has a result or an exception, or was cancelled. */
   done(): boolean {
     return this.#state !== "pending" && this.#state !== "running";
   }
 
+  /** Whether its executor has begun the work, and the future is not yet done. */
   running(): boolean {
     return this.#state === "running";
   }
 
+  /** Whether it ended by being cancelled. */
   cancelled(): boolean {
     return this.#state === "cancelled";
   }
@@ -90,12 +98,12 @@ export class ConcurrentFuture<T = unknown> {
     return this.running();
   }
 
-  /** For executors. Does nothing if the future was cancelled. */
+  /** For executors: ends it with `result`. Does nothing if the future was cancelled. */
   setResult(result: T): void {
     if (!this.cancelled()) this.#settle("returned", result);
   }
 
-  /** For executors. Does nothing if the future was cancelled. */
+  /** For executors: ends it with `exception`. Does nothing if the future was cancelled. */
   setException(exception: unknown): void {
     if (this.cancelled()) return;
     if (!this.done()) this.#unretrieved = new DeferredReport(currentScope().loop, this, unretrieved(exception));
@@ -185,7 +193,10 @@ export function wrapDescribed<T>(
 /** A Future that ends as `future` does. Cancelling either cancels the other. If `future` is done, so is this, at once. */
 export function wrapFuture<T>(
   future: ConcurrentFuture<T> | Future<T>,
-  options?: { loop?: EventLoop | null } | null,
+  options?: {
+    /** The loop of the new future. By default, the current one. */
+    loop?: EventLoop | null;
+  } | null,
 ): Future<T> {
   checkOptions("wrapFuture", options, WRAP_OPTIONS);
   if (future instanceof Future) return future;

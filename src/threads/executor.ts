@@ -22,6 +22,7 @@ export const SHUTDOWN_OPTIONS: OptionNames<ShutdownOptions> = { wait: true, canc
 
 /** Runs jobs somewhere else. Implement it, or extend it, to give `runInExecutor` a place of your own. */
 export abstract class Executor {
+  /** Takes a job to run with `args`, and gives the future of its result. */
   abstract submit<F extends AnyFunction>(job: ThreadFunction<F>, ...args: Parameters<F>): ConcurrentFuture<ResultOf<F>>;
 
   /** Takes no more jobs. It acts at once; the result says when it has finished. */

@@ -5,13 +5,16 @@ import workerThreads from "node:worker_threads";
 import { show } from "../base/errors.ts";
 import { allowForImport } from "../drivers/system/kill-guard.ts";
 
+/** A function, whatever it takes and gives. */
 export type AnyFunction = (...args: never[]) => unknown;
 
 declare const signature: unique symbol;
 
 /** Names a module's export, so that another thread or process can run it. It is plain data. */
 export interface ThreadFunction<F extends AnyFunction = AnyFunction> {
+  /** The absolute URL of the module. */
   readonly moduleUrl: string;
+  /** The name of the export: `"default"` unless another was given. */
   readonly exportName: string;
   readonly [signature]?: F;
 }

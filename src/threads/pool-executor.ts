@@ -27,7 +27,7 @@ import { unpackThrown } from "./messages/thrown.ts";
 import { cloneFailure, pack } from "./messages/wire.ts";
 
 export interface PoolOptions {
-  /** By default, the number of cores. Workers start as they are needed. */
+  /** The most jobs to run at once. By default, the number of cores. Workers start as they are needed. */
   maxWorkers?: number | null;
   /** Kills the worker of a cancelled job that has not ended within this time; `true` is 100 ms. By default it runs on. */
   terminateOnCancel?: boolean | Duration | null;
@@ -60,6 +60,7 @@ export function coreCount(): number {
 }
 
 export abstract class PoolExecutor extends Executor implements AsyncDisposable {
+  /** The most jobs that it runs at once. */
   readonly maxWorkers: number;
   /** @internal */
   readonly life: PoolLife;
@@ -119,6 +120,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     return this.life.whenEnded(options?.wait);
   }
 
+  /** Shuts down, and waits for the jobs. In a task that is being cancelled, it cancels them first. */
   [Symbol.asyncDispose](): Future<void> {
     return this.shutdown(disposalOptions());
   }
@@ -229,7 +231,14 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
 
 /** Runs jobs on threads. */
 export class ThreadPoolExecutor extends PoolExecutor {
-  constructor(options?: (PoolOptions & { resourceLimits?: ResourceLimits | null }) | null) {
+  constructor(
+    options?:
+      | (PoolOptions & {
+          /** Limits each thread's memory, as for Node's `Worker`. */
+          resourceLimits?: ResourceLimits | null;
+        })
+      | null,
+  ) {
     checkOptions("ThreadPoolExecutor", options, THREAD_POOL_OPTIONS);
     super("ThreadPoolExecutor", threadStarter(options?.resourceLimits ?? undefined), options);
   }

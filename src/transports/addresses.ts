@@ -8,7 +8,18 @@ import type { Address, Family } from "../drivers/driver.ts";
 export type Port = number | string;
 
 /** An address as a program may give it: `hostname` is another name for `host`. */
-export type GivenAddress = { port: Port } & ({ host: string; hostname?: string | null } | { hostname: string });
+export type GivenAddress = {
+  /** The port, as a number or its digits. */
+  port: Port;
+} & (
+  | {
+      /** A name or an IP address. */
+      host: string;
+      /** Another name for `host`, so that a `URL` with a port can be given. */
+      hostname?: string | null;
+    }
+  | { hostname: string }
+);
 
 export function requireHost(host: string, what: string): string {
   if (typeof host !== "string") throw new TypeError(`${what} must be a name or an IP address, not ${show(host)}`);

@@ -10,15 +10,23 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** What `getExtraInfo` knows. On a Unix socket, `peername` and `sockname` are paths. */
 export interface ExtraInfo {
+  /** The address of the other end. */
   peername: Address;
+  /** The address of this end. */
   sockname: Address;
+  /** The descriptor, which stays the transport's to close. */
   fd: number;
   /** The Node stream under a pipe. */
   pipe: NodeJS.ReadableStream | NodeJS.WritableStream;
+  /** On TLS: Node's socket underneath. */
   tlsSocket: TLSSocket;
+  /** On TLS: the peer's certificate, if it sent one. */
   peercert: PeerCertificate;
+  /** On TLS: the cipher that was agreed. */
   cipher: CipherNameAndProtocol;
+  /** On TLS: the protocol that ALPN chose, if any. */
   alpnProtocol: string;
+  /** On TLS: the name that the client asked for, if any. */
   servername: string;
 }
 
@@ -65,19 +73,23 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
     loop.resources.track(this);
   }
 
+  /** The protocol that it calls. */
   getProtocol(): P {
     return this.protocol;
   }
 
+  /** Calls `protocol` from now on. That gets no `connectionMade`. */
   setProtocol(protocol: P): void {
     this.protocol = protocol;
     if (!(OWN_PROTOCOL in protocol)) this.#surroundings ??= callbackSurroundings(this.loop);
   }
 
+  /** Whether it is closed, or has begun to close. */
   isClosing(): boolean {
     return this.closing;
   }
 
+  /** One of the facts in `ExtraInfo`, such as `"peername"`; or `fallback` if this transport lacks it. */
   getExtraInfo<Name extends keyof ExtraInfo>(name: Name): ExtraInfo[Name] | undefined;
   getExtraInfo<Name extends keyof ExtraInfo, F>(name: Name, fallback: F): ExtraInfo[Name] | F;
   getExtraInfo(name: string, fallback?: unknown): unknown;

@@ -10,6 +10,7 @@ import { type GivenAddress, requireAddress } from "./addresses.ts";
 /** Datagrams that arrive while the loop is stopped are kept up to this many, as a socket's own buffer would. */
 const MOST_HELD = 256;
 
+/** A UDP socket, from `loop.createDatagramEndpoint`. */
 export class DatagramTransport extends WritingTransport<DatagramProtocol> {
   readonly #channel: DatagramChannel;
   #held = 0;
@@ -48,6 +49,7 @@ export class DatagramTransport extends WritingTransport<DatagramProtocol> {
     return this.lost ? 0 : this.#channel.unsent;
   }
 
+  /** Names its local address, for logs. */
   override toString(): string {
     return `DatagramTransport (${formatEndpoint(this.info("sockname") as Address)})`;
   }

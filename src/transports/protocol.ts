@@ -4,9 +4,9 @@ import type { Transport } from "./transport.ts";
 
 /** The callbacks that every transport makes. A protocol is any object, and each callback is optional. */
 export interface BaseProtocol<T> {
-  /** First, exactly once. */
+  /** The transport is ready for use. This call comes first, exactly once. */
   connectionMade?(transport: T): unknown;
-  /** Last, exactly once. `error` is undefined after an orderly close or an abort. */
+  /** The transport has ended: last, exactly once. `error` is undefined after an orderly close or an abort. */
   connectionLost?(error: Error | undefined): unknown;
   /** The write buffer has gone above its high-water mark. */
   pauseWriting?(): unknown;
@@ -14,8 +14,9 @@ export interface BaseProtocol<T> {
   resumeWriting?(): unknown;
 }
 
+/** The callbacks of a connection or a pipe, each optional. If one throws, that is reported and the connection ends. */
 export interface Protocol extends BaseProtocol<Transport> {
-  /** The data is never empty, and is the protocol's to keep. */
+  /** Bytes have come. The data is never empty, and is the protocol's to keep. */
   dataReceived?(data: Buffer): unknown;
   /** The peer has finished sending. Unless this returns true, the transport then closes. */
   eofReceived?(): boolean | undefined | void;
@@ -25,7 +26,9 @@ export interface Protocol extends BaseProtocol<Transport> {
   bufferUpdated?(count: number): unknown;
 }
 
+/** The callbacks of a UDP socket, each optional. */
 export interface DatagramProtocol extends BaseProtocol<DatagramTransport> {
+  /** One whole datagram has come, which may be empty. */
   datagramReceived?(data: Buffer, from: Address): unknown;
   /** A send or a receive failed, for instance with ECONNREFUSED. The transport stays open. */
   errorReceived?(error: Error): unknown;

@@ -25,6 +25,7 @@ export function keepAliveSeconds(idle: Duration | boolean | null | undefined): n
   return idle === true ? 60 : Math.min(Math.max(Math.ceil(toSeconds(idle)), 1), 32_767);
 }
 
+/** A connection or a pipe. A `Protocol` gets one in `connectionMade`. */
 export class Transport extends WritingTransport<Protocol> {
   /** @internal */
   channel: Channel;
@@ -63,6 +64,7 @@ export class Transport extends WritingTransport<Protocol> {
     this.send(data);
   }
 
+  /** Writes each piece in turn. It adds no line ends. */
   writeLines(pieces: Iterable<Uint8Array | string>): void {
     if (typeof pieces === "string") throw new TypeError(`writeLines() takes a list, not ${show(pieces)}: use write()`);
     const list = [...pieces];
@@ -70,6 +72,7 @@ export class Transport extends WritingTransport<Protocol> {
     for (const piece of list) this.write(piece);
   }
 
+  /** Whether `writeEof()` is possible. It is not on TLS. */
   canWriteEof(): boolean {
     return this.channel.canEndOutput;
   }
@@ -103,6 +106,7 @@ export class Transport extends WritingTransport<Protocol> {
     return this.channel.unsent;
   }
 
+  /** Whether it can receive, and is neither paused nor closing. */
   isReading(): boolean {
     return this.channel.readable && !this.#readingPaused && !this.closing;
   }
@@ -113,13 +117,14 @@ export class Transport extends WritingTransport<Protocol> {
     this.#updateReading();
   }
 
+  /** Undoes `pauseReading`. Data that came meanwhile is delivered first. */
   resumeReading(): void {
     if (!this.#readingPaused) return;
     this.#readingPaused = false;
     this.#deliverHeldSoon();
   }
 
-  /** Nagle's algorithm is off by default. */
+  /** Whether small writes are sent without delay, as they are by default. `false` turns Nagle's algorithm on. */
   setNoDelay(on: boolean): void {
     this.channel.setNoDelay(on);
   }
@@ -129,6 +134,7 @@ export class Transport extends WritingTransport<Protocol> {
     this.channel.setKeepAlive(keepAliveSeconds(idle));
   }
 
+  /** Names the peer, for logs. */
   override toString(): string {
     return `Transport (${this.peer()})`;
   }

@@ -23,12 +23,20 @@ export abstract class WritingTransport<P extends BaseProtocol<never>> extends Ba
   /** The bytes written and not yet taken by the system. */
   abstract getWriteBufferSize(): number;
 
+  /** The water marks of the write buffer, in bytes. */
   getWriteBufferLimits(): { low: number; high: number } {
     return { low: this.#lowWater, high: this.highWater };
   }
 
-  /** By default `high` is 64 KiB and `low` a quarter of it. Given only one, the other keeps that ratio. */
-  setWriteBufferLimits(limits?: { high?: number | null; low?: number | null } | null): void {
+  /** Sets the water marks: by default 64 KiB, and a quarter of that. Given only one, the other keeps the ratio. */
+  setWriteBufferLimits(
+    limits?: {
+      /** With more bytes than this unsent, the protocol gets `pauseWriting`. */
+      high?: number | null;
+      /** Once they are down to this many, it gets `resumeWriting`. */
+      low?: number | null;
+    } | null,
+  ): void {
     if (typeof limits === "number") throw new TypeError("give the limits as options: { high, low }");
     checkOptions("setWriteBufferLimits", limits, { high: true, low: true });
     const givenLow = limits?.low == null ? undefined : requireInteger(limits.low, "low", 0);

@@ -6,13 +6,19 @@ import type { Task } from "../task.ts";
 
 /** What an exception handler is told. Only `message` is always there. */
 export interface ExceptionContext {
+  /** What happened, in words. */
   message: string;
   /** What was thrown. Test for it with `in`: `undefined` can be thrown too. */
   exception?: unknown;
+  /** The future concerned, such as one whose exception nobody retrieved. */
   future?: Future<unknown>;
+  /** The task concerned. */
   task?: Task<unknown>;
+  /** The scheduled callback concerned. */
   handle?: Handle;
+  /** The transport concerned. */
   transport?: object;
+  /** The protocol concerned, such as one whose callback threw. */
   protocol?: object;
   /** In debug mode, the user's frames where the subject of the report was created. */
   sourceTraceback?: string;

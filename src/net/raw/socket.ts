@@ -20,10 +20,13 @@ import { systemError } from "../../drivers/system-error.ts";
 import type { Descriptors } from "./descriptors.ts";
 import { type GivenAddress, requireAddress, requirePath } from "../../transports/addresses.ts";
 
+/** IPv4, IPv6 or a Unix socket. */
 export type SocketFamily = Family | "unix";
+/** For `setOption` and `getOption`. Sizes are bytes; `keepAliveIdle` and `keepAliveInterval` are whole seconds. */
 export type SocketOption = Exclude<keyof typeof OPTIONS, "error">;
 /** A path for Unix sockets; `{ host, port }` for the others. */
 export type SocketAddress<F extends SocketFamily> = F extends "unix" ? string : Address;
+/** A path for Unix sockets; a `GivenAddress` for the others. */
 export type GivenSocketAddress<F extends SocketFamily> = F extends "unix" ? string : GivenAddress;
 
 const DOMAINS = { 4: AF_INET, 6: AF_INET6, unix: AF_UNIX };
@@ -36,7 +39,9 @@ function choose<T>(table: Record<string, T>, key: string | number, what: string)
 
 /** A non-blocking socket, for the loop's `sock*` calls. It needs Linux and koffi. Whoever makes it must close it. */
 export class Socket<F extends SocketFamily = SocketFamily> implements Disposable {
+  /** 4, 6 or `"unix"`. */
   readonly family: F;
+  /** Whether it carries a stream of bytes, or datagrams. */
   readonly type: "stream" | "datagram";
   /** @internal */
   readonly syscalls: Syscalls = requireSyscalls("Socket");
@@ -44,7 +49,16 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   #fd: number;
 
   /** An IPv4 stream socket by default. With `fd`, it takes over a socket that is already open. */
-  constructor(options?: { family?: F | null; type?: "stream" | "datagram" | null; fd?: number | null } | null) {
+  constructor(
+    options?: {
+      /** 4, 6 or `"unix"`. 4 by default. */
+      family?: F | null;
+      /** `"stream"` by default. */
+      type?: "stream" | "datagram" | null;
+      /** An open socket to take over and make non-blocking. Give its `family` and `type` too. */
+      fd?: number | null;
+    } | null,
+  ) {
     checkOptions("Socket", options, { family: true, type: true, fd: true });
     this.family = options?.family ?? (4 as F);
     this.type = options?.type ?? "stream";
@@ -58,7 +72,12 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
   }
 
   /** Two Unix sockets connected to each other. */
-  static pair(options?: { type?: "stream" | "datagram" | null } | null): [Socket<"unix">, Socket<"unix">] {
+  static pair(
+    options?: {
+      /** `"stream"` by default. */
+      type?: "stream" | "datagram" | null;
+    } | null,
+  ): [Socket<"unix">, Socket<"unix">] {
     const syscalls = requireSyscalls("Socket");
     checkOptions("Socket.pair", options, { type: true });
     const type = options?.type ?? "stream";
@@ -75,33 +94,39 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
     return this.#fd;
   }
 
-  /** The host must be an IP address. */
+  /** Gives this end its address. The host must be an IP address. */
   bind(address: GivenSocketAddress<F>): void {
     bindSocket(this.syscalls, this.#fd, this.endpoint(address, 0));
   }
 
+  /** Lets clients connect, for `loop.sockAccept`. Up to `backlog` may wait: 4096 by default. */
   listen(backlog?: number | null): void {
     this.syscalls.check(this.syscalls.listen(this.#fd, requireInteger(backlog ?? 4096, "backlog", 0)), "listen");
   }
 
+  /** The address of this end. */
   getSockName(): SocketAddress<F> {
     return this.#name("getsockname");
   }
 
+  /** The address of the other end. Throws if the socket is not connected. */
   getPeerName(): SocketAddress<F> {
     return this.#name("getpeername");
   }
 
+  /** Sets one of the system's options, as `setsockopt` does. */
   setOption(option: SocketOption, value: number | boolean): void {
     choose(OPTIONS, option, "a socket option");
     this.syscalls.check(setOption(this.syscalls, this.#fd, option, Number(value)), "setsockopt");
   }
 
+  /** Reads one of the system's options. A switch that is off gives 0. */
   getOption(option: SocketOption): number {
     choose(OPTIONS, option, "a socket option");
     return getOption(this.syscalls, this.#fd, option);
   }
 
+  /** Ends receiving, sending or both. The socket must still be closed. */
   shutdown(direction: "read" | "write" | "both"): void {
     this.syscalls.check(this.syscalls.shutdown(this.#fd, choose(DIRECTIONS, direction, "direction")), "shutdown");
   }
@@ -116,11 +141,12 @@ export class Socket<F extends SocketFamily = SocketFamily> implements Disposable
     return disown(fd);
   }
 
-  /** Calls that are waiting on it throw EBADF. */
+  /** Closes it. Calls that are waiting on it throw EBADF. */
   close(): void {
     if (this.#fd >= 0) this.syscalls.close(this.detach());
   }
 
+  /** Closes it. */
   [Symbol.dispose](): void {
     this.close();
   }

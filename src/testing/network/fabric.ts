@@ -8,6 +8,7 @@ import type { Address, Endpoint } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 
+/** For the `network` option of `simulate`, and for `network.configure`. */
 export interface NetworkOptions {
   /** One way. With a range, each packet gets its own, so datagrams can overtake each other. 1 ms by default. */
   latency?: Duration | { min: Duration; max: Duration } | null;

@@ -7,7 +7,9 @@ import { requireHost } from "../../transports/addresses.ts";
 
 /** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */
 export class SimulatedHost {
+  /** The name that other hosts can connect to. */
   readonly name: string;
+  /** The IP address that the name resolves to. */
   readonly address: string;
   readonly #fabric: Fabric;
   readonly #services: (() => unknown)[] = [];
@@ -57,6 +59,7 @@ export class SimulatedHost {
   }
 }
 
+/** One or several hosts of a simulation, or their names. */
 type Hosts = string | SimulatedHost | readonly (string | SimulatedHost)[];
 
 /** The controls of a simulation's network. The simulation's own work runs on the host "main". */

@@ -147,6 +147,7 @@ function callerFor(handle: LoopHandle<unknown>, name: string): Caller {
   return callers.get(handle.lobby) ?? new Caller(handle);
 }
 
+/** The parameters of the function `F`. */
 type ArgumentsOf<F> = F extends (...args: infer Args) => unknown ? Args : never;
 
 /** From any thread, has the handle's loop call one of its functions soon. One thread's calls keep their order. */

@@ -37,6 +37,7 @@ export interface LoopPoolOptions {
   size?: number | null;
   /** Forces a driver on the pool's loops. */
   driver?: WorkerSettings["driver"] | null;
+  /** Limits each thread's memory, as for Node's `Worker`. */
   resourceLimits?: ResourceLimits | null;
 }
 
@@ -44,6 +45,7 @@ const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: tr
 
 /** One event loop on each of several threads. The threads start on first use, and one that dies is replaced. */
 export class LoopPool implements AsyncDisposable {
+  /** How many loops it runs. */
   readonly size: number;
   readonly #life: PoolLife;
   readonly #startWorker: StartWorker;
