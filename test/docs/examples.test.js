@@ -1,18 +1,12 @@
 // Every ```ts block of the manual is a whole program. It is type-checked and run, and must print the ```text block
 // that follows it, in which "…" stands for anything. A block that begins with "// name.ts" is a module for the others.
 import assert from "node:assert/strict";
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { before, test } from "node:test";
 import { root, start } from "../support/programs.js";
+import { pages, read } from "./pages.js";
 
-const pages = [
-  "README.md",
-  ...readdirSync(join(root, "docs"))
-    .filter((name) => name.endsWith(".md"))
-    .map((name) => `docs/${name}`),
-];
-const read = (page) => readFileSync(join(root, page), "utf8");
 const folder = join(root, "build/docs");
 
 const blocks = pages.flatMap((page) =>
@@ -23,7 +17,7 @@ const blocks = pages.flatMap((page) =>
       code,
       output,
       isModule: moduleName !== undefined,
-      name: moduleName ?? `${page.replace(/^docs\/|\.md$/g, "")}-${index + 1}`,
+      name: moduleName ?? `${page.replace(/^docs\/|\.md$/g, "").replace("/", "-")}-${index + 1}`,
     };
   }),
 );
@@ -50,27 +44,3 @@ for (const { page, name, output } of blocks.filter((block) => !block.isModule)) 
     assert.equal(code, 0);
   });
 }
-
-test("links between pages lead somewhere", () => {
-  const broken = pages.flatMap((page) =>
-    [...read(page).matchAll(/\]\((?!https?:|#)([^)#]+)/g)]
-      .map((match) => join(dirname(page), match[1]))
-      .filter((target) => !existsSync(join(root, target))),
-  );
-  assert.deepEqual(broken, []);
-});
-
-test("every waiting call's doc comment says what happens if it is cancelled", () => {
-  const types = join(root, "dist/types");
-  const calls = readdirSync(types, { recursive: true })
-    .filter((file) => file.endsWith(".d.ts"))
-    .flatMap((file) => [
-      ...readFileSync(join(types, file), "utf8").matchAll(
-        /\/\*\*((?:(?!\*\/)[^])*)\*\/\s+(?:export declare function |abstract )?(\w+)[<(](?:(?!\/\*\*|;\n {0,4}[a-z}])[^])*?\): Coroutine</g,
-      ),
-    ]);
-  const silent = calls
-    .filter(([, comment, name]) => !comment.includes("If cancelled:") && name !== "coroutine")
-    .map((match) => match[2]);
-  assert.deepEqual([calls.length > 50, silent], [true, []]);
-});
