@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
-import { hasEpoll } from "../support/harness.js";
-import { script } from "../support/programs.js";
+import { hasEpoll } from "../../support/harness.js";
+import { script } from "../../support/programs.js";
 
 const needsEpoll = { skip: !hasEpoll && "needs Linux and koffi" };
 

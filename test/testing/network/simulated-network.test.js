@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { createTask, getRunningLoop, openConnection, sleep, startServer, timeout, TimeoutError } from "asyncio-ts";
 import { simulate } from "asyncio-ts/testing";
-import { simTest } from "../support/harness.js";
-import { ask, echo, pattern, using } from "../support/net.js";
+import { simTest } from "../../support/harness.js";
+import { ask, echo, pattern, using } from "../../support/net.js";
 
 const DB = { host: "db", port: 5000 };
 const quietEcho = (reader, writer) => echo(reader, writer).catch(() => writer.close());
