@@ -79,6 +79,24 @@ const layerRules = {
         message: "Write import type, which the rule of floors can see.",
       },
     ],
+    "no-restricted-imports": [
+      "error",
+      {
+        patterns: [{ regex: "^asyncio-ts(/|$)", message: "Import the file, which the rule of floors can see." }],
+      },
+    ],
+  },
+};
+
+// A folder on no floor could import anything, and be imported from anywhere.
+const unplacedFolderRules = {
+  files: ["src/**"],
+  ignores: FLOORS.flat(),
+  rules: {
+    "no-restricted-syntax": [
+      "error",
+      { selector: "Program", message: "Give this folder a floor in eslint.config.js." },
+    ],
   },
 };
 
@@ -103,4 +121,5 @@ export default defineConfig(
   { rules: { "require-yield": "off" } },
   nodeModuleRules,
   layerRules,
+  unplacedFolderRules,
 );
