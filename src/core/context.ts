@@ -80,6 +80,13 @@ export function copyContext(): Context {
 
 const unusedTokens = new WeakMap<Token<unknown>, { context: Context; wasSet: boolean }>();
 
+let onVariableMade: (() => void) | undefined;
+
+/** For a higher layer, whose work is needed only in programs that have variables. */
+export function whenVariablesAreUsed(callback: () => void): void {
+  onVariableMade = callback;
+}
+
 /** A variable with a separate value in each task. */
 export class ContextVar<T> {
   /** The name that it was given. */
@@ -97,6 +104,7 @@ export class ContextVar<T> {
     checkOptions("ContextVar", options, { default: true });
     this.name = name;
     this.#options = { ...options };
+    onVariableMade?.();
   }
 
   /** The value in the current context; or else `fallback`, the variable's default, or a `RangeError`. */

@@ -93,7 +93,7 @@ export class Scope implements Member {
     return this.open ? this : this.holder?.nearestOpen();
   }
 
-  withContext(context: Context): Scope {
+  withContext(context: Context | Values): Scope {
     const view = new Scope(this.loop, this.task, context);
     view.holder = this.nearestOpen();
     return view;
@@ -129,6 +129,15 @@ export class Scope implements Member {
       holder?.add(member);
     }
   }
+
+  /** Closes a scope that has no holder. What begins in it from now on joins `heir`. */
+  closeInto(heir: Scope): void {
+    this.close();
+    this.holder = heir;
+  }
+
+  /** A `CancelledError` that was thrown in it has ended as an unhandled rejection. */
+  cancellationWentUnhandled(): void {}
 
   outliveHolder(requests: number): void {
     this.#outlivedRequests += requests;

@@ -36,8 +36,8 @@ export interface TaskOptions {
 
 export const TASK_OPTIONS: OptionNames<TaskOptions> = { name: true, context: true, eagerStart: true, signal: true };
 
-/** In place of work, makes a task that never runs. */
-const STAND_IN = (): void => {};
+/** @internal In place of work, makes a task that does not run by itself. */
+export const NO_WORK = (): void => {};
 let tasksCreated = 0;
 
 /** Work that runs concurrently with its creator, and the future of its result. */
@@ -46,6 +46,10 @@ export class Task<T = unknown> extends Future<T> {
   readonly scope: Scope;
   /** @internal On the loop's clock; undefined until the first step. */
   startedAt: number | undefined = undefined;
+  /** @internal Its neighbours in the loop's list. */
+  older: Task<unknown> | undefined = undefined;
+  /** @internal */
+  newer: Task<unknown> | undefined = undefined;
   /** A number until it is asked for. */
   #name: string | number;
   #work: Work<unknown> | undefined;
@@ -60,14 +64,17 @@ export class Task<T = unknown> extends Future<T> {
           loop?: EventLoop | null;
         })
       | null,
-  ) {
+  );
+  /** @internal */
+  constructor(work: Work<T>, options: TaskOptions & { loop: EventLoop }, scopeClass: typeof Scope);
+  constructor(work: Work<T>, options?: (TaskOptions & { loop?: EventLoop | null }) | null, scopeClass = Scope) {
     requireWork(work, "createTask()");
     super(options);
     const { loop } = this;
     this.#name = options?.name == null ? ++tasksCreated : String(options.name);
     this.#work = work;
-    this.scope = new Scope(loop, this, options?.context ?? currentValues());
-    if (work === STAND_IN) return;
+    this.scope = new scopeClass(loop, this, options?.context ?? currentValues());
+    if (work === NO_WORK) return;
 
     loop.requireOpen();
     this.scope.begin();
@@ -167,6 +174,11 @@ export class Task<T = unknown> extends Future<T> {
     return `Task "${escapeControls(this.getName())}"`;
   }
 
+  /** @internal Whether a server sees to its end, so that leaving `run()` need only cancel the server. */
+  get supervised(): boolean {
+    return false;
+  }
+
   /** @internal The library waits where the task stands. */
   waits(): Strand[] {
     return this.scope.waits();
@@ -249,7 +261,7 @@ export class Task<T = unknown> extends Future<T> {
 }
 
 function makeStandIn(loop: LoopCore, name: string): Task<unknown> {
-  return new Task(STAND_IN, { loop: loop.publicLoop, name });
+  return new Task(NO_WORK, { loop: loop.publicLoop, name });
 }
 
 /** Runs `work` as a new task on the current loop, from the next turn. */

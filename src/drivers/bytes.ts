@@ -66,6 +66,13 @@ export class ByteQueue {
     this.size += length;
   }
 
+  /** Takes the bytes without copying them. */
+  appendShared(bytes: Uint8Array): void {
+    this.#sealTail();
+    this.#chunks.push(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+    this.size += bytes.length;
+  }
+
   /** The next run of bytes. The queue must not be empty. */
   peek(): Buffer {
     if (this.#chunks.size === 0) this.#sealTail();

@@ -37,6 +37,8 @@ export const MOST_LAST_INPUT = 32 * 1024 * 1024;
 export const KEEP_ALIVE_PROBES = 10;
 
 export interface ChannelOwner {
+  /** If it has this, a channel that must copy its input has the owner do so, just before `received`. */
+  copyInput?(bytes: Uint8Array): Buffer;
   /** The chunk is the owner's to keep. Some may still arrive after reading is turned off. */
   received(chunk: Buffer): void;
   inputEnded(): void;
@@ -58,6 +60,8 @@ export interface Channel {
   setReading(reading: boolean): void;
   /** Copies the data, and sends it before Node next polls. */
   write(data: Uint8Array | string): void;
+  /** As `write`, for large data that the caller leaves unchanged until nothing is unsent, so that it need not be copied. */
+  lend?(data: Uint8Array): void;
   /** Tries to send now. */
   flush(): void;
   /** Only when nothing is unsent. */
@@ -70,6 +74,11 @@ export interface Channel {
   detach(): Duplex;
   /** Only before `open`. Gives the connection up as a bare descriptor, where that is possible. */
   detachDescriptor?(): number | undefined;
+  /**
+   * Gives the connection up at any time, with what is unsent; `undefined` if it has closed. Input that has already been
+   * read still comes to the owner, before Node next polls.
+   */
+  surrender?(): { fd: number; unsent: Buffer } | undefined;
   /** The value of `getExtraInfo(name)`. */
   info(name: string): unknown;
   setNoDelay(on: boolean): void;
@@ -92,6 +101,11 @@ export interface Listener {
   readonly endpoint: Endpoint;
   readonly fd: number | undefined;
   start(): void;
+  close(): void;
+}
+
+export interface AdoptedListener {
+  keepProcessAlive(on: boolean): void;
   close(): void;
 }
 
@@ -133,4 +147,6 @@ export interface Driver {
   openDatagram(options: DatagramOptions): Steps<DatagramChannel>;
   /** Takes over the descriptor of a connected stream socket. */
   adopt(fd: number): Channel;
+  /** Takes over a descriptor that is listening, and accepts on it. */
+  adoptListener?(fd: number, acceptor: Acceptor): AdoptedListener;
 }

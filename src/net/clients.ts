@@ -16,7 +16,9 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 export interface Clients {
   readonly connections: number;
   readonly handlers: number;
-  /** Has their one owner called whenever either count has gone down. */
+  /** Set if they have short requests, which get this many seconds to finish when the server is disposed of. */
+  readonly grace?: number;
+  /** Has their owner called whenever either count has gone down. */
   whenFewer(callback: () => void): void;
   accept(channel: Channel): void;
   /** With `onlyUnattended`, a connection whose handler is still running is left to that handler. */

@@ -8,6 +8,7 @@ import type { Address, Channel, Listener } from "../drivers/driver.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { timeout } from "../tasks/timeout.ts";
+import { emptyBacklog } from "./backlog.ts";
 import type { Clients } from "./clients.ts";
 import type { Resource } from "../core/loop/resources.ts";
 import type { EventLoop } from "../core/loop/loop-face.ts";
@@ -27,6 +28,7 @@ export class Server implements AsyncDisposable {
   #servingForever = false;
   #name = "Server";
   #onEnded: (() => void) | undefined;
+  #accepted = 0;
 
   /** @internal */
   constructor(loop: LoopCore, clients: Clients) {
@@ -110,12 +112,13 @@ export class Server implements AsyncDisposable {
     } | null,
   ): Coroutine<void> {
     checkOptions("server.shutdown", options, { grace: true });
-    return alwaysStarted(this.#shutDown(options?.grace ?? DEFAULT_GRACE, false));
+    return alwaysStarted(this.#shutDown(options?.grace ?? this.#clients.grace ?? DEFAULT_GRACE, false));
   }
 
   /** Stops accepting, cancels the handlers, closes the clients, and waits for them all. A stalled client gets 1 s. */
   [Symbol.asyncDispose](): Coroutine<void> {
-    return uncancellable(this.#shutDown(PARTING_GRACE, true));
+    const { grace } = this.#clients;
+    return uncancellable(this.#shutDown(grace ?? PARTING_GRACE, grace === undefined));
   }
 
   /** Names its addresses, for logs. */
@@ -156,6 +159,7 @@ export class Server implements AsyncDisposable {
   /** @internal */
   accepted(channel: Channel): void {
     if (this.#state === "closed") return channel.destroy();
+    this.#accepted++;
     if (this.#loop.face.isRunning()) return this.#clients.accept(channel);
     const waiting: Resource = { shutDown: () => {}, destroy: () => channel.destroy(), leftOpen: () => false };
     this.#loop.resources.track(waiting);
@@ -230,12 +234,14 @@ export class Server implements AsyncDisposable {
     const seconds = toSeconds(grace);
     const clients = this.#clients;
     clients.disown?.(currentStrand().scope.task);
-    this.close();
-    if (cancelFirst) clients.cancelHandlers();
-    clients.close(cancelFirst);
     try {
+      if (clients.grace !== undefined && this.isServing()) yield* emptyBacklog(() => this.#accepted, seconds);
+      this.close();
+      if (cancelFirst) clients.cancelHandlers();
+      clients.close(cancelFirst);
       yield* timeout(seconds, this.#untilGone(true));
     } catch (error) {
+      this.close();
       clients.abort();
       clients.cancelHandlers();
       yield* this.#untilGone(true);

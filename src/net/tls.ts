@@ -142,7 +142,7 @@ export function clientTls(options: ClientTlsOptions, host: string | undefined): 
 }
 
 /** Node does not say which connection a handshake belongs to. If these fields ever go, handshakes fail; none is let through. */
-function wrappedBy(socket: TLSSocket): Duplex | undefined {
+export function wrappedBy(socket: TLSSocket): Duplex | undefined {
   const { _parent, _handle } = socket as { _parent?: Duplex | null; _handle?: { _parentWrap?: { stream?: Duplex } } };
   return _parent ?? _handle?._parentWrap?.stream;
 }

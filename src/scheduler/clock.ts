@@ -23,6 +23,11 @@ export function realTime(): number {
   return time[0] - FIRST_SECOND + time[1] / 1e9;
 }
 
+/** Calls back once Node has polled for I/O from start to end. */
+export function afterPoll(callback: () => void): void {
+  setImmediate(() => setImmediate(callback));
+}
+
 /** Real time, on one Node timer. */
 export class RealClock implements Clock {
   readonly #apart: <T>(callback: () => T) => T;

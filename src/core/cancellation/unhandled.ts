@@ -60,6 +60,7 @@ function absorbsRejection(reason: unknown, promise: unknown): boolean {
   if (typeof promise === "object" && promise !== null) absorbed.add(promise);
   raised.delete(reason);
   withdrawProof(cancelled);
+  inheritedScope()?.task?.scope.cancellationWentUnhandled();
   // A signal's listeners reject in the surroundings of whoever cancelled, which say nothing.
   const other = isAbortReason(cancelled) ? undefined : otherScopeOf(cancelled, inheritedScope());
   if (other !== undefined) warnStray(other);

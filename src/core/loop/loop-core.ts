@@ -11,6 +11,7 @@ import type { Work } from "../work.ts";
 import { armTidyUp, liveLoops } from "./exit.ts";
 import type { EventLoop, LoopFace } from "./loop-face.ts";
 import { Reporter } from "./reporter.ts";
+import { TaskList } from "./task-list.ts";
 import { Resources } from "./resources.ts";
 
 /** The part of a loop that needs no I/O, and what `loop` means below `runtime/`. Programs never see it. */
@@ -24,7 +25,7 @@ export class LoopCore {
   readonly reporter: Reporter = new Reporter(this);
 
   /** Held strongly until they are done. */
-  readonly #tasks = new Set<Task<unknown>>();
+  readonly #tasks = new TaskList();
   /** JavaScript has no hook for these, so the loop knows only those that the library itself iterates. */
   readonly #asyncGenerators = new Set<AsyncIterator<unknown>>();
   readonly #closers: (() => void)[] = [];
@@ -45,7 +46,7 @@ export class LoopCore {
     this.tidyUpAtExit();
   }
 
-  get tasks(): ReadonlySet<Task<unknown>> {
+  get tasks(): Omit<Readonly<TaskList>, "add" | "delete"> {
     return this.#tasks;
   }
 

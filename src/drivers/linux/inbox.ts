@@ -1,12 +1,11 @@
-import { copyOf } from "../bytes.ts";
 import type { Batch } from "./batch.ts";
 import type { Syscalls } from "../system/syscalls.ts";
 
 export interface Recipient {
   readonly fd: number;
   readonly wantsInput: boolean;
-  /** The bytes, or the result of a receive that brought none. */
-  deliver(outcome: Buffer | number): void;
+  /** The bytes, valid only during the call, or the result of a receive that brought none. */
+  deliver(outcome: Uint8Array | number): void;
 }
 
 const AREA_SIZE = 4 * 1024 * 1024;
@@ -60,7 +59,7 @@ export class Inbox {
       if (recipient === undefined) continue;
       waiting[i] = undefined;
       const result = batch.results[slot]!;
-      recipient.deliver(result > 0 ? copyOf(new Uint8Array(this.#memory, slot * stride, result)) : result);
+      recipient.deliver(result > 0 ? new Uint8Array(this.#memory, slot * stride, result) : result);
       slot++;
     }
   }

@@ -93,6 +93,18 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     this.flushed(result, result === bytes.length ? undefined : bytes.subarray(Math.max(result, 0)));
   }
 
+  lend(bytes: Uint8Array): void {
+    if (this.staged > 0) this.#machinery.outbox.flushAheadOf(this);
+    if (this.fd < 0) return;
+    const result = this.#backlog === undefined ? this.#send(bytes) : 0;
+    if (isFailure(result)) return this.#writeFailed(-result);
+    if (result < bytes.length) {
+      (this.#backlog ??= new ByteQueue()).appendShared(bytes.subarray(Math.max(result, 0)));
+      this.#updateInterest();
+    }
+    this.#owner?.sent();
+  }
+
   flush(): void {
     if (this.staged > 0) this.#machinery.outbox.flush();
   }
@@ -107,14 +119,17 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   ready(events: number): void {
+    // As in libuv, a read comes first, and so is the one to hear of a reset.
     if (events & READABLE) this.#machinery.inbox.add(this);
-    if (events & WRITABLE) this.#sendBacklog(this.#backlog!);
+    else this.#sendBacklog(this.#backlog!);
   }
 
-  deliver(outcome: Buffer | number): void {
-    if (typeof outcome !== "number") return this.#owner?.received(outcome);
-    if (outcome === 0) this.#owner?.inputEnded();
+  deliver(outcome: Uint8Array | number): void {
+    const backlog = this.#backlog;
+    if (typeof outcome !== "number") this.#owner?.received(this.#owner.copyInput?.(outcome) ?? copyOf(outcome));
+    else if (outcome === 0) this.#owner?.inputEnded();
     else if (isFailure(outcome)) this.#finish(systemError(-outcome, "read"));
+    if (backlog !== undefined && backlog === this.#backlog) this.#sendBacklog(backlog);
   }
 
   endOutput(): void {
@@ -145,6 +160,17 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     return disown(fd);
   }
 
+  surrender(): { fd: number; unsent: Buffer } | undefined {
+    this.flush();
+    if (this.fd < 0) return undefined;
+    const owner = this.#owner;
+    const pieces: Buffer[] = [];
+    while (this.#backlog?.size) pieces.push(this.#backlog.take());
+    const fd = this.detachDescriptor();
+    this.#owner = owner;
+    return { fd, unsent: Buffer.concat(pieces) };
+  }
+
   info(name: string): unknown {
     if (name === "peername") return this.#peername;
     if (name === "sockname") return (this.#sockname ??= nameOf(this.#machinery.syscalls, this.fd, "getsockname"));
@@ -159,7 +185,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     const { syscalls } = this.#machinery;
     setOption(syscalls, this.fd, "keepAlive", Number(idleSeconds !== undefined));
     if (idleSeconds === undefined) return;
-    setOption(syscalls, this.fd, "keepAliveIdle", idleSeconds);
+    if (idleSeconds > 0) setOption(syscalls, this.fd, "keepAliveIdle", idleSeconds);
     setOption(syscalls, this.fd, "keepAliveInterval", 1);
     setOption(syscalls, this.fd, "keepAliveCount", KEEP_ALIVE_PROBES);
   }

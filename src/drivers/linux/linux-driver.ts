@@ -1,5 +1,15 @@
 import type { Steps } from "../../core/strand.ts";
-import type { Acceptor, Address, Channel, Connected, Driver, Endpoint, Listener, ListenOptions } from "../driver.ts";
+import type {
+  Acceptor,
+  Address,
+  AdoptedListener,
+  Channel,
+  Connected,
+  Driver,
+  Endpoint,
+  Listener,
+  ListenOptions,
+} from "../driver.ts";
 import { openDatagram } from "../node/datagram-channel.ts";
 import { lookUp } from "../node/look-up.ts";
 import { systemError } from "../system-error.ts";
@@ -13,6 +23,7 @@ import { type Pollable, Poller, WRITABLE } from "./poller.ts";
 import type { Ring } from "./ring.ts";
 import {
   bindSocket,
+  boundSocket,
   domainOf,
   encodeEndpoint,
   getOption,
@@ -74,7 +85,14 @@ export class LinuxDriver implements Driver {
   }
 
   *listen(endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor): Steps<Listener> {
-    return new LinuxListener(this.#loop, this.#machinery, endpoint, options, acceptor);
+    const fd = boundSocket(this.#machinery.syscalls, endpoint, "stream", options.reusePort);
+    return new LinuxListener(this.#loop, this.#machinery, fd, options.backlog, acceptor);
+  }
+
+  adoptListener(fd: number, acceptor: Acceptor): AdoptedListener {
+    const listener = new LinuxListener(this.#loop, this.#machinery, own(fd), undefined, acceptor);
+    listener.start();
+    return listener;
   }
 
   adopt(fd: number): Channel {

@@ -1,9 +1,9 @@
 import type { TimerHandle } from "../../core/handle.ts";
-import type { Acceptor, Endpoint, Listener, ListenOptions } from "../driver.ts";
+import type { Acceptor, AdoptedListener, Endpoint, Listener } from "../driver.ts";
 import { systemError } from "../system-error.ts";
 import { LinuxChannel, type Machinery } from "./linux-channel.ts";
 import { type Pollable, READABLE } from "./poller.ts";
-import { boundSocket, decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "../system/sockets.ts";
+import { decodeEndpoint, emptySockaddr, nameOf, SOCKET_FLAGS, sockaddrLength } from "../system/sockets.ts";
 import { EAGAIN } from "../system/syscalls.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 
@@ -14,30 +14,40 @@ const QUIET_PERIOD = 5;
 /** ENOMEM, ENFILE, EMFILE and ENOBUFS. Any other error concerns one client, who has already gone. */
 const EXHAUSTED = [12, 23, 24, 105];
 
-export class LinuxListener implements Listener, Pollable {
+export class LinuxListener implements Listener, AdoptedListener, Pollable {
   readonly fd: number;
   readonly endpoint: Endpoint;
   interest = 0;
+  inBackground = false;
   readonly #loop: LoopCore;
   readonly #machinery: Machinery;
-  readonly #backlog: number;
+  readonly #backlog: number | undefined;
   readonly #acceptor: Acceptor;
   #retry: TimerHandle | undefined;
   #lastFailure = -Infinity;
 
-  constructor(loop: LoopCore, machinery: Machinery, endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor) {
+  /** With no `backlog`, the descriptor is listening already. */
+  constructor(loop: LoopCore, machinery: Machinery, fd: number, backlog: number | undefined, acceptor: Acceptor) {
     this.#loop = loop;
     this.#machinery = machinery;
-    this.#backlog = options.backlog;
+    this.#backlog = backlog;
     this.#acceptor = acceptor;
-    this.fd = boundSocket(machinery.syscalls, endpoint, "stream", options.reusePort);
+    this.fd = fd;
     this.endpoint = nameOf(machinery.syscalls, this.fd, "getsockname")!;
   }
 
   start(): void {
     const { syscalls, poller } = this.#machinery;
-    syscalls.check(syscalls.listen(this.fd, this.#backlog), "listen", this.endpoint);
+    if (this.#backlog !== undefined) syscalls.check(syscalls.listen(this.fd, this.#backlog), "listen", this.endpoint);
     poller.watch(this, READABLE);
+  }
+
+  keepProcessAlive(on: boolean): void {
+    const { poller } = this.#machinery;
+    const { interest } = this;
+    poller.watch(this, 0);
+    this.inBackground = !on;
+    poller.watch(this, interest);
   }
 
   close(): void {

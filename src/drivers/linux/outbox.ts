@@ -1,6 +1,6 @@
 import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
 import { type Batch, BATCH_CAPACITY } from "./batch.ts";
-import type { Syscalls } from "../system/syscalls.ts";
+import { MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
 export interface Sender {
   readonly fd: number;
@@ -15,6 +15,7 @@ export interface Sender {
   flushed(result: number, leftover: Uint8Array | undefined): void;
 }
 
+const MSG_MORE = 0x8000;
 const CAPACITY = 1024 * 1024;
 /** Larger writes are not worth copying: they go straight to the kernel. */
 export const LARGEST_STAGED_WRITE = 16 * 1024;
@@ -24,6 +25,7 @@ export class Outbox {
   /** The second half is where a sender's scattered pieces are joined. */
   readonly #bytes: Buffer;
   readonly #address: number;
+  readonly #syscalls: Syscalls;
   readonly #scheduler: Scheduler;
   readonly #batch: Batch;
   readonly #senders = new Array<Sender | undefined>(BATCH_CAPACITY);
@@ -41,6 +43,7 @@ export class Outbox {
 
   constructor(syscalls: Syscalls, scheduler: Scheduler, batch: Batch) {
     ({ bytes: this.#bytes, address: this.#address } = syscalls.pinned(2 * CAPACITY));
+    this.#syscalls = syscalls;
     this.#scheduler = scheduler;
     this.#batch = batch;
   }
@@ -90,13 +93,25 @@ export class Outbox {
       const sender = senders[i];
       if (sender === undefined) continue;
       senders[i] = undefined;
-      const result = batch.results[slot++]!;
-      const { staged, stagedFrom } = sender;
-      sender.staged = 0;
-      const leftover =
-        result === staged ? undefined : this.#bytes.subarray(stagedFrom + Math.max(result, 0), stagedFrom + staged);
-      sender.flushed(result, leftover);
+      this.#conclude(sender, batch.results[slot++]!);
     }
+  }
+
+  /** As `flush`, when `sender` is about to send more itself. The kernel then gives a header no packet of its own. */
+  flushAheadOf(sender: Sender): void {
+    const syscalls = this.#syscalls;
+    if (sender.earlierPieces !== undefined) this.#join(sender, CAPACITY);
+    const from = this.#address + sender.stagedFrom;
+    this.#conclude(sender, syscalls.orError(syscalls.sendAt(sender.fd, from, sender.staged, MESSAGE_FLAGS | MSG_MORE)));
+    this.flush();
+  }
+
+  #conclude(sender: Sender, result: number): void {
+    const { staged, stagedFrom } = sender;
+    sender.staged = 0;
+    const leftover =
+      result === staged ? undefined : this.#bytes.subarray(stagedFrom + Math.max(result, 0), stagedFrom + staged);
+    sender.flushed(result, leftover);
   }
 
   #join(sender: Sender, at: number): number {

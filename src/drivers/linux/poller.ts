@@ -18,6 +18,8 @@ export interface Pollable {
   readonly fd: number;
   /** What the poller watches for. The poller sets it. */
   interest: number;
+  /** Watching it does not keep the process alive. It changes only while there is no interest. */
+  readonly inBackground?: boolean;
   /** `events` has only what is in `interest`. */
   ready(events: number): void;
 }
@@ -70,10 +72,10 @@ export class Poller implements Job {
     if (interest === 0) {
       this.#syscalls.epollCtl(this.#fd, DELETE, fd, null);
       if (this.#byFd[fd] === pollable) this.#byFd[fd] = undefined;
-      if (--this.#watched === 0) this.#readiness.keepAlive(false);
+      if (pollable.inBackground !== true && --this.#watched === 0) this.#readiness.keepAlive(false);
     } else {
       this.#register(pollable, interest, before === 0 ? ADD : MODIFY);
-      if (before === 0 && this.#watched++ === 0) this.#readiness.keepAlive(true);
+      if (before === 0 && pollable.inBackground !== true && this.#watched++ === 0) this.#readiness.keepAlive(true);
     }
     pollable.interest = interest;
   }

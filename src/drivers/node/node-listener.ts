@@ -11,7 +11,7 @@ import { isClusterWorker, reusePortOptions, until } from "./set-up.ts";
 import { descriptorOf, SocketChannel, socketFromDescriptor } from "./socket-channel.ts";
 
 /** On closing, libuv removes whatever is at the path, even another server's socket. So that is moved aside meanwhile. */
-function sparingFile(path: string, close: () => void): void {
+export function sparingFile(path: string, close: () => void): void {
   const aside = `${path}.${process.pid}.closing`;
   try {
     renameSync(path, aside);
