@@ -1,4 +1,3 @@
-import { LoopPool } from "asyncio-ts";
 import type { Case } from "../cases.ts";
 import { type Contender, script } from "../contenders.ts";
 import type { AppName } from "./apps.ts";
@@ -63,8 +62,7 @@ export const httpCases: Case[] = [
     title: "node:http with 1 ms of CPU a request",
     unit: "rate",
     contenders: {
-      "LoopPool of 2":
-        "serveHttp" in LoopPool.prototype ? served(COMPUTE, "node", "pool") : async () => "LoopPool.serveHttp",
+      "LoopPool of 2": served(COMPUTE, "node", "pool"),
       "one loop": served(COMPUTE, "node", "serveHttp"),
     },
     ratios: [["LoopPool of 2", "one loop", 1.6]],

@@ -16,9 +16,7 @@ if (style === "listen") {
     async () => {
       if (style === "serveHttp") return serveHttp(server, address);
       const job = threadFunction<typeof plainServer>(new URL("./apps.js", import.meta.url), "plainServer");
-      const pool = new LoopPool({ size: 2 }) as unknown as {
-        serveHttp(job: unknown, options: object): Promise<import("asyncio-ts").Server>;
-      };
+      const pool = new LoopPool({ size: 2 });
       const pooled = await pool.serveHttp(job, address);
       console.log(String(pooled.addresses[0]!.port));
       await pooled.serveForever();

@@ -1,35 +1,26 @@
-import type { ListenOptions, Server as NetServer } from "node:net";
-import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import { callInScope } from "../core/current.ts";
-import { type Duration, toSeconds } from "../base/duration.ts";
-import { RuntimeError, show } from "../base/errors.ts";
-import { blankFuture } from "../core/future.ts";
+import type { ListenOptions } from "node:net";
+import { RuntimeError } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
-import { Scope } from "../core/scope.ts";
+import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
-import { uncancellable } from "../tasks/uncancellable.ts";
-import { sleep } from "../tasks/sleep.ts";
-import { DEFAULT_GRACE } from "../net/server.ts";
+import type { Acceptor } from "../drivers/driver.ts";
+import { isClusterWorker } from "../drivers/node/set-up.ts";
+import { currentNetwork } from "../net/network.ts";
 import { hostOf, type Port } from "../transports/addresses.ts";
+import { type NodeHttpServer, requireHttpServer } from "./http-clients.ts";
+import { HttpService, REQUEST_OPTIONS, type RequestOptions, requestSettings } from "./http-service.ts";
+import { takeOver } from "./sockets/take-over.ts";
 
-/** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
-export interface NodeHttpServer extends NetServer {
-  /** Node's own method, which closes the connections that have no request in progress. */
-  closeIdleConnections(): void;
-}
-
-export interface ServeHttpOptions extends Omit<ListenOptions, "signal" | "port"> {
+export interface ServeHttpOptions extends Omit<ListenOptions, "signal" | "port">, RequestOptions {
   /** Another name for `host`. */
   hostname?: string | null;
   /** The port to listen on. With 0, the system picks one; see `server.address()`. */
   port?: Port;
-  /** How long requests in progress may take once the task is cancelled. 5 s by default. */
-  grace?: Duration | null;
 }
 
-/** All but the first two go to Node, which takes the last four though its types for Node 20 do not have them. */
+/** Those after `hostname` go to Node, which takes the last four though its types for Node 20 do not have them. */
 const KNOWN_OPTIONS: OptionNames<ServeHttpOptions & Record<"fd" | "handle" | "reusePort" | "signal", unknown>> = {
-  grace: true,
+  ...REQUEST_OPTIONS,
   hostname: true,
   host: true,
   port: true,
@@ -45,55 +36,42 @@ const KNOWN_OPTIONS: OptionNames<ServeHttpOptions & Record<"fd" | "handle" | "re
   signal: true,
 };
 
-/** Node does not say when a connection turns idle, so shutdown looks this often. */
-const SWEEP_INTERVAL = 0.01;
+/** A descriptor that the program or a cluster's primary gave is not the library's to replace. */
+function bindsItself(options: ServeHttpOptions): boolean {
+  return !("fd" in options || "handle" in options) && (options.exclusive === true || !isClusterWorker());
+}
 
 function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> {
-  if (typeof server?.closeIdleConnections !== "function")
-    throw new TypeError(`serveHttp() takes a node:http server, not ${show(server)}`);
+  requireHttpServer(server, "serveHttp() takes");
   if (server.listening) throw new RuntimeError("serveHttp() calls listen() itself: pass it the host and port");
   checkOptions("serveHttp", options, KNOWN_OPTIONS);
   const listenOptions = { ...options, host: hostOf(options) };
-  const graceSeconds = toSeconds(options.grace ?? DEFAULT_GRACE);
-  const { loop, task, context } = currentStrand().scope;
-  // Handlers inherit the scope of listen(). This one is outside the task's own, so they outlive its cancellation.
-  const requests = new Scope(loop, task, context);
-  const sockets = new Set<{ destroy(): void }>();
-  const ended = blankFuture<void>(loop);
-  const onError = (error: Error): void => void (ended.done() || ended.fail(error));
-  const onClose = (): void => void (ended.done() || ended.fulfil());
-  const onConnection = (socket: NodeJS.EventEmitter & { destroy(): void }): void => {
-    sockets.add(socket.once("close", () => sockets.delete(socket)));
+  const settings = requestSettings(options);
+  const { driver, loop } = currentNetwork();
+  const service = new HttpService(currentStrand().scope, server, settings);
+  const acceptor: Acceptor = {
+    accepted: (channel) => service.clients.accept(channel),
+    acceptFailed(exception) {
+      const message =
+        "An HTTP server cannot accept clients for now; it will keep trying. Check ulimit -n, or for a leak";
+      loop.face.callExceptionHandler({ message, exception });
+    },
   };
-
-  function* windDown(): Steps<void> {
-    server.close(() => {});
-    for (const deadline = loop.face.time() + graceSeconds; sockets.size > 0 && loop.face.time() < deadline;) {
-      server.closeIdleConnections();
-      yield* sleep(SWEEP_INTERVAL);
-    }
-    for (const socket of sockets) socket.destroy();
-    requests.cancel();
-    while (sockets.size > 0 || requests.members().length > 0) yield* sleep(SWEEP_INTERVAL);
-  }
-
-  requests.begin();
-  server.on("error", onError).on("close", onClose).on("connection", onConnection);
+  const onListening = (): void => void (bindsItself(options) && takeOver(server, driver, acceptor));
+  server.prependOnceListener("listening", onListening);
   try {
-    callInScope(requests, () => server.listen(listenOptions));
-    yield* ended;
+    yield* service.run(() => server.listen(listenOptions));
   } finally {
-    yield* uncancellable(windDown());
-    requests.close();
-    server.off("error", onError).off("close", onClose).off("connection", onConnection);
+    server.off("listening", onListening);
   }
 }
 
 /**
- * Makes a `node:http` server listen, and runs until that is closed. Its `listening` event tells when it is up.
+ * Makes a `node:http` or `node:https` server listen, and runs until that is closed. Its `listening` event tells when it
+ * is up. Each request and each upgrade is a task, with its own `ContextVar`s.
  *
- * If cancelled: stops accepting, and gives requests in progress `grace` to finish. Then it drops the connections
- * that are left, cancels the library waits of their handlers, and waits for those to clean up.
+ * If cancelled: stops accepting, cancels the upgrades, and gives the requests in progress `grace` to finish. Then it
+ * drops the connections that are left, cancels their tasks, and waits for those to clean up.
  */
 export function serveHttp(server: NodeHttpServer, options: ServeHttpOptions): Coroutine<void> {
   return fromSteps(serve(server, { ...options }));

@@ -5,7 +5,7 @@ import { type Duration, toSeconds } from "../base/duration.ts";
 import { requireFunction, RuntimeError } from "../base/errors.ts";
 import { checkOptions } from "../base/options.ts";
 import { isSwitchedOn } from "../base/switches.ts";
-import { threadContext } from "../core/context.ts";
+import { threadContext, whenVariablesAreUsed } from "../core/context.ts";
 import { alwaysStarted, type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { outsideScopes, provideAmbientScope } from "../core/current.ts";
 import { Future } from "../core/future.ts";
@@ -14,6 +14,7 @@ import { LoopCore } from "../core/loop/loop-core.ts";
 import { CORE, coreOf } from "../core/loop/loop-face.ts";
 import type { ExceptionHandler } from "../core/loop/reporter.ts";
 import { type ExceptionContext, formatContext } from "../core/reports/exception-context.ts";
+import { separateRequests } from "../http/own-listen.ts";
 import { Scope } from "../core/scope.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import { currentTask, type Task, type TaskFactory, type TaskOptions } from "../core/task.ts";
@@ -587,6 +588,8 @@ export class EventLoop {
 export function newEventLoop(options?: LoopOptions | null): EventLoop {
   return new EventLoop(options);
 }
+
+whenVariablesAreUsed(separateRequests);
 
 provideAmbientScope(() => {
   const loop = coreOf(new EventLoop());

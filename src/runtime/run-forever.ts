@@ -1,13 +1,26 @@
-import { getRunningLoop } from "../core/current.ts";
+import { currentScope, getRunningLoop } from "../core/current.ts";
 import { requireFunction, RuntimeError, show } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
-import { currentTask } from "../core/task.ts";
+import { createTask, currentTask } from "../core/task.ts";
+import type { CallbackScope } from "../core/cancellation/callback-scope.ts";
+import type { Steps } from "../core/strand.ts";
+import { shelterRequests } from "../http/own-listen.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
 import { Runner, type RunOptions } from "./runner.ts";
 import { coreOf } from "../core/loop/loop-face.ts";
 
+/** A task of its own, so that shutdown's time limit applies. */
+function* cancelAll(requests: CallbackScope): Steps<void> {
+  const ended = new Latch(() => "the handlers of HTTP requests");
+  requests.onRest({ run: () => ended.open() });
+  requests.cancel();
+  yield* uncancellable(ended);
+  requests.close();
+}
+
 /**
  * Runs an async generator function up to its one `yield`, waits for SIGINT, SIGTERM, the `signal` option or
- * `loop.stop()`, and then runs the rest. It then shuts down as `run()` does, and resolves.
+ * `loop.stop()`, and then runs the rest, while HTTP requests in progress go on. It then shuts down as `run()` does, and resolves.
  */
 export async function runForever(
   service: () => AsyncGenerator<void, unknown, void>,
@@ -18,6 +31,17 @@ export async function runForever(
   const stopped = new Latch(() => "a signal or loop.stop()");
 
   async function main(): Promise<void> {
+    // The signal cancels this task, and the rest of the generator is what drains a server's requests.
+    const requests = shelterRequests(currentScope());
+    try {
+      await runGenerator();
+    } finally {
+      if (requests.atRest) requests.close();
+      else createTask(cancelAll(requests), { name: "HTTP requests", eagerStart: true });
+    }
+  }
+
+  async function runGenerator(): Promise<void> {
     const generator = service();
     if (typeof generator?.[Symbol.asyncIterator] !== "function") {
       throw new TypeError(`runForever() takes an async function* with one yield, but it gave ${show(generator)}`);

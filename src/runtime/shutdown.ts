@@ -16,7 +16,7 @@ function otherTasks(loop: LoopCore): Task<unknown>[] {
 function* cancelTasks(loop: LoopCore): Steps<void> {
   // Cleanup may start tasks of its own, which are cancelled in the next round if they outlive it.
   for (let tasks = otherTasks(loop); tasks.length > 0; tasks = otherTasks(loop)) {
-    for (const task of tasks) task.cancel();
+    for (const task of tasks) if (!task.supervised) task.cancel();
     yield* watchFutures(tasks);
     for (const resource of loop.resources) resource.stopAccepting?.();
   }

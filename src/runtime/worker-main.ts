@@ -70,6 +70,7 @@ function* serveParent(): Steps<void> {
         return tasks.start(message.id, service.prepare(message), message.job.exportName, true);
       }
       case "retire":
+        services.get(message.service)?.retire();
         return void services.delete(message.service);
       default:
         return services.get(message.service)?.handle(message);

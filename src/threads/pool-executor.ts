@@ -169,7 +169,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
 
   #received(slot: Slot, message: News): void {
     if (message.kind === "report") return this.life.relay(message);
-    if (message.kind === "counts" || message.id !== slot.current?.id) return;
+    if (!("id" in message) || message.id !== slot.current?.id) return;
     const { future, job, scheduler } = slot.current;
     slot.current = undefined;
     clearTimeout(slot.killTimer);

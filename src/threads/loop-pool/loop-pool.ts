@@ -7,6 +7,7 @@ import { checkOptions, type OptionNames } from "../../base/options.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Task } from "../../core/task.ts";
 import type { ResultOf } from "../../core/work.ts";
+import { REQUEST_OPTIONS, type RequestOptions, requestSettings } from "../../http/http-service.ts";
 import { listenOnTcp, requireOptions, type ServerOptions } from "../../net/listen.ts";
 import { currentNetwork } from "../../net/network.ts";
 import type { Server } from "../../net/server.ts";
@@ -16,7 +17,7 @@ import { checkOptionsWithTls } from "../../net/tls.ts";
 import { gather } from "../../tasks/gather.ts";
 import { type BrokenExecutorError, SHUTDOWN_OPTIONS, type ShutdownOptions } from "../executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "../job.ts";
-import type { News, ServiceMessage, ToWorker, WorkerSettings } from "../messages/messages.ts";
+import type { News, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
 import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "../pool-executor.ts";
 import { PoolLife } from "../pool-life.ts";
@@ -28,7 +29,7 @@ import { cloneFailure, pack } from "../messages/wire.ts";
 
 interface Service {
   readonly clients: PoolClients;
-  readonly setUp: Omit<ServiceMessage & { kind: "serve" }, "id">;
+  readonly plan: ServicePlan;
   server: Server | undefined;
 }
 
@@ -40,6 +41,22 @@ export interface LoopPoolOptions {
   /** Limits each thread's memory, as for Node's `Worker`. */
   resourceLimits?: ResourceLimits | null;
 }
+
+export interface PoolHttpOptions
+  extends
+    Pick<ServerOptions, "host" | "hostname" | "port" | "family" | "reusePort" | "backlog" | "exclusive">,
+    RequestOptions {}
+
+const POOL_HTTP_OPTIONS: OptionNames<PoolHttpOptions> = {
+  host: true,
+  hostname: true,
+  port: true,
+  family: true,
+  reusePort: true,
+  backlog: true,
+  exclusive: true,
+  ...REQUEST_OPTIONS,
+};
 
 const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: true, resourceLimits: true };
 
@@ -89,6 +106,17 @@ export class LoopPool implements AsyncDisposable {
   }
 
   /**
+   * Serves an HTTP application from every loop, on one port. `makeServer` names a function that returns a `node:http`
+   * or `node:https` server which is not listening; each thread calls it once. Requests are tasks, as under `serveHttp`.
+   * Disposing of the server, or cancelling its `serveForever()`, gives those in progress `grace` to finish.
+   *
+   * If cancelled: nothing is left listening.
+   */
+  serveHttp(makeServer: ThreadFunction<() => unknown>, options: PoolHttpOptions): Coroutine<Server> {
+    return fromSteps(this.#serveHttp(makeServer, options));
+  }
+
+  /**
    * Closes the pool's servers, waits for its tasks or cancels them, and ends each loop as leaving `run()` does.
    *
    * If cancelled: only this wait ends.
@@ -115,17 +143,43 @@ export class LoopPool implements AsyncDisposable {
     const { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit } = requireOptions(options);
     const clients = new PoolClients(++this.#lastId, () => this.#leastBusy());
     const settings = { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit };
-    const setUp = { kind: "serve", service: clients.service, job, options: settings } as const;
-    const service: Service = { clients, setUp, server: undefined };
+    return yield* this.#open(clients, { speaks: "streams", job, options: settings }, () =>
+      listenOnTcp(currentNetwork(), clients, options),
+    );
+  }
+
+  *#serveHttp(job: ThreadFunction, options: PoolHttpOptions): Steps<Server> {
+    requireJob(job);
+    this.#life.requireOpen();
+    checkOptions("pool.serveHttp", requireOptions(options), POOL_HTTP_OPTIONS);
+    if ("tls" in options)
+      throw new TypeError("pool.serveHttp() takes no tls option: have its job return a node:https server");
+    const settings = requestSettings(options);
+    const clients = new PoolClients(++this.#lastId, () => this.#leastBusy(), settings.grace);
+    // It binds first, since the application may ask its server for the address.
+    const server = yield* listenOnTcp(currentNetwork(), clients, { ...options, startServing: false });
+    try {
+      this.#life.requireOpen();
+      return yield* this.#open(clients, { speaks: "http", job, settings, address: server.addresses[0]! }, function* () {
+        server.start();
+        return server;
+      });
+    } catch (error) {
+      server.close();
+      throw error;
+    }
+  }
+
+  /** Has every loop get ready for the clients, and only then lets them in. */
+  *#open(clients: PoolClients, plan: ServicePlan, listen: () => Steps<Server>): Steps<Server> {
+    const service: Service = { clients, plan, server: undefined };
     while (this.#workers.size < this.size) this.#addWorker();
     this.#services.set(clients.service, service);
     try {
-      const preparing = [...this.#workers.keys()].map((worker) =>
-        this.#start(worker, { ...setUp, id: ++this.#lastId }),
-      );
+      const preparing = [...this.#workers.keys()].map((worker) => this.#start(worker, this.#setUp(service)));
       yield* gather(preparing, { returnExceptions: true });
       for (const each of preparing) each.result();
-      const server = (service.server = yield* listenOnTcp(currentNetwork(), clients, options));
+      const server = (service.server = yield* listen());
       if (this.#life.closing) server.close();
       server.whenEnded(() => this.#retire(clients.service));
       return server;
@@ -133,6 +187,10 @@ export class LoopPool implements AsyncDisposable {
       this.#retire(clients.service);
       throw error;
     }
+  }
+
+  #setUp({ clients, plan }: Service): ToWorker & { kind: "serve" } {
+    return { kind: "serve", service: clients.service, id: ++this.#lastId, ...plan };
   }
 
   #retire(service: number): void {
@@ -175,12 +233,13 @@ export class LoopPool implements AsyncDisposable {
       exit: (error) => this.#exited(worker, error),
     });
     this.#workers.set(worker, new Map());
-    for (const { setUp } of this.#services.values()) worker.send({ ...setUp, id: ++this.#lastId });
+    for (const service of this.#services.values()) worker.send(this.#setUp(service));
   }
 
   #received(worker: RemoteWorker, message: News): void {
     if (message.kind === "report") return this.#life.relay(message);
     if (message.kind === "counts") return this.#services.get(message.service)?.clients.update(worker, message.counts);
+    if (message.kind === "serverClosed") return this.#services.get(message.service)?.server?.close();
     const tasks = this.#workers.get(worker)!;
     const task = tasks.get(message.id);
     if (task !== undefined) {

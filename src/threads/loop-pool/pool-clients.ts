@@ -9,15 +9,17 @@ import type { RemoteWorker } from "../workers/remote-worker.ts";
 /** One loop's part of the clients: what it last reported, and how many it has been sent. */
 type Share = Counts & { sent: number };
 
-/** The clients of `pool.serve`. The server's loop accepts each, and gives it to the least busy loop of the pool. */
+/** The clients of a pool's server. The server's loop accepts each, and gives it to the least busy loop of the pool. */
 export class PoolClients implements Clients {
   readonly service: number;
+  readonly grace: number | undefined;
   readonly #leastBusy: () => RemoteWorker;
   readonly #shares = new Map<RemoteWorker, Share>();
   #onFewer: (() => void) | undefined;
 
-  constructor(service: number, leastBusy: () => RemoteWorker) {
+  constructor(service: number, leastBusy: () => RemoteWorker, grace?: number) {
     this.service = service;
+    this.grace = grace;
     this.#leastBusy = leastBusy;
   }
 
@@ -70,7 +72,7 @@ export class PoolClients implements Clients {
   /** With no counts, the worker has gone, and its clients with it. */
   update(worker: RemoteWorker, counts: Counts | undefined): void {
     if (counts === undefined) this.#shares.delete(worker);
-    else Object.assign(this.#shares.get(worker)!, counts);
+    else if (this.#shares.has(worker)) Object.assign(this.#shares.get(worker)!, counts);
     this.#onFewer?.();
   }
 

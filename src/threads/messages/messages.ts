@@ -2,6 +2,8 @@ import type { MessagePort, TransferListItem } from "node:worker_threads";
 import type { KillGuard } from "../../drivers/system/kill-guard.ts";
 import type { SharedLedger } from "../../drivers/system/ledger.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
+import type { Address } from "../../drivers/driver.ts";
+import type { RequestSettings } from "../../http/http-service.ts";
 import type { ClientOptions } from "../../net/clients.ts";
 import type { ReaderOptions } from "../../streams/stream-reader.ts";
 import type { ThreadFunction } from "../job.ts";
@@ -18,8 +20,14 @@ export type Unreadable = { kind: "unreadable"; reason: string };
 export type RollCall = { kind: "rollCall"; ids: number[]; reason: string };
 export type Absent = { kind: "absent"; ids: number[]; reason: string };
 
+/** `job` is the handler of each connection, or else makes an HTTP server. */
+export type ServicePlan = { job: ThreadFunction } & (
+  | { speaks: "streams"; options: ClientOptions & ReaderOptions }
+  | { speaks: "http"; settings: RequestSettings; address: Address }
+);
+
 export type ServiceMessage =
-  | { kind: "serve"; service: number; id: number; job: ThreadFunction; options: ClientOptions & ReaderOptions }
+  | ({ kind: "serve"; service: number; id: number } & ServicePlan)
   | { kind: "accept"; service: number; connection: number | MessagePort; names: Names }
   | { kind: "close" | "closeUnattended" | "abort" | "cancelHandlers" | "retire"; service: number };
 
@@ -40,7 +48,8 @@ export interface Counts {
 export type News =
   | Outcome
   | { kind: "report"; message: string; exception: Thrown | undefined }
-  | { kind: "counts"; service: number; counts: Counts };
+  | { kind: "counts"; service: number; counts: Counts }
+  | { kind: "serverClosed"; service: number };
 
 export type FromWorker = News | Unreadable | Absent;
 

@@ -1,0 +1,119 @@
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Socket } from "node:net";
+import type { Scope } from "../core/scope.ts";
+import { type RequestOwner, RequestTask } from "./request-task.ts";
+import { dropNow, isOverChannel, moveToNode } from "./sockets/channel-socket.ts";
+import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
+
+/** A server's only client leaves nothing to batch. After so many requests like that, Node's own socket is faster. */
+const REQUESTS_ALONE = 200;
+
+export interface ConnectionOwner {
+  readonly lateWaits: Scope;
+  readonly cancelOnDisconnect: boolean;
+  readonly closing: boolean;
+  readonly connections: number;
+  readonly writeRound: WriteRound;
+  /** It has no exchange open any more, and the server is closing. */
+  turnedIdle(connection: Connection): void;
+  connectionClosed(connection: Connection): void;
+  taskEnded(): void;
+}
+
+/** One client of an HTTP server, with its requests whose exchanges are open, oldest first. */
+export class Connection implements RequestOwner {
+  readonly scope: Scope;
+  readonly owner: ConnectionOwner;
+  /** When it connected, until its first request. */
+  unusedSince: number | undefined;
+  readonly #open: RequestTask[] = [];
+  #socket: Socket;
+  #writes: WriteHolder | undefined = undefined;
+  /** How much had been read when it last turned idle. More than that is the beginning of a request. */
+  #readWhenIdle = 0;
+  #requestsAlone = 0;
+  /** The response that has been told to close the connection. */
+  #last: ServerResponse | undefined = undefined;
+
+  constructor(owner: ConnectionOwner, scope: Scope, socket: Socket) {
+    this.owner = owner;
+    this.scope = scope;
+    this.#socket = socket;
+    this.unusedSince = scope.loop.scheduler.clock.now();
+    socket.on("close", this.#closed);
+  }
+
+  get lateWaits(): Scope {
+    return this.owner.lateWaits;
+  }
+
+  get idle(): boolean {
+    return this.#open.length === 0 && (this.#socket.bytesRead ?? 0) === this.#readWhenIdle;
+  }
+
+  /** From now on its bytes go through `socket`, which closes with the one under it. */
+  secured(socket: Socket): void {
+    this.#socket.off("close", this.#closed);
+    this.#socket = socket.on("close", this.#closed);
+  }
+
+  /** Gives no task to a request that follows the last response, since nobody could answer it. */
+  begin(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): RequestTask | undefined {
+    if (this.#last?.headersSent === true && !this.#last.shouldKeepAlive) return undefined;
+    const task = new RequestTask(this, request, peer, upgraded);
+    this.#open.push(task);
+    if (upgraded) this.#writes?.stop();
+    else if (this.unusedSince !== undefined && !isOverChannel(this.#socket))
+      this.#writes = new WriteHolder(this.owner.writeRound, this.#socket);
+    this.unusedSince = undefined;
+    if (this.owner.closing) this.windDown();
+    return task;
+  }
+
+  /** Has its newest response say that it is the last. An upgrade would never end, so it is cancelled. */
+  windDown(): void {
+    const task = this.#open.at(-1);
+    if (task === undefined) return this.owner.turnedIdle(this);
+    if (task.upgraded) return void (task.scope.requests === 0 && task.cancel("the server is shutting down"));
+    if (this.#last !== undefined) this.#last.shouldKeepAlive = true;
+    const response = task.peer as ServerResponse;
+    this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
+    if (this.#last !== undefined) response.shouldKeepAlive = false;
+  }
+
+  /** What has been written is still sent. */
+  close(): void {
+    this.#socket.destroy();
+  }
+
+  drop(): void {
+    dropNow(this.#socket);
+  }
+
+  exchangeClosed(task: RequestTask, answered: boolean): void {
+    const open = this.#open;
+    if (open[0] === task) open.shift();
+    else open.splice(open.indexOf(task), 1);
+    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0) task.cancel("the client has gone");
+    if (open.length > 0 || !answered) return;
+    if (task.request.complete) this.#turnIdle();
+    else task.request.once("end", () => open.length === 0 && this.#turnIdle());
+  }
+
+  taskEnded(): void {
+    this.owner.taskEnded();
+  }
+
+  #turnIdle(): void {
+    this.#readWhenIdle = this.#socket.bytesRead ?? 0;
+    if (this.owner.closing) this.owner.turnedIdle(this);
+    else if (this.owner.connections > 1) this.#requestsAlone = 0;
+    else if (++this.#requestsAlone === REQUESTS_ALONE) moveToNode(this.#socket);
+  }
+
+  /** Node 20 tells nothing to the responses that were waiting their turn. */
+  readonly #closed = (): void => {
+    for (const task of [...this.#open]) task.closed(task.peer);
+    this.owner.connectionClosed(this);
+  };
+}

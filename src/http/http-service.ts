@@ -1,0 +1,131 @@
+/** The life of one HTTP server on this loop, from listening until its last request has cleaned up. */
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { TimeoutError } from "../base/errors.ts";
+import type { OptionNames } from "../base/options.ts";
+import { callInScope } from "../core/current.ts";
+import { blankFuture } from "../core/future.ts";
+import type { LoopCore } from "../core/loop/loop-core.ts";
+import type { Resource } from "../core/loop/resources.ts";
+import type { Scope } from "../core/scope.ts";
+import type { Steps } from "../core/strand.ts";
+import { emptyBacklog } from "../net/backlog.ts";
+import { DEFAULT_GRACE } from "../net/server.ts";
+import { WaitQueue } from "../sync/wait-queue.ts";
+import { timeout } from "../tasks/timeout.ts";
+import { uncancellable } from "../tasks/uncancellable.ts";
+import { HttpClients, type NodeHttpServer } from "./http-clients.ts";
+
+export interface RequestOptions {
+  /** How long the requests in progress may take once the server is told to stop. 5 s by default. */
+  grace?: Duration | null;
+  /** Cancels a request's task if its client leaves before the answer. Off by default: a handler may have to finish. */
+  cancelOnDisconnect?: boolean | null;
+}
+
+export const REQUEST_OPTIONS: OptionNames<RequestOptions> = { grace: true, cancelOnDisconnect: true };
+
+export interface RequestSettings {
+  grace: number;
+  cancelOnDisconnect: boolean;
+}
+
+export function requestSettings(options: RequestOptions): RequestSettings {
+  return { grace: toSeconds(options.grace ?? DEFAULT_GRACE), cancelOnDisconnect: Boolean(options.cancelOnDisconnect) };
+}
+
+/** Node's `close` also destroys connections that it takes for idle, with their unsent answers and unread requests. */
+function closeSparingClients(server: NodeHttpServer): void {
+  const own = Object.getOwnPropertyDescriptor(server, "closeIdleConnections");
+  server.closeIdleConnections = () => {};
+  try {
+    server.close();
+  } finally {
+    if (own === undefined) Reflect.deleteProperty(server, "closeIdleConnections");
+    else Object.defineProperty(server, "closeIdleConnections", own);
+  }
+}
+
+export class HttpService implements Resource {
+  readonly clients: HttpClients;
+  readonly #loop: LoopCore;
+  readonly #server: NodeHttpServer;
+  readonly #grace: number;
+  readonly #changed = new WaitQueue();
+  /** It has yet to listen, and may be looking its host up. */
+  #starting = true;
+
+  constructor(caller: Scope, server: NodeHttpServer, settings: RequestSettings) {
+    this.#loop = caller.loop;
+    this.#server = server;
+    this.#grace = settings.grace;
+    this.clients = new HttpClients(caller, server, settings.cancelOnDisconnect);
+    this.clients.whenFewer(() => this.#changed.wakeAll());
+  }
+
+  /** Calls `listen`, and lasts until the server has closed or failed, or this is cancelled. */
+  *run(listen: () => void): Steps<void> {
+    const server = this.#server;
+    const ended = blankFuture<void>(this.#loop);
+    const onListening = (): void => void (this.#starting = false);
+    const onError = (error: Error): void => void (ended.done() || ended.fail(error));
+    const onClose = (): void => void (ended.done() || ended.fulfil());
+    this.#loop.resources.track(this);
+    server.prependListener("listening", onListening).on("error", onError).on("close", onClose);
+    try {
+      callInScope(this.clients.scope, listen);
+      yield* ended;
+    } finally {
+      yield* uncancellable(this.#windDown());
+      this.clients.release();
+      server.off("listening", onListening).off("error", onError).off("close", onClose);
+    }
+  }
+
+  stopListening(): void {
+    if (this.#server.listening || this.#starting) closeSparingClients(this.#server);
+    this.#starting = false;
+  }
+
+  shutDown(): void {
+    this.destroy();
+  }
+
+  destroy(): void {
+    this.stopListening();
+    this.clients.abort();
+    this.#loop.resources.untrack(this);
+  }
+
+  leftOpen(): boolean {
+    return false;
+  }
+
+  toString(): string {
+    return "An HTTP server";
+  }
+
+  *#windDown(): Steps<void> {
+    try {
+      yield* timeout(this.#grace, this.#finishRequests());
+    } catch (error) {
+      if (!(error instanceof TimeoutError)) throw error;
+    } finally {
+      this.destroy();
+      this.clients.cancelHandlers();
+      yield* this.#untilGone();
+    }
+  }
+
+  *#finishRequests(): Steps<void> {
+    const { clients } = this;
+    if (this.#server.listening) yield* emptyBacklog(() => clients.arrivals.connections, this.#grace);
+    this.stopListening();
+    clients.close();
+    yield* this.#untilGone();
+  }
+
+  *#untilGone(): Steps<void> {
+    const { clients } = this;
+    while (clients.connections > 0 || clients.handlers > 0) yield* this.#changed.wait("the HTTP requests in progress");
+  }
+}

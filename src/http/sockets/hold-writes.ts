@@ -1,0 +1,109 @@
+/**
+ * When several of Node's own sockets write between two polls, their small writes are held and made together. Each
+ * system call is then cheaper, which pays for the requests' tasks. The application sees a write that takes a moment.
+ */
+import type { Socket } from "node:net";
+import { captureSurroundings, type Surroundings } from "../../core/current.ts";
+import { realTime } from "../../scheduler/clock.ts";
+import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
+import { countAsPending } from "./node-internals.ts";
+import type { Piece } from "./socket-link.ts";
+import { throwUncaught } from "./uncaught.ts";
+
+type Method = (this: Socket, ...args: unknown[]) => unknown;
+
+const LARGEST_HELD_WRITE = 8 * 1024;
+
+/** The sockets of one server that have written since Node last polled. */
+export class WriteRound implements Flushable {
+  readonly #scheduler: Scheduler;
+  #first: WriteHolder | undefined = undefined;
+  #others: WriteHolder[] = [];
+  #sendBy = 0;
+
+  constructor(scheduler: Scheduler) {
+    this.#scheduler = scheduler;
+  }
+
+  /** Whether `holder` is to hold its write. The first never does, so a lone client waits for nothing. */
+  enlist(holder: WriteHolder): boolean {
+    if (this.#first === holder) return false;
+    const now = realTime();
+    if (this.#first !== undefined && now < this.#sendBy) {
+      this.#others.push(holder);
+      return true;
+    }
+    // Past its time, the round's writes do not wait for any more handlers.
+    if (this.#first === undefined) this.#scheduler.defer(this);
+    else process.nextTick(() => this.#release());
+    this.#first = holder;
+    this.#sendBy = now + this.#scheduler.budget;
+    return false;
+  }
+
+  flush(): void {
+    this.#first = undefined;
+    this.#release();
+  }
+
+  #release(): void {
+    const holders = this.#others;
+    if (holders.length > 0) this.#others = [];
+    for (const holder of holders) holder.release();
+  }
+}
+
+/** Stands in front of one socket's writes. The stream gives it one at a time, and queues the rest. */
+export class WriteHolder {
+  readonly #round: WriteRound;
+  readonly #socket: Socket;
+  #held: { write: Method; args: unknown[]; surroundings: Surroundings } | undefined = undefined;
+  #holding = true;
+
+  constructor(round: WriteRound, socket: Socket) {
+    this.#round = round;
+    this.#socket = socket;
+    const methods = socket as unknown as Record<"_write" | "_writev" | "destroy", Method>;
+    const { _write, _writev, destroy } = methods;
+    methods._write = (...args) => this.#write(_write, args);
+    methods._writev = (pieces, done) => {
+      const [first, second, third] = pieces as Piece[];
+      // Node 20 ends most responses with an empty piece, and one string is much cheaper to write than a list.
+      if (second?.chunk !== "" || third !== undefined) this.#write(_writev, [pieces, done]);
+      else this.#write(_write, [first!.chunk, first!.encoding, done]);
+    };
+    methods.destroy = (...args) => {
+      this.stop();
+      return destroy.apply(socket, args);
+    };
+  }
+
+  /** From now on, writes go straight through. */
+  stop(): void {
+    this.release();
+    this.#holding = false;
+  }
+
+  /** Those that were queued behind the held write follow it at once. */
+  release(): void {
+    const held = this.#held;
+    if (held === undefined) return;
+    const holding = this.#holding;
+    this.#held = undefined;
+    this.#holding = false;
+    try {
+      held.surroundings.runInAsyncScope(held.write, this.#socket, ...held.args);
+    } catch (error) {
+      throwUncaught(error);
+    }
+    this.#holding = holding;
+  }
+
+  #write(write: Method, args: unknown[]): void {
+    const socket = this.#socket;
+    const small = socket.writableLength < Math.min(LARGEST_HELD_WRITE, socket.writableHighWaterMark);
+    if (!small || !this.#holding || !this.#round.enlist(this)) return void write.apply(socket, args);
+    this.#held = { write, args, surroundings: captureSurroundings() };
+    countAsPending(socket, args[0], args[1]);
+  }
+}

@@ -1,0 +1,130 @@
+/**
+ * What serving HTTP on a driver needs of the inside of `node:net`. `internalsAreAsExpected` tries it out, and where it
+ * fails, servers keep Node's own sockets.
+ */
+import net, { type AddressInfo, type Server, type Socket } from "node:net";
+import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
+import { disown } from "../../drivers/system/ledger.ts";
+
+/** libuv's object for a socket. */
+export interface Handle {
+  close(...args: unknown[]): void;
+  ref(): void;
+  unref(): void;
+  getsockname?(out: object): number;
+}
+
+/** `net.Socket`, with the members that a subclass must replace declared as they really are. */
+export declare class SocketInternals extends (Object as unknown as new () => Socket) {
+  // @ts-expect-error -- Node's types call it a property
+  get pending(): boolean;
+  // @ts-expect-error -- likewise
+  get bufferSize(): number;
+  // @ts-expect-error -- likewise
+  get bytesRead(): number;
+  _peername?: Partial<AddressInfo>;
+  _sockname?: Partial<AddressInfo>;
+  _getpeername(): Partial<AddressInfo>;
+  _getsockname(): Partial<AddressInfo>;
+  get _bytesDispatched(): number;
+}
+
+interface ServerInternals {
+  _handle: Handle | null;
+  _connections: number;
+  _unref?: boolean;
+  _emitCloseIfDrained(): void;
+}
+
+const inside = (server: Server): ServerInternals => server as unknown as ServerInternals;
+
+/** Where Node itself keeps a socket's handle. */
+export const HANDLE = {
+  get: (socket: object): Handle | null => Reflect.get(net.Socket.prototype, "_handle", socket) as Handle | null,
+  set: (socket: object, handle: unknown): void => void Reflect.set(net.Socket.prototype, "_handle", handle, socket),
+};
+
+/** The key under which a handle knows the socket that it calls back. */
+function ownerKey(handle: object, owner: object): symbol | undefined {
+  return Object.getOwnPropertySymbols(handle).find((key) => Reflect.get(handle, key) === owner);
+}
+
+function takeHandle(donor: Socket, newOwner: object): Handle {
+  const handle = HANDLE.get(donor)!;
+  HANDLE.set(donor, null);
+  Reflect.set(handle, ownerKey(handle, donor)!, newOwner);
+  return handle;
+}
+
+/** Gives a socket that has no handle one on `fd`, not yet reading. */
+export function attachDescriptor(socket: object, fd: number): void {
+  HANDLE.set(socket, takeHandle(socketFromDescriptor(fd), socket));
+}
+
+/** A handle that owns a listening descriptor, and accepts nothing. */
+export function idleHandle(server: Server, fd: number): Handle {
+  return takeHandle(new net.Socket({ fd: disown(fd), readable: false, writable: false }), server);
+}
+
+/** A server counts as listening while it has a handle. Gives the one before. */
+export function swapHandle(server: Server, handle: Handle): Handle | null {
+  const before = inside(server)._handle;
+  inside(server)._handle = handle;
+  if (inside(server)._unref === true) handle.unref();
+  return before;
+}
+
+/** For a server whose clients another thread accepts. It counts as listening on `address` from now on. */
+export function pretendToListen(server: Server, address: Partial<AddressInfo>, close: () => void): void {
+  const getsockname = (out: object): number => (Object.assign(out, address), 0);
+  swapHandle(server, { close, ref() {}, unref() {}, getsockname });
+  server.emit("listening");
+}
+
+/** Has `bytesWritten` count a write that has not been made yet, as for a socket that is connecting. Making it undoes this. */
+export function countAsPending(socket: Socket, data: unknown, encoding: unknown): void {
+  const inner = socket as { _pendingData?: unknown; _pendingEncoding?: unknown };
+  inner._pendingData = data;
+  inner._pendingEncoding = typeof encoding === "string" ? encoding : "";
+}
+
+/** Has the HTTP parser read the socket's handle itself, as under `listen()`. Otherwise it goes on hearing `data` events. */
+export function parseFromHandle(socket: Socket): void {
+  const handle = HANDLE.get(socket) as { isStreamBase?: boolean; _consumed?: boolean } | null;
+  const { parser } = socket as { parser?: { _consumed?: boolean; consume?(handle: object): void } };
+  if (handle?.isStreamBase !== true || parser?.consume === undefined || parser._consumed !== false) return;
+  parser._consumed = handle._consumed = true;
+  parser.consume(handle);
+}
+
+export function connectionCount(server: Server): number {
+  return inside(server)._connections;
+}
+
+/** The server counts `socket`, and does not emit `close` before it has been destroyed. */
+export function connectionBegan(server: Server, socket: object): void {
+  inside(server)._connections++;
+  Object.assign(socket, { server, _server: server });
+}
+
+/** As a socket of Node's own does when it is destroyed. */
+export function connectionEnded(socket: object): void {
+  const server = (socket as { _server?: ServerInternals | null })._server;
+  if (server == null) return;
+  server._connections--;
+  server._emitCloseIfDrained();
+}
+
+export function internalsAreAsExpected(server: Server): boolean {
+  const { prototype } = net.Socket;
+  const handle = {};
+  const trial = new net.Socket({ handle, readable: false } as object);
+  return (
+    typeof inside(server)._connections === "number" &&
+    typeof inside(server)._emitCloseIfDrained === "function" &&
+    Object.getOwnPropertyDescriptor(prototype, "_handle")?.set !== undefined &&
+    ["_getpeername", "_getsockname", "_bytesDispatched"].every((name) => name in prototype) &&
+    HANDLE.get(trial) === handle &&
+    ownerKey(handle, trial) !== undefined
+  );
+}

@@ -1,0 +1,6 @@
+/** What a listener throws is an uncaught exception, as under Node's own sockets, but other sockets get their turn. */
+export function throwUncaught(error: unknown): void {
+  process.nextTick(() => {
+    throw error;
+  });
+}
