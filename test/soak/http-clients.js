@@ -1,10 +1,11 @@
 // The clients of the HTTP scenarios, in a process of their own: they have their own descriptors, and go on sending
-// while the server is busy. usage: http-clients.js crowd PORT COUNT
+// while the server is busy. usage: http-clients.js crowd|load PORT COUNT
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { connect } from "node:net";
 
 const [mode, port, count] = [process.argv[2], ...process.argv.slice(3).map(Number)];
+const now = () => Number(process.hrtime.bigint());
 
 /** Gives the body of each whole response, until the connection ends. */
 async function* bodies(socket) {
@@ -46,4 +47,38 @@ async function crowd() {
   for (const [id, { socket }] of clients.entries()) socket[id % 2 ? "end" : "resetAndDestroy"]();
 }
 
-await { crowd }[mode]();
+/** Asks until the server is gone. Prints each request that got no whole answer, and when its last byte was sent. */
+async function load() {
+  const HABITS = [
+    { habit: "keep-alive", depth: 1, turns: Infinity },
+    { habit: "keep-alive", depth: 1, turns: Infinity },
+    { habit: "pipelined", depth: 3, turns: Infinity },
+    { habit: "new connection", depth: 1, turns: 1 },
+  ];
+  const unanswered = new Map();
+  let lastId = 0;
+  async function visit({ socket, send, answers }, { habit, depth, turns }) {
+    for (let turn = 0; turn < turns; turn++) {
+      const requests = Array.from({ length: depth }, () => ({ id: ++lastId, habit }));
+      for (const request of requests) {
+        unanswered.set(request.id, request);
+        send(`/${request.id}`, (error) => (request.sentAt = error ? undefined : now()));
+      }
+      for (const { id } of requests) {
+        const { value, done } = await answers.next();
+        if (done) return;
+        assert.equal(Number(value), id);
+        unanswered.delete(id);
+      }
+    }
+    socket.destroy();
+  }
+  async function client(_, index) {
+    for (let connection; (connection = await dial().catch(() => {}));)
+      await visit(connection, HABITS[index % HABITS.length]);
+  }
+  await Promise.all(Array.from({ length: count }, client));
+  console.log(JSON.stringify([...unanswered.values()]));
+}
+
+await { crowd, load }[mode]();

@@ -131,8 +131,40 @@ async function slowReaders(scale) {
   });
 }
 
+async function shutdowns(scale) {
+  const rounds = Math.ceil(30 * scale);
+  const missed = { "keep-alive": 0, pipelined: 0, "new connection": 0 };
+  let answered = 0;
+  for (let round = 0; round < rounds; round++) {
+    const reached = new Set();
+    const server = createServer(async (request, response) => {
+      const id = Number(request.url.slice(1));
+      reached.add(id);
+      if (id % 3 === 0) await sleep((id % 20) / 1000);
+      response.end(String(id).padEnd(id % 50 === 0 ? 300_000 : 0));
+    });
+    await serving(server, async (port, task) => {
+      const output = clients("load", port, 60);
+      while (reached.size < 1000 + 37 * round) await sleep(0.001);
+      const cancelledAt = Number(process.hrtime.bigint());
+      task.cancel();
+      const unanswered = JSON.parse(await output);
+      assert.deepEqual(
+        unanswered.filter(({ id }) => reached.has(id)),
+        [],
+        "requests reached the application and were lost",
+      );
+      for (const { habit, sentAt } of unanswered) if (sentAt < cancelledAt) missed[habit]++;
+    });
+    answered += reached.size;
+  }
+  const counts = Object.entries(missed).map(([habit, count]) => `${count} ${habit}`);
+  return `${rounds} shutdowns answered all ${answered} requests begun; sent in time but never begun: ${counts.join(", ")}`;
+}
+
 export const scenarios = {
   "http-crowd": { play: crowd },
   "http-slow-senders": { play: slowSenders },
   "http-slow-readers": { play: slowReaders },
+  "http-shutdowns": { play: shutdowns },
 };
