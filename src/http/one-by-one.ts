@@ -29,7 +29,10 @@ function next(): void {
   afterMicrotasks(next);
 }
 
-/** Runs `input` once the code that earlier input set going has stopped, which is always before Node next polls. */
+/**
+ * Runs `input` once the code that earlier input set going has stopped. That is before Node next polls, unless an
+ * uncaught exception interrupts its ticks.
+ */
 export function takeTurn(input: Input): void {
   if (busy) return inputs.push(input);
   busy = true;

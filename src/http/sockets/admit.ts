@@ -4,7 +4,7 @@ import http from "node:http";
 import net, { type BlockList, type Server, type Socket } from "node:net";
 import type { Channel } from "../../drivers/driver.ts";
 import { addressInfo, socketOver } from "./channel-socket.ts";
-import { connectionBegan, connectionCount, internalsAreAsExpected } from "./node-internals.ts";
+import { connectionBegan, connectionCount, internalsAreAsExpected, NODE_MAJOR } from "./node-internals.ts";
 import { throwUncaught } from "./uncaught.ts";
 
 /** The options of `createServer`, which it keeps as properties. */
@@ -19,7 +19,6 @@ interface Settings {
   blockList?: BlockList;
 }
 
-const NODE_MAJOR = Number.parseInt(process.versions.node);
 let internalsWork: boolean | undefined;
 
 /** TLS is fast only on a handle of Node's own. */
@@ -58,7 +57,8 @@ function socketFor(server: Server & Settings, channel: Channel): Socket {
 }
 
 function connect(server: Server & Settings, channel: Channel): void {
-  if (server.noDelay !== true) channel.setNoDelay(false);
+  // Either way, since a channel has the setting of its listener, and Node may have made that.
+  channel.setNoDelay(Boolean(server.noDelay));
   if (server.keepAlive === true) channel.setKeepAlive(server.keepAliveInitialDelay ?? 0);
   const socket = socketFor(server, channel);
   if (server.pauseOnConnect === true) socket.pause();
@@ -66,6 +66,8 @@ function connect(server: Server & Settings, channel: Channel): void {
   if (socket instanceof net.Socket) connectionBegan(server, socket);
   server.emit("connection", socket);
   if (paused && server instanceof http.Server) socket.resume();
+  // Node's sockets read from the start, and so hear of a client that leaves while nothing listens.
+  else if (socket.readableFlowing === null) socket.read(0);
   const announcements = diagnosticsChannel("net.server.socket");
   if (announcements.hasSubscribers) announcements.publish({ socket });
 }

@@ -2,8 +2,9 @@
  * When several of Node's own sockets write between two polls, their small writes are held and made together. Each
  * system call is then cheaper, which pays for the requests' tasks. The application sees a write that takes a moment.
  */
-import type { Socket } from "node:net";
+import net, { type Socket } from "node:net";
 import { captureSurroundings, type Surroundings } from "../../core/current.ts";
+import { copyOf } from "../../drivers/bytes.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
 import { countAsPending } from "./node-internals.ts";
@@ -13,6 +14,16 @@ import { throwUncaught } from "./uncaught.ts";
 type Method = (this: Socket, ...args: unknown[]) => unknown;
 
 const LARGEST_HELD_WRITE = 8 * 1024;
+
+/**
+ * Node gives the kernel a small write at once, so programs get away with filling its buffer again straight after.
+ * A new list also sheds the stream's `allBuffers` mark, with which `bytesWritten` would miscount it.
+ */
+function snapshot(data: Piece["chunk"] | Piece[]): Piece["chunk"] | Piece[] {
+  if (typeof data === "string") return data;
+  if (!Array.isArray(data)) return copyOf(data);
+  return data.map(({ chunk, encoding }) => ({ chunk: typeof chunk === "string" ? chunk : copyOf(chunk), encoding }));
+}
 
 /** The sockets of one server that have written since Node last polled. */
 export class WriteRound implements Flushable {
@@ -63,6 +74,8 @@ export class WriteHolder {
   constructor(round: WriteRound, socket: Socket) {
     this.#round = round;
     this.#socket = socket;
+    // A server can be handed any stream, and only a socket gains by this.
+    if (!(socket instanceof net.Socket)) return;
     const methods = socket as unknown as Record<"_write" | "_writev" | "destroy", Method>;
     const { _write, _writev, destroy } = methods;
     methods._write = (...args) => this.#write(_write, args);
@@ -103,6 +116,7 @@ export class WriteHolder {
     const socket = this.#socket;
     const small = socket.writableLength < Math.min(LARGEST_HELD_WRITE, socket.writableHighWaterMark);
     if (!small || !this.#holding || !this.#round.enlist(this)) return void write.apply(socket, args);
+    args[0] = snapshot(args[0] as Piece["chunk"] | Piece[]);
     this.#held = { write, args, surroundings: captureSurroundings() };
     countAsPending(socket, args[0], args[1]);
   }

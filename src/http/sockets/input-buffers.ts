@@ -3,12 +3,13 @@
  * Fresh ones would double the memory that an upload turns over, and with it the number of full collections.
  */
 import { copyOf } from "../../drivers/bytes.ts";
+import { NODE_MAJOR } from "./node-internals.ts";
 
 export const SMALLEST_REUSED = 32 * 1024;
 const ROOM = 256 * 1024;
 const MOST_SPARES = 16;
 /** Known to copy bodies, which the tests show. A parser that gave out views of its input would see them overwritten. */
-const PARSER_COPIES = Number.parseInt(process.versions.node) <= 24;
+const PARSER_COPIES = NODE_MAJOR <= 24;
 
 const spares: ArrayBufferLike[] = [];
 

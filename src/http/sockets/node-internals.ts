@@ -6,6 +6,8 @@ import net, { type AddressInfo, type Server, type Socket } from "node:net";
 import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
 import { disown } from "../../drivers/system/ledger.ts";
 
+export const NODE_MAJOR = Number.parseInt(process.versions.node);
+
 /** libuv's object for a socket. */
 export interface Handle {
   close(...args: unknown[]): void;

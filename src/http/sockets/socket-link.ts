@@ -10,9 +10,11 @@ import { clearTimeout, setImmediate, setTimeout } from "node:timers";
 import { captureSurroundings, currentScope, type Surroundings } from "../../core/current.ts";
 import { copyOf, toBytes } from "../../drivers/bytes.ts";
 import type { Channel, ChannelOwner } from "../../drivers/driver.ts";
+import { systemError } from "../../drivers/system-error.ts";
 import { type Input, takeTurn } from "../one-by-one.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { copyForParser, reuse, SMALLEST_REUSED } from "./input-buffers.ts";
+import { NODE_MAJOR } from "./node-internals.ts";
 import { throwUncaught } from "./uncaught.ts";
 
 export type Piece = { chunk: Buffer | string; encoding: BufferEncoding };
@@ -22,6 +24,11 @@ export type Done = (error?: Error | null) => void;
 const MOST_UNOFFERED = 64 * 1024;
 /** How long a socket that has been destroyed goes on sending what counted as written. */
 const LONGEST_LINGER_MS = 30_000;
+
+/** How a write ends when closing cuts it short. Node 20 calls that a success. */
+function cutShort(): Error | undefined {
+  return NODE_MAJOR < 22 ? undefined : Object.assign(systemError("ECANCELED", "write"), { message: "write ECANCELED" });
+}
 
 /** Node's HTTP server sets these. */
 export interface ParsedSocket extends Socket {
@@ -42,6 +49,7 @@ export class SocketLink implements ChannelOwner, Input {
   /** The kernel has refused some of what is unsent. */
   #refused = false;
   #onSent: { done: Done; surroundings: Surroundings } | undefined = undefined;
+  /** Read, and waiting for its turn. */
   #input: Buffer | undefined = undefined;
   #failure: Error | undefined = undefined;
   #stopLingering: (() => void) | undefined = undefined;
@@ -101,8 +109,7 @@ export class SocketLink implements ChannelOwner, Input {
       this.#stopLingering = undefined;
       clearTimeout(timer);
       channel.destroy();
-      // As in Node, a write that closing cut short ends without an error.
-      if (waiter !== undefined) waiter.surroundings.runInAsyncScope(() => setImmediate(waiter.done));
+      if (waiter !== undefined) waiter.surroundings.runInAsyncScope(() => setImmediate(waiter.done, cutShort()));
       setImmediate(closed);
     };
     if (lingers) this.setReading(false);
@@ -129,8 +136,9 @@ export class SocketLink implements ChannelOwner, Input {
   received(chunk: Buffer): void {
     this.bytesRead += chunk.length;
     this.timer.refresh();
-    this.#input = chunk;
-    takeTurn(this);
+    const earlier = this.#input;
+    this.#input = earlier === undefined ? chunk : Buffer.concat([earlier, chunk]);
+    if (earlier === undefined) takeTurn(this);
   }
 
   run(): void {
@@ -145,6 +153,7 @@ export class SocketLink implements ChannelOwner, Input {
 
   inputEnded(): void {
     this.setReading(false);
+    if (this.#input !== undefined) return takeTurn({ scheduler: this.scheduler, run: () => this.inputEnded() });
     this.timer.refresh();
     this.#surroundings.runInAsyncScope(() => {
       const socket = this.#socket;
@@ -179,8 +188,8 @@ export class SocketLink implements ChannelOwner, Input {
     if (!direct) return void (socket.push(chunk) || this.setReading(false));
     const unshared = this.#onlyParserReads(chunk);
     socket.emit("data", chunk);
-    // An upgrade, which ends the parser, is given the rest of the chunk.
-    if (unshared && this.#onlyParserReads(chunk)) reuse(chunk);
+    // An upgrade is given the rest of the chunk. It also makes the channel give its descriptor up.
+    if (unshared && this.channel.info("fd") !== undefined) reuse(chunk);
   }
 
   /** Small input is not worth the question. */

@@ -2,7 +2,7 @@
  * Node binds a server's address, so that every option, error and `address()` is its own. Then the driver does the
  * accepting, and the server is left a handle that only names the address, and closes the listener.
  */
-import { rmSync } from "node:fs";
+import { unlinkSync } from "node:fs";
 import type { Server } from "node:net";
 import { resolve } from "node:path";
 import type { Acceptor, AdoptedListener, Driver } from "../../drivers/driver.ts";
@@ -12,11 +12,20 @@ import { loadSyscalls } from "../../drivers/system/syscalls.ts";
 import { suitsChannels } from "./admit.ts";
 import { type Handle, idleHandle, swapHandle } from "./node-internals.ts";
 
+/** As libuv does. A server that has given up its privileges may not remove its own path. */
+function removeIfPossible(file: string): void {
+  try {
+    unlinkSync(file);
+  } catch {
+    // It stays, or is gone already.
+  }
+}
+
 function tie(handle: Handle, listener: AdoptedListener, file: string | undefined): Handle {
   const own = Object.getPrototypeOf(handle) as Handle;
   return Object.assign(handle, {
     close(...args: unknown[]) {
-      if (file !== undefined) rmSync(file, { force: true });
+      if (file !== undefined) removeIfPossible(file);
       listener.close();
       own.close.apply(handle, args);
     },
