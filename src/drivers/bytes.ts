@@ -73,11 +73,11 @@ export class ByteQueue {
     this.size += bytes.length;
   }
 
-  /** The next run of bytes. The queue must not be empty. */
+  /** The next run of bytes. The queue must not be empty. The run is empty only if shared memory has been transferred. */
   peek(): Buffer {
     if (this.#chunks.size === 0) this.#sealTail();
     const chunk = this.#chunks.peek()!;
-    return this.#offset === 0 ? chunk : chunk.subarray(this.#offset);
+    return this.#offset === 0 || chunk.length === 0 ? chunk : chunk.subarray(this.#offset);
   }
 
   /** Drops up to as many bytes as `peek` gave. */

@@ -4,7 +4,7 @@
  */
 import { Deque } from "../base/deque.ts";
 import { afterMicrotasks, realTime } from "../scheduler/clock.ts";
-import type { Job, Scheduler } from "../scheduler/scheduler.ts";
+import type { Flushable, Job, Scheduler } from "../scheduler/scheduler.ts";
 
 /** Its `run` must not throw. */
 export interface Input extends Job {
@@ -17,14 +17,16 @@ let busy = false;
 /** The answers so far are sent by then, so that they do not wait for slow handlers further down the line. */
 let sendBy = 0;
 
+function send(answers: Flushable, { budget }: Scheduler): void {
+  answers.flush();
+  sendBy = realTime() + budget;
+}
+
 function next(): void {
   while (reviews.size > 0) reviews.shift().run();
   if (inputs.size === 0) return void (busy = false);
   const input = inputs.shift();
-  if (realTime() >= sendBy) {
-    input.scheduler.flush();
-    sendBy = realTime() + input.scheduler.budget;
-  }
+  if (realTime() >= sendBy) send(input.scheduler, input.scheduler);
   input.run();
   afterMicrotasks(next);
 }
@@ -39,6 +41,11 @@ export function takeTurn(input: Input): void {
   sendBy = realTime() + input.scheduler.budget;
   input.run();
   afterMicrotasks(next);
+}
+
+/** Call it after a write. Answers that come from timers, or from other sockets' callbacks, wait no longer than the rest. */
+export function sendIfDue(answers: Flushable, scheduler: Scheduler): void {
+  if (!busy && realTime() >= sendBy) send(answers, scheduler);
 }
 
 /** Runs `job`, which must not throw, once microtasks have run out. */

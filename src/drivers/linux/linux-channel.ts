@@ -19,6 +19,7 @@ import { nameOf, setOption } from "../system/sockets.ts";
 import { EAGAIN, EINTR, MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
 const SHUT_WR = 1;
+const EFAULT = 14;
 const EPIPE = 32;
 
 let scratch: Buffer | undefined;
@@ -198,7 +199,8 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   #sendBacklog(backlog: ByteQueue): void {
     while (backlog.size > 0) {
       const chunk = backlog.peek();
-      const result = this.#send(chunk);
+      // A lent buffer that has been transferred is empty.
+      const result = chunk.length === 0 ? -EFAULT : this.#send(chunk);
       if (isFailure(result)) return this.#writeFailed(-result);
       if (result > 0) backlog.consume(result);
       if (result < chunk.length) break;

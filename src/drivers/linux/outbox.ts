@@ -1,4 +1,5 @@
 import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
+import { isExiting, watchForExit } from "../exiting.ts";
 import { type Batch, BATCH_CAPACITY } from "./batch.ts";
 import { MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 
@@ -46,6 +47,7 @@ export class Outbox {
     this.#syscalls = syscalls;
     this.#scheduler = scheduler;
     this.#batch = batch;
+    watchForExit();
   }
 
   /** If not, flush first. A string takes at most three bytes for each of its units. */
@@ -68,6 +70,7 @@ export class Outbox {
     sender.staged += length;
     sender.stagedTo = this.#used = from + length;
     if (this.#writesInBurst++ > 0) return;
+    if (isExiting()) return this.#endOfBurst.flush();
     this.#scheduler.defer(this.#endOfBurst);
     // One request at a time leaves nothing to batch, and the peer can work while this burst finishes.
     if (this.#lastBurstWroteOnce) this.flush();

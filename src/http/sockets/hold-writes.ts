@@ -5,6 +5,7 @@
 import net, { type Socket } from "node:net";
 import { captureSurroundings, type Surroundings } from "../../core/current.ts";
 import { copyOf } from "../../drivers/bytes.ts";
+import { isExiting, watchForExit } from "../../drivers/exiting.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import type { Flushable, Scheduler } from "../../scheduler/scheduler.ts";
 import { countAsPending } from "./node-internals.ts";
@@ -34,11 +35,12 @@ export class WriteRound implements Flushable {
 
   constructor(scheduler: Scheduler) {
     this.#scheduler = scheduler;
+    watchForExit();
   }
 
   /** Whether `holder` is to hold its write. The first never does, so a lone client waits for nothing. */
   enlist(holder: WriteHolder): boolean {
-    if (this.#first === holder) return false;
+    if (this.#first === holder || isExiting()) return false;
     const now = realTime();
     if (this.#first !== undefined && now < this.#sendBy) {
       this.#others.push(holder);

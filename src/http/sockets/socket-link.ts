@@ -11,7 +11,7 @@ import { captureSurroundings, currentScope, type Surroundings } from "../../core
 import { copyOf, toBytes } from "../../drivers/bytes.ts";
 import type { Channel, ChannelOwner } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
-import { type Input, takeTurn } from "../one-by-one.ts";
+import { type Input, sendIfDue, takeTurn } from "../one-by-one.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { copyForParser, reuse, SMALLEST_REUSED } from "./input-buffers.ts";
 import { NODE_MAJOR } from "./node-internals.ts";
@@ -34,12 +34,14 @@ function cutShort(): Error | undefined {
 export interface ParsedSocket extends Socket {
   parser?: unknown;
   _paused?: boolean;
+  _httpMessage?: unknown;
+  server?: { timeout?: number };
 }
 
 export class SocketLink implements ChannelOwner, Input {
   readonly channel: Channel;
   readonly scheduler = currentScope().loop.scheduler;
-  readonly timer = new IdleTimer(() => this.#surroundings.runInAsyncScope(() => this.#socket.emit("timeout")));
+  readonly timer = new IdleTimer(() => this.#timedOut());
   bytesRead = 0;
   bytesWritten = 0;
   /** Whether the stream has asked for input, and has not had its fill. */
@@ -86,6 +88,7 @@ export class SocketLink implements ChannelOwner, Input {
     const { channel } = this;
     this.timer.refresh();
     if (channel.unsent > MOST_UNOFFERED) channel.flush();
+    else sendIfDue(channel, this.scheduler);
     if (this.#failure !== undefined) done(this.#failure);
     else if (this.#refused || channel.unsent > MOST_UNOFFERED) this.whenSent(done);
     else done();
@@ -164,8 +167,8 @@ export class SocketLink implements ChannelOwner, Input {
   }
 
   sent(): void {
+    if (this.#refused || this.#onSent !== undefined) this.timer.refresh();
     this.#refused = this.channel.unsent > 0;
-    if (this.#onSent !== undefined) this.timer.refresh();
     if (this.#refused) return;
     this.#settle(undefined);
     this.drop();
@@ -178,6 +181,13 @@ export class SocketLink implements ChannelOwner, Input {
     this.drop();
     // Later, since this may be inside another socket's write.
     this.#surroundings.runInAsyncScope(() => process.nextTick(() => this.#socket.destroy(error)));
+  }
+
+  #timedOut(): void {
+    const socket = this.#socket;
+    // To Node, an answer that the kernel has not taken is unfinished, and the keep-alive timeout has yet to begin.
+    if (this.#refused && socket.parser && !socket._httpMessage && !socket.server?.timeout) return;
+    this.#surroundings.runInAsyncScope(() => socket.emit("timeout"));
   }
 
   #deliver(chunk: Buffer): void {
