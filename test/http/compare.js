@@ -4,12 +4,15 @@
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { createServer, IncomingMessage, ServerResponse } from "node:http";
+import { Server as HttpsServer } from "node:https";
 import { connect, Socket } from "node:net";
 import { describe, test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
+import { connect as connectTls } from "node:tls";
 import { createTask, serveHttp } from "asyncio-ts";
 import { onDrivers, REAL_DRIVERS } from "../support/harness.js";
 import { LOOPBACK } from "../support/net.js";
+import { ca } from "../support/programs.js";
 
 const PATIENCE_MS = 1000 * Number(process.env.TEST_PATIENCE ?? 20);
 /** How often these come depends on how the kernel cut the bytes. */
@@ -89,8 +92,11 @@ class Stage {
   logs = [];
   clients = [];
   servers = [];
+  /** The tasks that run serveHttp, and promises of their ends. */
+  serving = [];
   tasks = [];
   #requests = new Map();
+  #secured = 0;
   #deadline = performance.now() + PATIENCE_MS;
 
   constructor(underServeHttp) {
@@ -124,6 +130,7 @@ class Stage {
       const [request, response] = [IncomingMessage, ServerResponse].map((type) => args.find((x) => x instanceof type));
       const socket = request?.socket ?? args.find((each) => each instanceof Socket);
       if (event === "connection") this.logs[this.sockets.push(socket) - 1] = [];
+      if (event === "secureConnection") this.#secured++;
       const log = this.logs[this.sockets.indexOf(socket)] ?? this.serverEvents;
       const recordAs = (name) => (event, args) => log.push([name, event, ...args.flatMap(describeArgument)].join(" "));
       recordAs("server")(event, args);
@@ -142,8 +149,9 @@ class Stage {
     this.server = server;
     return new Promise((resolve, reject) => {
       server.once("listening", () => resolve(server.off("error", reject))).once("error", reject);
-      if (this.underServeHttp) this.tasks.push(createTask(serveHttp(server, address)).then(() => {}, reject));
-      else server.listen(address);
+      if (!this.underServeHttp) return void server.listen(address);
+      this.serving.push(createTask(serveHttp(server, address)));
+      this.tasks.push(this.serving.at(-1).then(() => {}, reject));
     });
   };
 
@@ -154,10 +162,21 @@ class Stage {
     const address = this.server.address();
     const target = typeof address === "string" ? { path: address } : { host: LOOPBACK.host, port: address.port };
     const before = this.sockets.length;
-    const client = new Client(connect({ ...target, noDelay: true, allowHalfOpen: true, ...options }), this.when);
+    const settings = { ...target, noDelay: true, allowHalfOpen: true, ...options };
+    const secure = this.server instanceof HttpsServer;
+    const socket = secure ? connectTls({ ...settings, ca, servername: "localhost" }) : connect(settings);
+    const client = new Client(socket, this.when);
     this.clients.push(client);
     await this.when(() => !client.socket.connecting && (!accepted || this.sockets.length > before), "a connection");
+    if (secure) await this.when(() => this.#secured > before, "a handshake");
     return client;
+  };
+
+  /** Clients that write in the same turn are all read in the same poll. */
+  crowd = async (count) => {
+    const clients = [];
+    while (clients.length < count) clients.push(await this.dial());
+    return clients;
   };
 
   /** Closes a server, and waits until it may listen again. */
@@ -201,7 +220,7 @@ class Stage {
   }
 }
 
-async function play(scenario, underServeHttp) {
+export async function play(scenario, underServeHttp) {
   const stage = new Stage(underServeHttp);
   try {
     await stage.finishes(scenario(stage));

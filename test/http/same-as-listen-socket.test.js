@@ -2,11 +2,13 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
+import { createRequire } from "node:module";
 import { Socket } from "node:net";
 import { networkInterfaces } from "node:os";
 import { join } from "node:path";
 import { Duplex } from "node:stream";
 import { setTimeout as delay } from "node:timers/promises";
+import { hasEpoll } from "../support/harness.js";
 import { pattern } from "../support/net.js";
 import { scratchFolder } from "../support/programs.js";
 import { head, sameAsListen } from "./compare.js";
@@ -61,6 +63,25 @@ const addresses = (listenOn, dialOptions) => async (stage) => {
   await stage.saw("socket close");
   look();
 };
+
+/** What the kernel has for TCP_NODELAY, SO_KEEPALIVE and TCP_KEEPIDLE, after `change`. */
+const kernelOptions = (serverOptions, change) => ({
+  skip: !hasEpoll && "it needs Linux and koffi",
+  play: inHandler(({ socket, note }) => {
+    const libc = createRequire(import.meta.url)("koffi").load(null);
+    const getsockopt = libc.func("int getsockopt(int, int, int, void *, void *)");
+    change?.(socket);
+    for (const [level, option] of [
+      [6, 1],
+      [1, 9],
+      [6, 4],
+    ]) {
+      const value = new Int32Array(1);
+      assert.equal(getsockopt(socket._handle.fd, level, option, value, Int32Array.of(4)), 0);
+      note(level, option, value[0]);
+    }
+  }, serverOptions),
+});
 
 /** Waits until `measure` has stopped growing. On a busy machine that may come early, which only weakens the test. */
 async function settled(measure) {
@@ -139,6 +160,20 @@ sameAsListen({
     keepAlive: true,
     keepAliveInitialDelay: 2000,
   }),
+  "the kernel's options by default": kernelOptions(),
+  "the kernel's options from the server's": kernelOptions({
+    noDelay: false,
+    keepAlive: true,
+    keepAliveInitialDelay: 7000,
+  }),
+  "the kernel's options from the socket's": kernelOptions({}, (socket) =>
+    socket.setNoDelay(false).setKeepAlive(true, 9000),
+  ),
+  async "a client that leaves is noticed though nothing reads"({ serve, dial, saw }) {
+    (await serve()).removeAllListeners("connection").on("connection", (socket) => socket.on("end", () => socket.end()));
+    (await dial()).socket.end();
+    await saw("socket close");
+  },
   "bad arguments": inHandler(({ socket, note }) => {
     note(
       thrownBy(() => socket.write(1)),

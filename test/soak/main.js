@@ -1,4 +1,5 @@
-// npm run soak [-- --short]
+// npm run soak [-- [--short] [WORD...]]
+// With words, only the scenarios whose names have one of them run.
 // Each scenario runs in its own process, on each driver, on loopback, and is bounded in count and time.
 import { spawnSync } from "node:child_process";
 import { join } from "node:path";
@@ -6,6 +7,11 @@ import { newEventLoop } from "asyncio-ts";
 import { scenarios } from "./scenarios.js";
 
 const scale = process.argv.includes("--short") ? 0.1 : 1;
+const words = process.argv.slice(2).filter((each) => !each.startsWith("--"));
+const chosen = Object.entries(scenarios).filter(
+  ([name]) => words.length === 0 || words.some((word) => name.includes(word)),
+);
+if (chosen.length === 0) throw new Error(`no scenario matches ${words.join(" or ")}`);
 let [passed, failed] = [0, 0];
 for (const driver of ["node", "epoll", "uring"]) {
   try {
@@ -14,7 +20,7 @@ for (const driver of ["node", "epoll", "uring"]) {
     console.log(`skip ${driver}: ${error.message}`);
     continue;
   }
-  for (const [name, { descriptorLimit }] of Object.entries(scenarios)) {
+  for (const [name, { descriptorLimit }] of chosen) {
     const command = [process.execPath, "--expose-gc", join(import.meta.dirname, "run-one.js"), name, String(scale)];
     const limit = descriptorLimit ? `ulimit -n ${descriptorLimit}; ` : "";
     const env = { ...process.env, ASYNCIO_DRIVER: driver };
