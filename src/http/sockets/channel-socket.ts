@@ -130,6 +130,9 @@ function defineClass(): new (channel: Channel, options: SocketConstructorOpts) =
     [MOVE](): void {
       const onlyParserReads = this.readableFlowing && this.readableLength === 0 && this.listenerCount("data") === 1;
       if (this.#handedOver || !this.writable || !onlyParserReads || !this.#link.awaitsInput) return;
+      // Node would drop, on a timeout, what has counted as written and is still unsent.
+      this.#link.channel.flush();
+      if (this.#link.channel.unsent > 0) return;
       this.#handOver();
       parseFromHandle(this);
     }

@@ -99,6 +99,10 @@ const SCENARIOS = {
     closes: true,
     rounds: 3,
   }),
+  "an answer, and then destroy of the socket that the connection event gave": together(
+    ({ socket }, response) => (response.end("done."), (socket._parent ?? socket).destroy()),
+    { closes: true, rounds: 3 },
+  ),
   "an upgrade behind an answer": together(
     ({ url, upgrade }, peer) => (upgrade ? peer.resume().end("upgraded, done.") : peer.end(url)),
     {
