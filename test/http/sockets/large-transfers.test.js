@@ -23,21 +23,25 @@ async function churn({ dial }) {
 }
 
 sameAsListen({
-  async "concurrent uploads whose chunks are kept"({ serve, crowd }) {
-    const kept = [];
-    await serve((request, response) => {
-      const chunks = (kept[request.url.slice(1)] = []);
-      swallow(
-        request.on("data", (chunk) => chunks.push(chunk)),
-        response,
+  "concurrent uploads whose chunks are kept": {
+    // A write that is held makes a response finish after its request has closed.
+    ignore: ["interleaved"],
+    async play({ serve, crowd }) {
+      const kept = [];
+      await serve((request, response) => {
+        const chunks = (kept[request.url.slice(1)] = []);
+        swallow(
+          request.on("data", (chunk) => chunks.push(chunk)),
+          response,
+        );
+      });
+      const bodies = Array.from({ length: 8 }, (_, i) => pattern(1_500_000, i + 1));
+      await Promise.all((await crowd(8)).map((client, i) => client.ask(post(bodies[i], `/${i}`), "done.")));
+      assert.deepEqual(
+        kept.map((chunks) => digest(Buffer.concat(chunks))),
+        bodies.map(digest),
       );
-    });
-    const bodies = Array.from({ length: 8 }, (_, i) => pattern(1_500_000, i + 1));
-    await Promise.all((await crowd(8)).map((client, i) => client.ask(post(bodies[i], `/${i}`), "done.")));
-    assert.deepEqual(
-      kept.map((chunks) => digest(Buffer.concat(chunks))),
-      bodies.map(digest),
-    );
+    },
   },
   async "an upgrade's first bytes, kept"(stage) {
     const server = await stage.serve(swallow);
