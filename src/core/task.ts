@@ -179,6 +179,11 @@ export class Task<T = unknown> extends Future<T> {
     return false;
   }
 
+  /** @internal What it waits for when it stands at no library wait. */
+  describeForeignWait(): string {
+    return "a foreign promise";
+  }
+
   /** @internal The library waits where the task stands. */
   waits(): Strand[] {
     return this.scope.waits();

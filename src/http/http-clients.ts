@@ -82,6 +82,11 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     return this.#tasks + Number(!this.lateWaits.atRest) + Number(this.#cancelled && !this.scope.atRest);
   }
 
+  *requests(): Generator<RequestTask> {
+    for (const task of this.scope.loop.tasks)
+      if (task instanceof RequestTask && task.owner.lateWaits === this.lateWaits) yield task;
+  }
+
   whenFewer(callback: () => void): void {
     this.#watchers.push(callback);
   }
@@ -103,10 +108,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
 
   cancelHandlers(): void {
     const message = "the server is shutting down";
-    for (const task of this.scope.loop.tasks) {
-      const ours = task instanceof RequestTask && task.owner.lateWaits === this.lateWaits;
-      if (ours && task.scope.requests === 0) task.cancel(message);
-    }
+    for (const task of this.requests()) if (task.scope.requests === 0) task.cancel(message);
     if (this.#cancelled) return;
     this.#cancelled = true;
     for (const scope of [this.scope, this.lateWaits]) scope.cancel(message);

@@ -3,11 +3,12 @@ import { type Duration, toSeconds } from "../base/duration.ts";
 import { TimeoutError } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
 import { callInScope } from "../core/current.ts";
-import { blankFuture } from "../core/future.ts";
+import { Latch } from "../core/latch.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 import type { Resource } from "../core/loop/resources.ts";
 import type { Scope } from "../core/scope.ts";
 import type { Steps } from "../core/strand.ts";
+import { formatEndpoint } from "../drivers/address.ts";
 import { emptyBacklog } from "../net/backlog.ts";
 import { DEFAULT_GRACE } from "../net/server.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
@@ -45,6 +46,12 @@ function closeSparingClients(server: NodeHttpServer): void {
   }
 }
 
+function placeOf(server: NodeHttpServer): string {
+  const address = server.address();
+  if (address === null) return "";
+  return ` on ${formatEndpoint(typeof address === "string" ? address : { host: address.address, port: address.port })}`;
+}
+
 export class HttpService implements Resource {
   readonly clients: HttpClients;
   readonly #loop: LoopCore;
@@ -65,16 +72,23 @@ export class HttpService implements Resource {
   /** Calls `listen`, and lasts until the server has closed or failed, or this is cancelled. */
   *run(listen: () => void): Steps<void> {
     const server = this.#server;
-    const ended = blankFuture<void>(this.#loop);
+    const requests = { [Symbol.iterator]: () => this.clients.requests() };
+    const ended = new Latch(() => `HTTP requests${placeOf(server)}`, requests);
+    const errors: Error[] = [];
     const onListening = (): void => void (this.#starting = false);
-    const onError = (error: Error): void => void (ended.done() || ended.fail(error));
-    const onClose = (): void => void (ended.done() || ended.fulfil());
+    const onError = (error: Error): void => {
+      errors.push(error);
+      ended.open();
+    };
+    const onClose = (): void => ended.open();
     this.#loop.resources.track(this);
     server.prependListener("listening", onListening).on("error", onError).on("close", onClose);
     try {
       callInScope(this.clients.scope, listen);
       yield* ended;
+      if (errors.length > 0) throw errors[0]!;
     } finally {
+      ended.close();
       yield* uncancellable(this.#windDown());
       this.clients.release();
       server.off("listening", onListening).off("error", onError).off("close", onClose);

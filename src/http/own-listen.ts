@@ -3,30 +3,55 @@
  * its `ContextVar`s. Node's diagnostics channels name each server, whose requests then get a context each.
  */
 import { subscribe } from "node:diagnostics_channel";
-import type { EventEmitter } from "node:events";
+import type { Server } from "node:net";
 import { CallbackScope } from "../core/cancellation/callback-scope.ts";
+import { Context } from "../core/context.ts";
 import { currentScope } from "../core/current.ts";
-import { Scope } from "../core/scope.ts";
-import { type Reception, receiveByDefault } from "./scoped-events.ts";
+import type { Scope } from "../core/scope.ts";
+import { type Home, type Reception, receiveByDefault } from "./scoped-events.ts";
 
-/** The scope that each connection began in. Later on, the running code may be an earlier request's. */
+/** The scope of each connection. Later on, the running code may be an earlier request's. */
 const origins = new WeakMap<object, Scope>();
 const shelters = new WeakMap<Scope, Scope>();
+const noted = new WeakSet<Server>();
 
-const reception: Reception = {
-  requested({ socket }, _peer, upgraded) {
-    let origin = origins.get(socket);
-    if (origin === undefined || origin.loop.closed) origins.set(socket, (origin = currentScope()));
+class SeparateContexts implements Reception {
+  /** Requests that began before the server was noted have set their variables in the context of its `listen()`. */
+  readonly #inherits: boolean;
+
+  constructor(inherits: boolean) {
+    this.#inherits = inherits;
+  }
+
+  connected(connection: object): Scope {
+    const scope = currentScope();
+    const origin = scope.withContext(this.#inherits ? scope.values() : new Context());
+    origins.set(connection, origin);
+    return origin;
+  }
+
+  requested({ socket }: { socket: object }, _peer: unknown, upgraded: boolean): Home {
+    return this.#homeOn(socket, upgraded);
+  }
+
+  streamOpened({ session }: { session?: object | undefined }): Home | undefined {
+    return session && this.#homeOn(session, false);
+  }
+
+  #homeOn(connection: object, upgraded: boolean): Home {
+    let origin = origins.get(connection);
+    if (origin === undefined || origin.loop.closed) origin = this.connected(connection);
     const holder = origin.nearestOpen();
     const shelter = upgraded || holder === undefined ? undefined : shelters.get(holder);
     return { scope: (shelter ?? origin).withContext(origin.values()) };
-  },
-};
+  }
+}
 
-function noteServer(
-  server: (EventEmitter & { closeIdleConnections?: unknown; updateSettings?: unknown }) | undefined,
-): void {
-  if (server?.closeIdleConnections ?? server?.updateSettings) receiveByDefault(server, reception);
+function note(server: Server | undefined, beforeItListens: boolean): void {
+  if (server == null || noted.has(server)) return;
+  noted.add(server);
+  const speaksHttp = "closeIdleConnections" in server || "updateSettings" in server;
+  if (speaksHttp) receiveByDefault(server, new SeparateContexts(beforeItListens || !server.listening));
 }
 
 let subscribed = false;
@@ -35,11 +60,10 @@ let subscribed = false;
 export function separateRequests(): void {
   if (subscribed) return;
   subscribed = true;
-  subscribe("net.server.socket", (message) =>
-    noteServer((message as { socket: { server?: EventEmitter } }).socket.server),
-  );
+  subscribe("tracing:net.server.listen:asyncStart", (message) => note((message as { server: Server }).server, true));
+  subscribe("net.server.socket", (message) => note((message as { socket: { server?: Server } }).socket.server, false));
   // For connections that are older than this, or that the program gave to the server itself.
-  subscribe("http.server.request.start", (message) => noteServer((message as { server: EventEmitter }).server));
+  subscribe("http.server.request.start", (message) => note((message as { server: Server }).server, false));
 }
 
 /**

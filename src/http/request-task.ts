@@ -122,6 +122,10 @@ export class RequestTask extends Task<void> implements Home {
     return true;
   }
 
+  override describeForeignWait(): string {
+    return this.upgraded ? "its connection to close" : "its response to end";
+  }
+
   closed(emitter: EventEmitter): void {
     if (emitter !== this.peer || this.#exchange === "closed") return;
     this.#exchange = "closed";

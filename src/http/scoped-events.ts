@@ -4,6 +4,7 @@
  */
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Http2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import { callInScope, inheritedScope } from "../core/current.ts";
 import type { Scope } from "../core/scope.ts";
@@ -20,6 +21,8 @@ export interface Home {
 /** Gives each of a server's connections and requests a home. */
 export interface Reception {
   connected?(socket: Socket, secured: boolean): Scope;
+  /** For HTTP/2. */
+  streamOpened?(stream: Http2Stream): Home | undefined;
   clientFailed?(error: unknown): void;
   /** `peer` is the response, or the socket of an upgrade. With `undefined`, the application never sees the request. */
   requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): Home | undefined;
@@ -81,6 +84,11 @@ function admit(reception: Reception, event: unknown, subject: unknown, peer: unk
       house(peer as Socket, home);
       return home.scope;
     }
+    case "stream": {
+      const home = subject instanceof Object ? reception.streamOpened?.(subject as Http2Stream) : undefined;
+      if (home !== undefined) house(subject as Http2Stream, home);
+      return home?.scope;
+    }
     case "connection":
     case "secureConnection":
       return reception.connected?.(subject as Socket, event === "secureConnection");
@@ -115,6 +123,5 @@ export function receive(server: EventEmitter, reception: Reception): () => void 
 
 /** Takes the server's requests whenever nothing else does. */
 export function receiveByDefault(server: EventEmitter, reception: Reception): void {
-  const list = receptionsOf(server);
-  if (list.at(-1) !== reception) list.push(reception);
+  receptionsOf(server).push(reception);
 }

@@ -57,5 +57,5 @@ export function stateOf(task: Task<unknown>): string {
     return `${cancelled}is ready to run`;
   const named = waits.slice(0, MOST_WAITS_NAMED).map((strand) => strand.blocker!.describe());
   if (waits.length > named.length) named.push(`${waits.length - named.length} more`);
-  return `${cancelled}waits for ${named.join("; ") || "a foreign promise"}`;
+  return `${cancelled}waits for ${named.join("; ") || task.describeForeignWait()}`;
 }

@@ -1,0 +1,224 @@
+// Unless a test says otherwise the grace is an hour, so a shutdown that waits for a timer fails it.
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { connect } from "node:net";
+import { setTimeout as delay } from "node:timers/promises";
+import * as aio from "asyncio-ts";
+import { WebSocket, WebSocketServer } from "ws";
+import { onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
+import { script } from "../support/programs.js";
+import { call } from "./node-client.js";
+import { get, post, began, underServeHttp } from "./serving.js";
+
+const { sleep } = aio;
+const patient = (handler) => Object.assign(createServer(handler), { keepAliveTimeout: 3_600_000 });
+
+onDrivers(REAL_DRIVERS, (it, driver) => {
+  it("requests in progress are answered, and the last says that the connection closes", async () => {
+    const gate = new aio.Event();
+    const server = patient(async ({ url }, response) => (await gate.wait(), response.end(url)));
+    await underServeHttp(server, {}, async ({ dial, port, stop }) => {
+      const client = dial(get("/a"), get("/b"));
+      await began("GET /b");
+      const stopped = stop();
+      await until(() => !server.listening);
+      await assert.rejects(once(connect(port, "127.0.0.1"), "connect"), { code: "ECONNREFUSED" });
+      gate.set();
+      await Promise.all([stopped, client.closed()]);
+      assert.deepEqual(client.answers, ["200 /a", "200 /b"]);
+      assert.deepEqual(client.text.match(/(?<=Connection: )\S+/g), ["keep-alive", "close"]);
+    });
+  });
+
+  it("idle connections, silent ones and those that were in mid-response do not hold it up", async () => {
+    const gate = new aio.Event();
+    const server = patient(async ({ url }, response) => {
+      response.setHeader("content-length", 2).write("a");
+      if (url === "/slow") await gate.wait();
+      response.end("b");
+    });
+    await underServeHttp(server, {}, async ({ dial, stop }) => {
+      const clients = [dial(get("/")), dial(get("/slow")), dial()];
+      await Promise.all([clients[0].answered(), began("GET /slow")]);
+      const stopped = stop();
+      await clients[0].closed();
+      gate.set();
+      await Promise.all([stopped, ...clients.map((client) => client.closed())]);
+      assert.deepEqual(clients[1].answers, ["200 ab"]);
+    });
+  });
+
+  it("a request that has only begun to arrive is answered", async () => {
+    const server = patient((request, response) => request.resume().on("end", () => response.end("whole")));
+    await underServeHttp(server, {}, async ({ dial, stop }) => {
+      const clients = [dial("GET / HTTP/1.1\r\n"), dial(post("/", 2), "x")];
+      await began("POST /");
+      const stopped = stop();
+      await delay(300);
+      clients[0].send("Host: test\r\n\r\n");
+      clients[1].send("x");
+      await Promise.all([stopped, ...clients.map((client) => client.closed())]);
+      assert.deepEqual(clients.flatMap((client) => client.answers), ["200 whole", "200 whole"]);
+    });
+  });
+
+  it("clients that the kernel has accepted are answered", () =>
+    underServeHttp(
+      patient((_request, response) => response.end("ok")),
+      {},
+      async ({ dial, stop }) => {
+        const clients = Array.from({ length: 20 }, () => dial(get("/")));
+        await new Promise(process.nextTick);
+        await Promise.all([stop(), ...clients.map((client) => client.closed())]);
+        assert.deepEqual(clients.flatMap((client) => client.answers), Array(20).fill("200 ok"));
+      },
+    ));
+
+  it("a large answer reaches a slow reader whole", () =>
+    underServeHttp(
+      patient((_request, response) => response.end(Buffer.alloc(16 << 20, "x"))),
+      {},
+      async ({ dial, stop }) => {
+        const client = dial(get("/"));
+        client.socket.pause();
+        await began("GET /");
+        const stopped = stop();
+        await delay(50);
+        client.socket.resume();
+        await Promise.all([stopped, client.closed()]);
+        assert.equal(client.text.split("\r\n\r\n")[1].length, 16 << 20);
+      },
+    ));
+
+  for (const [grace, seconds, expected] of [
+    ["1h", 0.05, "finished"],
+    [0.05, Infinity, "CancelledError"],
+  ]) {
+    it(`work that goes on after its answer has the grace too: ${expected}`, async () => {
+      const log = [];
+      const handler = async ({ url }, response) => {
+        response.end();
+        if (url === "/after-a-gap") await delay(5);
+        log.push(await sleep(seconds, "finished").catch((error) => error.name));
+      };
+      await underServeHttp(handler, { grace }, async ({ dial, stop }) => {
+        await dial(get("/"), get("/after-a-gap")).answered(2);
+        await delay(20);
+        await stop();
+        assert.deepEqual(log, [expected, expected]);
+      });
+    });
+  }
+
+  it("a WebSocket's handler is cancelled first, and says goodbye", async () => {
+    const server = createServer();
+    new WebSocketServer({ server }).on("connection", async (socket, { url }) => {
+      if (url === "/no-handler") return;
+      try {
+        await sleep(Infinity);
+      } finally {
+        if (url === "/slowly") socket.send(await sleep(0.15, "bye"));
+        socket.close(1001);
+      }
+    });
+    await underServeHttp(server, {}, async ({ port, stop }) => {
+      const clients = ["/", "/slowly", "/no-handler"].map((path) => new WebSocket(`ws://127.0.0.1:${port}${path}`));
+      await Promise.all(clients.map((client) => once(client, "open")));
+      const heard = [once(clients[1], "message"), ...clients.map((client) => once(client, "close"))];
+      await stop();
+      assert.deepEqual((await Promise.all(heard)).map(([first]) => String(first)), ["bye", "1001", "1001", "1006"]);
+    });
+  });
+
+  it("a server can be served again, and can listen by itself afterwards", async () => {
+    const server = createServer((_request, response) => response.end(aio.currentTask()?.getName()));
+    for (const path of ["/first", "/second"]) {
+      await underServeHttp(server, {}, async ({ dial }) =>
+        assert.deepEqual(await dial(get(path)).answered(), [`200 GET ${path}`]),
+      );
+    }
+    await once(server.listen(0, "127.0.0.1"), "listening");
+    const { body } = await call(`http://127.0.0.1:${server.address().port}/`);
+    await once(server.close(), "close");
+    assert.equal(String(body), aio.currentTask().getName());
+  });
+
+  it("a handler may stop its own server", async () => {
+    let serving;
+    const handler = async (_request, response) => {
+      serving.cancel();
+      response.end(await sleep(0.02, "last"));
+    };
+    await underServeHttp(handler, {}, async ({ dial, task }) => {
+      serving = task;
+      assert.deepEqual(await dial(get("/")).answered(), ["200 last"]);
+      await aio.wait([task]);
+    });
+  });
+
+  const listen = `await once(server.listen(address), "listening")`;
+  const PROGRAMS = {
+    "run(serveHttp())": `await aio.run(aio.serveHttp(server, address))`,
+    "a task that is left when run() ends": `await aio.run(async () => {
+      aio.createTask(aio.serveHttp(server, address));
+      await aio.sleep(Infinity);
+    })`,
+    "serveHttp under runForever": `await aio.runForever(async function* () {
+      aio.createTask(aio.serveHttp(server, address));
+      yield;
+    })`,
+    "listen() under runForever": `await aio.runForever(async function* () {
+      ${listen};
+      yield;
+      await once(server.close(), "close");
+    })`,
+    "listen() in a block under runForever": `await aio.runForever(async function* () {
+      await aio.timeout(10, async () => ${listen});
+      yield;
+      await once(server.close(), "close");
+    })`,
+  };
+  for (const [name, main] of Object.entries(PROGRAMS)) {
+    it(`SIGTERM lets a request finish: ${name}`, async () => {
+      const program = script(
+        `import { once } from "node:events";
+        const address = { host: "127.0.0.1", port: 0 };
+        const server = (await import("node:http")).createServer(async (_request, response) => {
+          process.kill(process.pid, "SIGTERM");
+          response.end(await aio.timeout(10, () => aio.sleep(0.2, "finished")));
+        });
+        server.on("listening", () => console.log(server.address().port + "."));
+        ${main}`,
+        { env: { ASYNCIO_DRIVER: driver }, timeout: 20_000 },
+      );
+      const [, port] = await program.saw(/(\d+)\./);
+      assert.equal(String((await call(`http://127.0.0.1:${port}/`)).body), "finished");
+      const { stderr, signal } = await program.ended;
+      assert.deepEqual([stderr, signal === "SIGKILL"], ["", false]);
+    });
+  }
+
+  it("runForever cancels the requests that its generator leaves, and waits for their cleanup", async () => {
+    const program = script(
+      `const server = (await import("node:http")).createServer(async (_request, response) => {
+        process.kill(process.pid, "SIGTERM");
+        try {
+          await aio.sleep(Infinity);
+        } finally {
+          response.end(await aio.sleep(0.05, "cleaned up"));
+        }
+      });
+      await aio.runForever(async function* () {
+        server.listen(0, "127.0.0.1", () => console.log(server.address().port + "."));
+        yield;
+        server.close();
+      });`,
+      { env: { ASYNCIO_DRIVER: driver }, timeout: 20_000 },
+    );
+    const [, port] = await program.saw(/(\d+)\./);
+    assert.equal(String((await call(`http://127.0.0.1:${port}/`)).body), "cleaned up");
+    const { code, stderr } = await program.ended;
+    assert.deepEqual([code, stderr], [0, ""]);
+  });
+});
