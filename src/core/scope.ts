@@ -130,7 +130,7 @@ export class Scope implements Member {
     }
   }
 
-  /** Closes a scope that has no holder. What begins in it from now on joins `heir`. */
+  /** Closes it. What begins in it from now on joins `heir`. */
   closeInto(heir: Scope): void {
     this.close();
     this.holder = heir;

@@ -36,11 +36,19 @@ class RequestScope extends CallbackScope {
   /** Set if it outlives its task. */
   #lateWaits: Scope | undefined = undefined;
 
+  #answered = false;
+
   /** A handler that is on a foreign promise has yet to hear of the cancellation, so the scope stays open for it. */
   outliveTask(lateWaits: Scope): void {
     this.#lateWaits = lateWaits;
     this.cancellation?.end();
-    this.onRest({ run: () => this.holder?.remove(this) });
+    this.onRest({ run: () => this.#rest() });
+  }
+
+  /** That handler has come to its end. A pool that it happened to start must not inherit the cancellation for good. */
+  answeredLate(): void {
+    this.#answered = true;
+    whenCodeStops({ run: () => this.atRest && this.#rest() });
   }
 
   override add(member: Member): void {
@@ -50,6 +58,12 @@ class RequestScope extends CallbackScope {
 
   override cancellationWentUnhandled(): void {
     (this.task as RequestTask).handlerDied();
+  }
+
+  #rest(): void {
+    if (!this.open) return;
+    if (this.#answered) this.closeInto(this.#lateWaits!);
+    else this.holder?.remove(this);
   }
 }
 
@@ -172,8 +186,7 @@ export class RequestTask extends Task<void> implements Home {
     const { scope, owner } = this;
     const cancelled = scope.requests > 0;
     const error = cancelled ? (scope.cancellation?.newError() ?? cancelledError(undefined)) : undefined;
-    const heardInFull = scope.cancellation?.owed !== true && this.#answeredByHandler();
-    if (cancelled && !heardInFull) scope.outliveTask(owner.lateWaits);
+    if (cancelled && !this.#answeredByHandler()) this.#keepScopeForHandler();
     else scope.closeInto(owner.lateWaits);
     this.loop.releaseTask(this);
     if (error === undefined) this.fulfil();
@@ -182,7 +195,20 @@ export class RequestTask extends Task<void> implements Home {
   }
 
   #answeredByHandler(): boolean {
-    return !this.upgraded && this.peer.writableEnded && this.peer.end !== ignored;
+    const heard = this.scope.cancellation?.owed !== true;
+    return heard && !this.upgraded && this.peer.writableEnded && this.peer.end !== ignored;
+  }
+
+  #keepScopeForHandler(): void {
+    const { scope } = this;
+    scope.outliveTask(this.owner.lateWaits);
+    if (this.upgraded) return;
+    const response = this.peer as { end: (this: unknown, ...args: unknown[]) => unknown };
+    const { end } = response;
+    response.end = function (...args) {
+      scope.answeredLate();
+      return end.apply(this, args);
+    };
   }
 }
 

@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { AsyncLocalStorage } from "node:async_hooks";
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { once } from "node:events";
 import { createServer } from "node:http";
@@ -187,6 +188,25 @@ onDrivers(REAL_DRIVERS, (it) => {
     });
   });
 
+  it("a pool that a cancelled request started does not cancel the requests that use it later", async () => {
+    let resume, inPool;
+    const handler = async (request, response) => {
+      if (request.url === "/later") return inPool(async () => response.end(await outcomeOf(sleep(0.001))));
+      inPool = AsyncLocalStorage.snapshot();
+      await new Promise((resolve) => (resume = resolve));
+      response.end();
+    };
+    await underServeHttp(handler, { cancelOnDisconnect: true }, async ({ dial }) => {
+      const leaver = dial(get("/first"));
+      await began("GET /first");
+      const task = taskNamed("GET /first");
+      leaver.socket.destroy();
+      await aio.wait([task]);
+      resume();
+      assert.deepEqual(await dial(get("/later")).answered(), ["200 finished"]);
+    });
+  });
+
   it("a side wait does not use the handler's cancellation up", async () => {
     let resume;
     const log = [];
@@ -323,6 +343,7 @@ onDrivers(REAL_DRIVERS, (it) => {
       const payload = {};
       variable.set(payload);
       held.push(new WeakRef(payload));
+      response.sendDate = false; // Node caches the date on a timer.
       response.end();
     };
     await underServeHttp(handler, {}, async ({ dial }) => {

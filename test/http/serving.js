@@ -67,5 +67,5 @@ export async function underServeHttp(handler, options, body) {
 export async function underListen(server, body) {
   await once(server.listen(LOOPBACK), "listening");
   await withClients(server, body);
-  await once(server.close(), "close");
+  await new Promise((resolve) => server.close(resolve));
 }

@@ -59,7 +59,10 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
       clients[0].send("Host: test\r\n\r\n");
       clients[1].send("x");
       await Promise.all([stopped, ...clients.map((client) => client.closed())]);
-      assert.deepEqual(clients.flatMap((client) => client.answers), ["200 whole", "200 whole"]);
+      assert.deepEqual(
+        clients.flatMap((client) => client.answers),
+        ["200 whole", "200 whole"],
+      );
     });
   });
 
@@ -71,7 +74,10 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
         const clients = Array.from({ length: 20 }, () => dial(get("/")));
         await new Promise(process.nextTick);
         await Promise.all([stop(), ...clients.map((client) => client.closed())]);
-        assert.deepEqual(clients.flatMap((client) => client.answers), Array(20).fill("200 ok"));
+        assert.deepEqual(
+          clients.flatMap((client) => client.answers),
+          Array(20).fill("200 ok"),
+        );
       },
     ));
 
@@ -127,7 +133,10 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
       await Promise.all(clients.map((client) => once(client, "open")));
       const heard = [once(clients[1], "message"), ...clients.map((client) => once(client, "close"))];
       await stop();
-      assert.deepEqual((await Promise.all(heard)).map(([first]) => String(first)), ["bye", "1001", "1001", "1006"]);
+      assert.deepEqual(
+        (await Promise.all(heard)).map(([first]) => String(first)),
+        ["bye", "1001", "1001", "1006"],
+      );
     });
   });
 
