@@ -174,11 +174,6 @@ export class Task<T = unknown> extends Future<T> {
     return `Task "${escapeControls(this.getName())}"`;
   }
 
-  /** @internal Whether a server sees to its end, so that leaving `run()` need only cancel the server. */
-  get supervised(): boolean {
-    return false;
-  }
-
   /** @internal What it waits for when it stands at no library wait. */
   describeForeignWait(): string {
     return "a foreign promise";

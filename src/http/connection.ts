@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import type { Scope } from "../core/scope.ts";
+import { Exchange } from "./exchange.ts";
 import { type RequestOwner, RequestTask } from "./request-task.ts";
 import { dropNow, isOverChannel, moveToNode } from "./sockets/channel-socket.ts";
 import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
@@ -47,8 +48,13 @@ export class Connection implements RequestOwner {
     return this.owner.lateWaits;
   }
 
-  get idle(): boolean {
-    return this.#open.length === 0 && (this.#socket.bytesRead ?? 0) === this.#readWhenIdle;
+  /** Node knows better which sockets are `betweenRequests`, since it answers some requests itself. */
+  isIdle(betweenRequests: Set<Socket>): boolean {
+    const socket = this.#socket;
+    if (this.#open.length > 0) return false;
+    return (
+      (socket.bytesRead ?? 0) === this.#readWhenIdle || (betweenRequests.has(socket) && socket.writableLength === 0)
+    );
   }
 
   /** From now on its bytes go through `socket`, which closes with the one under it. */
@@ -59,8 +65,9 @@ export class Connection implements RequestOwner {
 
   /** Gives no task to a request that follows the last response, since nobody could answer it. */
   begin(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): RequestTask | undefined {
-    if (this.#last?.headersSent === true && !this.#last.shouldKeepAlive) return undefined;
-    const task = new RequestTask(this, request, peer, upgraded);
+    const last = this.#last;
+    if (last !== undefined && (last.headersSent || last.writableEnded) && !last.shouldKeepAlive) return undefined;
+    const task = new RequestTask(this, new Exchange(request, peer, upgraded));
     this.#open.push(task);
     if (upgraded) this.#writes?.stop();
     else if (this.unusedSince !== undefined && !isOverChannel(this.#socket))
@@ -74,9 +81,10 @@ export class Connection implements RequestOwner {
   windDown(): void {
     const task = this.#open.at(-1);
     if (task === undefined) return this.owner.turnedIdle(this);
-    if (task.upgraded) return void (task.scope.requests === 0 && task.cancel("the server is shutting down"));
+    const { peer, upgraded } = task.exchange;
+    if (upgraded) return void (task.scope.requests === 0 && task.cancel("the server is shutting down"));
     if (this.#last !== undefined) this.#last.shouldKeepAlive = true;
-    const response = task.peer as ServerResponse;
+    const response = peer as ServerResponse;
     this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
     if (this.#last !== undefined) response.shouldKeepAlive = false;
   }
@@ -90,14 +98,19 @@ export class Connection implements RequestOwner {
     dropNow(this.#socket);
   }
 
-  exchangeClosed(task: RequestTask, answered: boolean): void {
+  exchangeClosed(task: RequestTask): void {
+    const { request, answered } = task.exchange;
     const open = this.#open;
     if (open[0] === task) open.shift();
     else open.splice(open.indexOf(task), 1);
-    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0) task.cancel("the client has gone");
+    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0) {
+      task.cancel("the client has gone");
+      // Node fails the reading of a body that was cut short.
+      if (!request.complete) task.scope.cancellation?.comesWithForeignError();
+    }
     if (open.length > 0 || !answered) return;
-    if (task.request.complete) this.#turnIdle();
-    else task.request.once("end", () => open.length === 0 && this.#turnIdle());
+    if (request.complete) this.#turnIdle();
+    else request.once("end", () => open.length === 0 && this.#turnIdle());
   }
 
   taskEnded(): void {
@@ -113,7 +126,7 @@ export class Connection implements RequestOwner {
 
   /** Node 20 tells nothing to the responses that were waiting their turn. */
   readonly #closed = (): void => {
-    for (const task of [...this.#open]) task.closed(task.peer);
+    for (const task of [...this.#open]) task.closing(task.exchange.peer);
     this.owner.connectionClosed(this);
   };
 }

@@ -15,6 +15,7 @@ import { RequestTask } from "./request-task.ts";
 import { type Home, receive, type Reception } from "./scoped-events.ts";
 import { admit } from "./sockets/admit.ts";
 import { WriteRound } from "./sockets/hold-writes.ts";
+import { socketsBetweenRequests } from "./sockets/node-internals.ts";
 
 /** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
 export interface NodeHttpServer extends NetServer {
@@ -84,7 +85,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
 
   *requests(): Generator<RequestTask> {
     for (const task of this.scope.loop.tasks)
-      if (task instanceof RequestTask && task.owner.lateWaits === this.lateWaits) yield task;
+      if (task instanceof RequestTask && task.lateWaits === this.lateWaits) yield task;
   }
 
   whenFewer(callback: () => void): void {
@@ -108,10 +109,14 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
 
   cancelHandlers(): void {
     const message = "the server is shutting down";
-    for (const task of this.requests()) if (task.scope.requests === 0) task.cancel(message);
     if (this.#cancelled) return;
     this.#cancelled = true;
-    for (const scope of [this.scope, this.lateWaits]) scope.cancel(message);
+    // Also those that were cancelled before: their time is up.
+    for (const task of this.requests()) task.cancel(message);
+    for (const scope of [this.scope, this.lateWaits]) {
+      scope.cancel(message);
+      scope.cancellation?.end(); // Nobody need be there to hear it, so it is not watched.
+    }
   }
 
   /** Gives the server back as it was. */
@@ -191,13 +196,14 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   #sweep(): void {
     const { face, scheduler } = this.scope.loop;
     const now = scheduler.clock.now();
+    const betweenRequests = socketsBetweenRequests(this.#server);
     let wait = 0;
     for (const connection of this.#idle) {
       const left = (connection.unusedSince ?? -Infinity) + TIME_TO_BEGIN - now;
       wait = Math.max(wait, left);
       if (left > 0) continue;
       this.#idle.delete(connection);
-      if (connection.idle) connection.close();
+      if (connection.isIdle(betweenRequests)) connection.close();
     }
     this.#nextSweep?.cancel();
     if (wait > 0 && this.scope.open) this.#nextSweep = face.callLater(wait, () => this.#sweepWhenQuiet());

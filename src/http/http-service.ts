@@ -60,6 +60,8 @@ export class HttpService implements Resource {
   readonly #changed = new WaitQueue();
   /** It has yet to listen, and may be looking its host up. */
   #starting = true;
+  /** Its loop is shutting it down, and will cancel its task afterwards. */
+  #leavingWithLoop = false;
 
   constructor(caller: Scope, server: NodeHttpServer, settings: RequestSettings) {
     this.#loop = caller.loop;
@@ -80,7 +82,7 @@ export class HttpService implements Resource {
       errors.push(error);
       ended.open();
     };
-    const onClose = (): void => ended.open();
+    const onClose = (): void => void (this.#leavingWithLoop || ended.open());
     this.#loop.resources.track(this);
     server.prependListener("listening", onListening).on("error", onError).on("close", onClose);
     try {
@@ -93,6 +95,11 @@ export class HttpService implements Resource {
       this.clients.release();
       server.off("listening", onListening).off("error", onError).off("close", onClose);
     }
+  }
+
+  finishRequests(): Steps<void> {
+    this.#leavingWithLoop = true;
+    return this.#windDown();
   }
 
   stopListening(): void {
@@ -120,7 +127,7 @@ export class HttpService implements Resource {
 
   *#windDown(): Steps<void> {
     try {
-      yield* timeout(this.#grace, this.#finishRequests());
+      yield* timeout(this.#grace, this.#drain());
     } catch (error) {
       if (!(error instanceof TimeoutError)) throw error;
     } finally {
@@ -130,7 +137,7 @@ export class HttpService implements Resource {
     }
   }
 
-  *#finishRequests(): Steps<void> {
+  *#drain(): Steps<void> {
     const { clients } = this;
     if (this.#server.listening) yield* emptyBacklog(() => clients.arrivals.connections, this.#grace);
     this.stopListening();

@@ -5,16 +5,15 @@
  * If it is cancelled and the application then leaves the exchange open, the task ends that too.
  */
 import type { EventEmitter } from "node:events";
-import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Socket } from "node:net";
 import { cancelledError, escapeControls } from "../base/errors.ts";
-import { CallbackScope } from "../core/cancellation/callback-scope.ts";
 import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts";
 import type { Context } from "../core/context.ts";
 import type { TimerHandle } from "../core/handle.ts";
-import type { Member, Scope } from "../core/scope.ts";
+import { Scope } from "../core/scope.ts";
 import { NO_WORK, Task } from "../core/task.ts";
+import type { Exchange } from "./exchange.ts";
 import { whenCodeStops } from "./one-by-one.ts";
+import { RequestScope } from "./request-scope.ts";
 import type { Home } from "./scoped-events.ts";
 
 /** Seconds that a handler has to answer after its last cancelled wait, since its cleanup may be on a foreign promise. */
@@ -28,90 +27,37 @@ export interface RequestOwner {
   readonly scope: Scope;
   /** Holds the waits that begin after their request's task has ended. */
   readonly lateWaits: Scope;
-  exchangeClosed(task: RequestTask, answered: boolean): void;
+  exchangeClosed(task: RequestTask): void;
   taskEnded(): void;
 }
 
-class RequestScope extends CallbackScope {
-  /** Set if it outlives its task. */
-  #lateWaits: Scope | undefined = undefined;
-
-  #answered = false;
-
-  /** A handler that is on a foreign promise has yet to hear of the cancellation, so the scope stays open for it. */
-  outliveTask(lateWaits: Scope): void {
-    this.#lateWaits = lateWaits;
-    this.cancellation?.end();
-    this.onRest({ run: () => this.#rest() });
-  }
-
-  /** That handler has come to its end. A pool that it happened to start must not inherit the cancellation for good. */
-  answeredLate(): void {
-    this.#answered = true;
-    whenCodeStops({ run: () => this.atRest && this.#rest() });
-  }
-
-  override add(member: Member): void {
-    if (this.holder === undefined && this.#lateWaits?.open === true) this.#lateWaits.add(this);
-    super.add(member);
-  }
-
-  override cancellationWentUnhandled(): void {
-    (this.task as RequestTask).handlerDied();
-  }
-
-  #rest(): void {
-    if (!this.open) return;
-    if (this.#answered) this.closeInto(this.#lateWaits!);
-    else this.holder?.remove(this);
-  }
-}
-
-function ignored(this: unknown): unknown {
-  return this;
-}
-
-/** A handler that answers after all must not crash on a response that has been sent. */
-const DEAF_RESPONSE = {
-  setHeader: ignored,
-  setHeaders: ignored,
-  appendHeader: ignored,
-  removeHeader: ignored,
-  writeHead: ignored,
-  write: () => true,
-  end: ignored,
-};
-
 export class RequestTask extends Task<void> implements Home {
   declare readonly scope: RequestScope;
-  readonly owner: RequestOwner;
-  readonly request: IncomingMessage;
-  readonly peer: ServerResponse | Socket;
-  readonly upgraded: boolean;
+  readonly lateWaits: Scope;
+  /** Dropped when it ends: any timer that its handler set keeps the task alive, and must not keep the body too. */
+  #work: { owner: RequestOwner; exchange: Exchange } | undefined;
   /** Routers rewrite the request's own. */
   readonly #method: string | undefined;
   #url: string | undefined;
-  #exchange: "open" | "ending" | "closed" = "open";
-  #handlerDied = false;
   #patience: TimerHandle | undefined = undefined;
 
-  constructor(owner: RequestOwner, request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean) {
+  constructor(owner: RequestOwner, exchange: Exchange) {
     const { loop } = owner.scope;
-    super(
-      NO_WORK,
-      { loop: loop.publicLoop, context: owner.scope.values() as unknown as Context, name: "" },
-      RequestScope,
-    );
-    this.owner = owner;
-    this.request = request;
-    this.peer = peer;
-    this.upgraded = upgraded;
-    this.#method = request.method;
-    this.#url = request.url ?? "";
+    const context = owner.scope.values() as unknown as Context;
+    super(NO_WORK, { loop: loop.publicLoop, context, name: "" }, RequestScope);
+    this.lateWaits = owner.lateWaits;
+    this.#work = { owner, exchange };
+    this.#method = exchange.request.method;
+    this.#url = exchange.request.url ?? "";
     this.startedAt = loop.scheduler.inBurst ? loop.scheduler.turnTime : loop.scheduler.clock.now();
     this.scope.begin();
     this.scope.onRest(this);
     loop.holdTask(this);
+  }
+
+  /** Only until it is done. */
+  get exchange(): Exchange {
+    return this.#work!.exchange;
   }
 
   override getName(): string {
@@ -132,26 +78,24 @@ export class RequestTask extends Task<void> implements Home {
     return true;
   }
 
-  override get supervised(): boolean {
-    return true;
-  }
-
   override describeForeignWait(): string {
-    return this.upgraded ? "its connection to close" : "its response to end";
+    return this.exchange.upgraded ? "its connection to close" : "its response to end";
   }
 
-  closed(emitter: EventEmitter): void {
-    if (emitter !== this.peer || this.#exchange === "closed") return;
-    this.#exchange = "closed";
-    this.owner.exchangeClosed(this, !this.upgraded && this.peer.writableEnded);
-    // Not at once: code that has just ended the response may be about to wait.
-    whenCodeStops(this);
-  }
-
-  /** Nothing caught its cancellation, so no answer is coming. */
-  handlerDied(): void {
-    this.#handlerDied = true;
-    this.loop.scheduler.enqueue(this);
+  closing(emitter: EventEmitter): Scope {
+    const { scope } = this;
+    const work = this.#work;
+    if (emitter === work?.exchange.peer && work.exchange.state !== "closed") {
+      work.exchange.markClosed();
+      work.owner.exchangeClosed(this);
+      // Not at once: code that has just ended the response may be about to wait.
+      whenCodeStops(this);
+    }
+    if (scope.requests === 0) return scope;
+    // The listeners of `close` are cleanup, which the cancellation must not reach.
+    const aside = new Scope(this.loop, this, scope.context);
+    aside.closeInto(this.lateWaits);
+    return aside;
   }
 
   /** Looks at whether it can end. */
@@ -159,62 +103,34 @@ export class RequestTask extends Task<void> implements Home {
     if (this.done()) return;
     this.#patience?.cancel();
     if (!this.scope.atRest) return;
-    if (this.#exchange === "closed") this.#finish();
-    else if (this.#exchange === "open" && this.scope.requests > 0) this.#awaitAnswer();
+    if (this.exchange.state === "closed") this.#finish();
+    else if (this.exchange.state === "open" && this.scope.requests > 0) this.#awaitAnswer();
   }
 
   #awaitAnswer(): void {
-    const { scope, loop } = this;
-    const heard = scope.cancellation?.taken === true || scope.abortReason !== undefined;
-    const seconds = !heard ? 0 : !this.#handlerDied ? TIME_TO_ANSWER : this.upgraded ? TIME_TO_PART : 0;
-    this.#patience = loop.face.callLater(seconds, () => scope.atRest && scope.requests > 0 && this.#endExchange());
-  }
-
-  #endExchange(): void {
-    this.#exchange = "ending";
-    const response = this.peer as ServerResponse;
-    if (this.upgraded) return endSocket(this.peer as Socket);
-    if (response.writableEnded) return;
-    // Only the loss of its connection can tell a client that a response which has begun is not whole.
-    if (response.headersSent) return void response.destroy();
-    for (const name of response.getHeaderNames()) response.removeHeader(name);
-    response.writeHead(503, { "content-length": 0 }).end();
-    Object.assign(response, DEAF_RESPONSE);
+    const { scope, loop, exchange } = this;
+    const seconds = !scope.heard ? 0 : !scope.diedOfIt ? TIME_TO_ANSWER : exchange.upgraded ? TIME_TO_PART : 0;
+    this.#patience = loop.face.callLater(seconds, () => scope.atRest && scope.requests > 0 && exchange.end());
   }
 
   #finish(): void {
-    const { scope, owner } = this;
+    const { scope } = this;
+    const { owner, exchange } = this.#work!;
     const cancelled = scope.requests > 0;
     const error = cancelled ? (scope.cancellation?.newError() ?? cancelledError(undefined)) : undefined;
-    if (cancelled && !this.#answeredByHandler()) this.#keepScopeForHandler();
-    else scope.closeInto(owner.lateWaits);
+    if (cancelled && !exchange.answeredByHandler) keepForHandler(scope, exchange, this.lateWaits);
+    else scope.closeInto(this.lateWaits);
+    this.#work = this.#patience = undefined;
     this.loop.releaseTask(this);
     if (error === undefined) this.fulfil();
     else this.markCancelled(error);
     owner.taskEnded();
   }
-
-  #answeredByHandler(): boolean {
-    const heard = this.scope.cancellation?.owed !== true;
-    return heard && !this.upgraded && this.peer.writableEnded && this.peer.end !== ignored;
-  }
-
-  #keepScopeForHandler(): void {
-    const { scope } = this;
-    scope.outliveTask(this.owner.lateWaits);
-    if (this.upgraded) return;
-    const response = this.peer as { end: (this: unknown, ...args: unknown[]) => unknown };
-    const { end } = response;
-    response.end = function (...args) {
-      scope.answeredLate();
-      return end.apply(this, args);
-    };
-  }
 }
 
-function endSocket(socket: Socket): void {
-  if (socket.writableFinished) socket.destroy();
-  else socket.end().once("finish", () => socket.destroy());
+function keepForHandler(scope: RequestScope, exchange: Exchange, lateWaits: Scope): void {
+  scope.outliveTask(lateWaits);
+  exchange.whenHandlerAnswers(() => scope.answeredLate());
 }
 
 /** A query, or the user part of a proxy's URL, may hold secrets. */

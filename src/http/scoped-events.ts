@@ -14,8 +14,8 @@ type Emit = (this: unknown, event: string | symbol, ...args: unknown[]) => boole
 /** Where an object's events belong. */
 export interface Home {
   readonly scope: Scope;
-  /** Called before the listeners of its `close` event. */
-  closed?(emitter: EventEmitter): void;
+  /** Called before the listeners of a `close` event, and gives the scope for them. */
+  closing?(emitter: EventEmitter): Scope;
 }
 
 /** Gives each of a server's connections and requests a home. */
@@ -49,10 +49,10 @@ function replaceEmit(emitter: Housed, emit: Emit): void {
 
 function emitAtHome(this: Housed, ...args: Parameters<Emit>): boolean {
   const home = this[HOME]!;
-  if (args[0] === "close") home.closed?.(this);
+  const scope = (args[0] === "close" && home.closing?.(this)) || home.scope;
   const emit = plainEmit(this);
-  if (inheritedScope() === home.scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);
-  return emitIn(home.scope, this, emit, args);
+  if (inheritedScope() === scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);
+  return emitIn(scope, this, emit, args);
 }
 
 /** Apart from its callers, so that they need make no closure and no array unless they come here. */
@@ -63,6 +63,27 @@ function emitIn(scope: Scope, emitter: unknown, emit: Emit, args: Parameters<Emi
 export function house(emitter: Housed, home: Home): void {
   if (emitter[HOME] === undefined) replaceEmit(emitter, emitAtHome as Emit);
   emitter[HOME] = home;
+}
+
+/** A pipelined response's writes are made by the one before it, whose scope their callbacks would inherit. */
+function houseQueuedWrites(response: ServerResponse, home: Home): void {
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on the same object
+  const { assignSocket } = response;
+  response.assignSocket = (socket) => callInScope(home.scope, () => assignSocket.call(response, socket));
+}
+
+/**
+ * The package ws inflates messages through one queue for the process, and so emits them in the surroundings of other
+ * connections. It leaves its object on the socket, before it reads any.
+ */
+function houseWebSocket(socket: Housed, home: Home): void {
+  const look = (event: unknown): void => {
+    if (event !== "data") return;
+    const key = Object.getOwnPropertySymbols(socket).find((each) => each.description === "websocket");
+    const webSocket = key && (Reflect.get(socket, key) as Housed | undefined);
+    if (typeof webSocket?.emit === "function") house(webSocket, home);
+  };
+  socket.on("newListener", look);
 }
 
 /** In order of precedence. A server keeps its replaced `emit` for good, since others may have wrapped that in turn. */
@@ -78,10 +99,13 @@ function admit(reception: Reception, event: unknown, subject: unknown, peer: unk
       const request = subject as IncomingMessage & Housed;
       // The application may pass a request on, or emit something of its own making.
       if (request?.socket == null || request[HOME] !== undefined || typeof (peer as Socket)?.on !== "function") return;
-      const home = reception.requested(request, peer as Socket, event === "upgrade" || event === "connect");
+      const upgraded = event === "upgrade" || event === "connect";
+      const home = reception.requested(request, peer as Socket, upgraded);
       if (home === undefined) return "refused";
       house(request, home);
       house(peer as Socket, home);
+      if (upgraded) houseWebSocket(peer as Socket, home);
+      else if ((peer as ServerResponse).socket === null) houseQueuedWrites(peer as ServerResponse, home);
       return home.scope;
     }
     case "stream": {

@@ -13,10 +13,20 @@ function otherTasks(loop: LoopCore): Task<unknown>[] {
   return [...loop.tasks].filter((task) => task !== self);
 }
 
+/** Requests in progress may need any task: their own, or a worker behind a queue. So none is cancelled before they end. */
+function* finishRequests(loop: LoopCore): Steps<void> {
+  const finishing = [...loop.resources].flatMap((resource) =>
+    resource.finishRequests
+      ? [loop.face.createTask(resource.finishRequests(), { name: `${resource.toString()}'s shutdown` })]
+      : [],
+  );
+  yield* watchFutures(finishing);
+}
+
 function* cancelTasks(loop: LoopCore): Steps<void> {
   // Cleanup may start tasks of its own, which are cancelled in the next round if they outlive it.
   for (let tasks = otherTasks(loop); tasks.length > 0; tasks = otherTasks(loop)) {
-    for (const task of tasks) if (!task.supervised) task.cancel();
+    for (const task of tasks) task.cancel();
     yield* watchFutures(tasks);
     for (const resource of loop.resources) resource.stopAccepting?.();
   }
@@ -41,6 +51,11 @@ function* closeResources(loop: LoopCore): Steps<void> {
 export function* shutDown(loop: LoopCore, patience: number): Steps<void> {
   loop.beginShutdown();
   const limit = `${formatSeconds(patience)} (shutdownTimeout)`;
+  try {
+    if ([...loop.resources].some((resource) => resource.finishRequests)) yield* timeout(patience, finishRequests(loop));
+  } catch (error) {
+    if (!(error instanceof TimeoutError)) throw error; // What is left is cancelled next, and named if it stays.
+  }
   // Closing a resource calls protocols back, and they may start tasks, so tasks are cancelled once more at the end.
   for (const stage of [cancelTasks, finaliseAsyncGenerators, closeResources, cancelTasks]) {
     try {

@@ -90,6 +90,17 @@ function contextTests(it, serve) {
     });
   });
 
+  it("the callback of a pipelined response's write", async () => {
+    const seen = [];
+    const server = createServer(async ({ url }, response) => {
+      signIn(url);
+      if (url === "/alice") await aio.sleep(0.005);
+      response.setHeader("content-length", 1).write("x", () => response.end(void seen.push(user.get())));
+    });
+    await serve(server, ({ dial }) => dial(get("/alice"), get("/bob")).answered(2));
+    assert.deepEqual(seen, ["alice", "bob"]);
+  });
+
   it("HTTPS, over keep-alive", () =>
     serve(createHttpsServer(identity("localhost"), APPS["node:http"]().listeners("request")[0]), async ({ port }) => {
       const agent = new Agent({ keepAlive: true, maxSockets: 1, ca, servername: "localhost" });
@@ -98,14 +109,19 @@ function contextTests(it, serve) {
       agent.destroy();
     }));
 
-  it("each WebSocket keeps its own", async () => {
+  it("each WebSocket keeps its own, though ws inflates for all in one queue", async () => {
     const server = createServer();
-    new WebSocketServer({ server }).on("connection", (socket, { url }) => {
-      signIn(url);
-      socket.on("message", async () => socket.send(await whoAmI()));
-    });
+    new WebSocketServer({ server, perMessageDeflate: { threshold: 0, concurrencyLimit: 1 } }).on(
+      "connection",
+      (socket, { url }) => {
+        signIn(url);
+        socket.on("message", async () => socket.send(await whoAmI()));
+      },
+    );
     await serve(server, async ({ port }) => {
-      const clients = ["/alice", "/bob", "/"].map((path) => new WebSocket(`ws://127.0.0.1:${port}${path}`));
+      const clients = ["/alice", "/bob", "/"].map(
+        (path) => new WebSocket(`ws://127.0.0.1:${port}${path}`, { perMessageDeflate: { threshold: 0 } }),
+      );
       await Promise.all(clients.map((client) => once(client, "open")));
       const ask = async (client) => (client.send("who?"), String((await once(client, "message"))[0]));
       assert.deepEqual(await Promise.all(clients.map(ask)), ["alice", "bob", "nobody"]);

@@ -3,6 +3,7 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { once } from "node:events";
 import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
 import { setTimeout as delay } from "node:timers/promises";
 import * as aio from "asyncio-ts";
 import { formatTaskTree } from "asyncio-ts/inspect";
@@ -204,6 +205,99 @@ onDrivers(REAL_DRIVERS, (it) => {
       await aio.wait([task]);
       resume();
       assert.deepEqual(await dial(get("/later")).answered(), ["200 finished"]);
+    });
+  });
+
+  it("Express does not drop the next request when a cancelled one fails late", async () => {
+    let resume;
+    const app = express().set("env", "test");
+    app.get("/a", async () => {
+      await new Promise((resolve) => (resume = resolve));
+      await sleep(Infinity);
+    });
+    app.get("/b", async (_request, response) => {
+      resume();
+      response.send(await sleep(0.02, "b"));
+    });
+    await underServeHttp(createServer(app), {}, async ({ dial }) => {
+      const client = dial(get("/a"));
+      await until(() => resume);
+      taskNamed("GET /a").cancel();
+      await client.answered();
+      assert.deepEqual(await client.send(get("/b")).answered(2), ["503", "200 b"]);
+    });
+  });
+
+  for (const [name, begin] of Object.entries({
+    "a call that took its signal": () => delay(1e6, 0, { signal: aio.currentSignal() }),
+    "a wait, beside a helper that dies of it": () => (void (async () => await sleep(Infinity))(), sleep(Infinity)),
+    "a call that took its signal, beside such a helper": () => {
+      void (async () => await sleep(Infinity))();
+      return delay(1e6, 0, { signal: aio.currentSignal() });
+    },
+  })) {
+    it(`a handler may clean up and answer after ${name}`, () =>
+      underServeHttp(
+        async (_request, response) => {
+          await outcomeOf(begin());
+          const outcome = await outcomeOf(sleep(0.001));
+          response.end(await delay(30, outcome));
+        },
+        {},
+        async ({ dial }) => {
+          const client = dial(get("/"));
+          await began("GET /");
+          taskNamed("GET /").cancel();
+          assert.deepEqual(await client.answered(), ["200 finished"]);
+        },
+      ));
+  }
+
+  for (const [name, call, error] of [
+    ["the reading of an upload", (request) => text(request), "Error"],
+    ["a call that took its signal", () => delay(1e6, 0, { signal: aio.currentSignal() }), "AbortError"],
+  ]) {
+    it(`a handler may clean up when its client's leaving fails ${name}`, async () => {
+      const log = [];
+      const handler = async (request) => log.push(await outcomeOf(call(request)), await outcomeOf(sleep(0.001)));
+      await underServeHttp(handler, { cancelOnDisconnect: true }, async ({ dial }) => {
+        const client = dial(post("/", error === "Error" ? 2 : 1), "x");
+        await began("POST /");
+        client.socket.destroy();
+        await until(() => log.length > 0);
+      });
+      assert.deepEqual(log, [error, "finished"]);
+    });
+  }
+
+  it("the listeners of close may wait, though the client's leaving cancels the request", async () => {
+    const log = [];
+    const cleanUp = async () => log.push(`${currentTask().getName()} ${await outcomeOf(sleep(0.001))}`);
+    const server = createServer((_request, response) => response.on("close", cleanUp));
+    new WebSocketServer({ server }).on("connection", (socket) => socket.on("close", cleanUp));
+    await underServeHttp(server, { cancelOnDisconnect: true }, async ({ dial, port }) => {
+      const [client, webSocket] = [dial(get("/plain")), new WebSocket(`ws://127.0.0.1:${port}/chat`)];
+      await Promise.all([began("GET /plain"), once(webSocket, "open")]);
+      client.socket.destroy();
+      webSocket.close();
+      await until(() => log.length === 2);
+    });
+    assert.deepEqual(log.sort(), ["GET /chat finished", "GET /plain finished"]);
+  });
+
+  it("a timer that a handler sets does not keep its request alive", async () => {
+    const [held, timers] = [[], []];
+    const nothing = () => {};
+    const handler = (request, response) => {
+      held.push(new WeakRef(request), new WeakRef(response));
+      timers.push(setTimeout(nothing, 1e6));
+      response.end();
+    };
+    await underServeHttp(handler, {}, async ({ dial }) => {
+      await dial(get("/"), get("/"), get("/")).answered(3);
+      await collectGarbage();
+      timers.forEach(clearTimeout);
+      assert.equal(held.slice(0, 4).filter((each) => each.deref()).length, 0);
     });
   });
 

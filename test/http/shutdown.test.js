@@ -8,6 +8,7 @@ import * as aio from "asyncio-ts";
 import { WebSocket, WebSocketServer } from "ws";
 import { onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
 import { script } from "../support/programs.js";
+import { warningsOf } from "../support/warnings.js";
 import { call } from "./node-client.js";
 import { get, post, began, underServeHttp } from "./serving.js";
 
@@ -140,6 +141,35 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     });
   });
 
+  it("a request that was cancelled before is cancelled again after the grace, with no false warning", async () => {
+    const log = [];
+    const handler = async () => {
+      for (let round = 0; round < 2; round++) log.push(await sleep(Infinity).catch((error) => error.message));
+      if (driver === "node") await sleep(1.3);
+    };
+    const warnings = await warningsOf(() =>
+      underServeHttp(handler, { grace: 0.02, cancelOnDisconnect: true }, async ({ dial }) => {
+        const client = dial(get("/"));
+        await began("GET /");
+        client.socket.destroy();
+        await until(() => log.length === 1);
+      }),
+    );
+    assert.deepEqual([log, warnings], [["the client has gone", "the server is shutting down"], []]);
+  });
+
+  it("a connection is idle after an answer of Node's own, and after a stray line break", () =>
+    underServeHttp(
+      patient((_request, response) => response.end()),
+      {},
+      async ({ dial, stop }) => {
+        const clients = [dial(get("/", "Expect: more")), dial(get("/"))];
+        await Promise.all([until(() => clients[0].text.includes("417")), clients[1].answered()]);
+        clients[1].send("\r\n");
+        await Promise.all([stop(), ...clients.map((client) => client.closed())]);
+      },
+    ));
+
   it("a server can be served again, and can listen by itself afterwards", async () => {
     const server = createServer((_request, response) => response.end(aio.currentTask()?.getName()));
     for (const path of ["/first", "/second"]) {
@@ -195,7 +225,7 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
         const address = { host: "127.0.0.1", port: 0 };
         const server = (await import("node:http")).createServer(async (_request, response) => {
           process.kill(process.pid, "SIGTERM");
-          response.end(await aio.timeout(10, () => aio.sleep(0.2, "finished")));
+          response.end(await aio.timeout(10, () => aio.createTask(aio.sleep(0.2, "finished"))));
         });
         server.on("listening", () => console.log(server.address().port + "."));
         ${main}`,

@@ -17,6 +17,9 @@ export class CallbackScope extends Scope implements Job {
   #linesReached: Set<string> | undefined = undefined;
   /** A wait has just ended, and its code may be about to begin the next. */
   #moving = false;
+  /** How many waits its latest cancellation has been thrown at, and how many of those errors nobody caught. */
+  #thrown = 0;
+  #uncaught = 0;
 
   override get hasMainLine(): boolean {
     return false;
@@ -27,6 +30,16 @@ export class CallbackScope extends Scope implements Job {
     return this.idle && !this.#moving;
   }
 
+  /** Whether its cancellation has reached any code. */
+  get heard(): boolean {
+    return this.#thrown > 0 || this.abortReason !== undefined;
+  }
+
+  /** Whether all the code that heard has ended with that error, so that none of it is cleaning up. */
+  get diedOfIt(): boolean {
+    return this.#uncaught >= this.#thrown + Number(this.abortReason !== undefined);
+  }
+
   /** Runs `job` each time that it comes to rest. */
   onRest(job: Job): void {
     this.#onRest = job;
@@ -34,7 +47,15 @@ export class CallbackScope extends Scope implements Job {
 
   override add(member: Member): void {
     super.add(member);
-    if (this.requests > 0) this.#reach(member, this.#moving || this.cancellation?.owed === true);
+    if (this.requests === 0) return;
+    const owed = this.cancellation?.owed === true;
+    if (owed) this.#thrown++;
+    this.#reach(member, owed || this.#moving || this.cancellation?.movesCode === true);
+  }
+
+  override cancellationWentUnhandled(): void {
+    this.#uncaught++;
+    if (this.#onRest !== undefined && this.open) this.loop.scheduler.enqueue(this);
   }
 
   override remove(member: Member): void {
@@ -46,7 +67,9 @@ export class CallbackScope extends Scope implements Job {
 
   override spread(cancellation: Cancellation): void {
     this.#linesReached = new Set();
-    for (const member of this.members()) this.#reach(member, true);
+    const members = this.members();
+    [this.#thrown, this.#uncaught] = [members.length, 0];
+    for (const member of members) this.#reach(member, true);
     super.spread(cancellation);
   }
 
@@ -65,7 +88,9 @@ export class CallbackScope extends Scope implements Job {
       if (line === undefined || this.#linesReached!.has(line) || cancellation?.inForce !== true) return;
       if (!already && member.holder !== this) return;
       this.#linesReached!.add(line);
-      if (!already) member.interrupt(cancellation);
+      if (already) return;
+      this.#thrown++;
+      member.interrupt(cancellation);
     });
   }
 }

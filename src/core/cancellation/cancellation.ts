@@ -96,6 +96,11 @@ export class Cancellation {
     return this.#state !== "delivered" && this.inForce;
   }
 
+  /** Whether the code that runs now has been moved by it, other than through a library wait. */
+  get movesCode(): boolean {
+    return this.#moment !== undefined;
+  }
+
   /** A new error for it. */
   newError(): CancelledError {
     const error = cancelledError(this.message);
@@ -152,6 +157,11 @@ export class Cancellation {
     whenQuiet(this.scope.loop.scheduler, (done) => (dispatch() ? this.#openMoment("heard", done) : done()));
   }
 
+  /** What caused it also fails a foreign call of the scope's, just now. Code that this moves has heard. */
+  comesWithForeignError(): void {
+    this.#openMoment("heard", () => {});
+  }
+
   /** Code has called `access`, which gives it one of its errors or, if it `throws`, throws that. */
   handedTo(access: (...args: never[]) => unknown, throws: boolean): void {
     if (!this.unsettled) return;
@@ -169,7 +179,9 @@ export class Cancellation {
     const shown = this.#shownByMoving();
     if (shown === undefined && this.#lineHit === undefined) return false;
     const trace = traceHere(this.scope);
-    if (isMainLine(trace, this.scope)) {
+    if (shown !== undefined && !this.scope.hasMainLine) {
+      this.#deliver();
+    } else if (isMainLine(trace, this.scope)) {
       if (shown !== undefined) this.#guess(shown);
     } else if (shown !== undefined && isTranspiledCatch(trace)) {
       this.#guess();

@@ -1,8 +1,11 @@
 import { creationSites } from "../reports/call-site.ts";
+import type { Steps } from "../strand.ts";
 import type { LoopCore } from "./loop-core.ts";
 
 /** A server, transport, child or executor that its loop closes if its owner does not. */
 export interface Resource {
+  /** Takes no more requests, and waits for those in progress, before the loop's tasks are cancelled. */
+  finishRequests?(): Steps<void>;
   /** Stops whatever makes new tasks. */
   stopAccepting?(): void;
   /** Begins to close, losing nothing. The resource calls `untrack` when it has. */

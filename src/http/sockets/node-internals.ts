@@ -130,3 +130,10 @@ export function internalsAreAsExpected(server: Server): boolean {
     ownerKey(handle, trial) !== undefined
   );
 }
+
+/** The sockets on which the server's parsers are not in the middle of a request; none if that cannot be told. */
+export function socketsBetweenRequests(server: Server): Set<Socket> {
+  const key = Object.getOwnPropertySymbols(server).find((each) => each.description === "http.server.connections");
+  const parsers = key && (Reflect.get(server, key) as { idle?(): { socket: Socket }[] } | undefined);
+  return new Set(parsers?.idle?.().map(({ socket }) => socket));
+}

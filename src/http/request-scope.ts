@@ -1,0 +1,39 @@
+import { CallbackScope } from "../core/cancellation/callback-scope.ts";
+import type { Member, Scope } from "../core/scope.ts";
+import { afterPoll } from "../scheduler/clock.ts";
+import { whenCodeStops } from "./one-by-one.ts";
+
+/**
+ * The scope of a request's task. If that is cancelled and ends with no answer from its handler, the handler may be on
+ * a foreign promise, and have yet to hear. Then the scope stays open until the answer comes.
+ */
+export class RequestScope extends CallbackScope {
+  /** Set if it outlives its task. */
+  #lateWaits: Scope | undefined = undefined;
+  #answered = false;
+
+  outliveTask(lateWaits: Scope): void {
+    this.#lateWaits = lateWaits;
+    // The handler may never come back, so the watch on it ends, once its signal's listeners have had their effect.
+    const { cancellation } = this;
+    afterPoll(() => cancellation?.end());
+    this.onRest({ run: () => this.#rest() });
+  }
+
+  /** The handler has come to its end. A pool that it happened to start must not inherit the cancellation for good. */
+  answeredLate(): void {
+    this.#answered = true;
+    whenCodeStops({ run: () => this.atRest && this.#rest() });
+  }
+
+  override add(member: Member): void {
+    if (this.holder === undefined && this.#lateWaits?.open === true) this.#lateWaits.add(this);
+    super.add(member);
+  }
+
+  #rest(): void {
+    if (!this.open) return;
+    if (this.#answered) this.closeInto(this.#lateWaits!);
+    else this.holder?.remove(this);
+  }
+}
