@@ -8,7 +8,7 @@ import type { Address, Channel, Listener } from "../drivers/driver.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { timeout } from "../tasks/timeout.ts";
-import { emptyBacklog } from "./backlog.ts";
+import { emptyBacklog, whenBacklogEmpty } from "./backlog.ts";
 import type { Clients } from "./clients.ts";
 import type { Resource } from "../core/loop/resources.ts";
 import type { EventLoop } from "../core/loop/loop-face.ts";
@@ -136,6 +136,17 @@ export class Server implements AsyncDisposable {
   /** @internal Has its one owner called once it is closed and has no connection or handler left. */
   whenEnded(callback: () => void): void {
     this.#onEnded = callback;
+  }
+
+  /** @internal Closes it. Clients with short requests that have already connected are let in first. */
+  closeGently(onClosed: () => void): void {
+    const { grace } = this.#clients;
+    const close = (): void => {
+      this.close();
+      onClosed();
+    };
+    if (grace === undefined || !this.isServing()) close();
+    else whenBacklogEmpty(() => this.#accepted, grace, close);
   }
 
   /** @internal */

@@ -16,6 +16,7 @@ import { ServiceHost } from "../threads/loop-pool/service-host.ts";
 import { TaskHost } from "../threads/workers/task-host.ts";
 import { unpack } from "../threads/messages/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
+import { watchFutures } from "../tasks/wait.ts";
 import { run } from "./runner.ts";
 import { coreOf } from "../core/loop/loop-face.ts";
 
@@ -65,9 +66,9 @@ function* serveParent(): Steps<void> {
       case "stop":
         return stopped.open();
       case "serve": {
-        const service = new ServiceHost(loop, send, message.service);
+        const service = new ServiceHost(loop, send, message.service, message);
         services.set(message.service, service);
-        return tasks.start(message.id, service.prepare(message), message.job.exportName, true);
+        return tasks.start(message.id, service.prepare(), message.job.exportName, true);
       }
       case "retire":
         services.get(message.service)?.retire();
@@ -86,6 +87,9 @@ function* serveParent(): Steps<void> {
     }
   });
   yield* stopped;
+  // Before run() cancels every task, since a request may need the others.
+  const finishing = [...services.values()].filter((service) => service.speaksHttp);
+  yield* watchFutures(finishing.map((service) => loop.face.createTask(service.finishRequests())));
 }
 
 await run(serveParent, { driver: settings?.driver, handleSignals: false });

@@ -1,7 +1,7 @@
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
 import { type Coroutine, fromSteps } from "../../core/coroutine.ts";
 import { currentScope } from "../../core/current.ts";
-import { requireInteger } from "../../base/errors.ts";
+import { requireInteger, RuntimeError } from "../../base/errors.ts";
 import type { Future } from "../../core/future.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
 import type { Steps } from "../../core/strand.ts";
@@ -30,7 +30,10 @@ import { cloneFailure, pack } from "../messages/wire.ts";
 interface Service {
   readonly clients: PoolClients;
   readonly plan: ServicePlan;
+  /** Set once it listens. */
   server: Server | undefined;
+  /** The application has closed its own server on one of the threads. */
+  closedByApplication: boolean;
 }
 
 export interface LoopPoolOptions {
@@ -117,16 +120,17 @@ export class LoopPool implements AsyncDisposable {
   }
 
   /**
-   * Closes the pool's servers, waits for its tasks or cancels them, and ends each loop as leaving `run()` does.
+   * Closes the pool's servers, waits for its tasks or cancels them, gives HTTP requests in progress their `grace`, and
+   * ends each loop as leaving `run()` does.
    *
    * If cancelled: only this wait ends.
    */
   shutdown(options?: ShutdownOptions | null): Future<void> {
     checkOptions("pool.shutdown", options, SHUTDOWN_OPTIONS);
     this.#life.beginClosing();
-    for (const { server } of this.#services.values()) server?.close();
     if (options?.cancelFutures)
       for (const tasks of this.#workers.values()) for (const task of tasks.values()) task.cancel();
+    for (const { server } of this.#services.values()) server?.closeGently(() => this.#review());
     this.#review();
     return this.#life.whenEnded(options?.wait);
   }
@@ -151,35 +155,41 @@ export class LoopPool implements AsyncDisposable {
   *#serveHttp(job: ThreadFunction, options: PoolHttpOptions): Steps<Server> {
     requireJob(job);
     this.#life.requireOpen();
-    checkOptions("pool.serveHttp", requireOptions(options), POOL_HTTP_OPTIONS);
-    if ("tls" in options)
+    if ((requireOptions(options) as ServerOptions).tls)
       throw new TypeError("pool.serveHttp() takes no tls option: have its job return a node:https server");
+    checkOptions("pool.serveHttp", options, POOL_HTTP_OPTIONS);
     const settings = requestSettings(options);
     const clients = new PoolClients(++this.#lastId, () => this.#leastBusy(), settings.grace);
     // It binds first, since the application may ask its server for the address.
     const server = yield* listenOnTcp(currentNetwork(), clients, { ...options, startServing: false });
     try {
       this.#life.requireOpen();
-      return yield* this.#open(clients, { speaks: "http", job, settings, address: server.addresses[0]! }, function* () {
-        server.start();
-        return server;
-      });
+      const plan: ServicePlan = { speaks: "http", job, settings, address: server.addresses[0]! };
+      return yield* this.#open(clients, plan, (service) => this.#startHttp(service, server));
     } catch (error) {
       server.close();
       throw error;
     }
   }
 
+  *#startHttp({ plan, closedByApplication }: Service, server: Server): Steps<Server> {
+    this.#life.requireOpen();
+    if (closedByApplication)
+      throw new RuntimeError(`the server of ${plan.job.exportName} was closed before it could serve`);
+    server.start();
+    return server;
+  }
+
   /** Has every loop get ready for the clients, and only then lets them in. */
-  *#open(clients: PoolClients, plan: ServicePlan, listen: () => Steps<Server>): Steps<Server> {
-    const service: Service = { clients, plan, server: undefined };
+  *#open(clients: PoolClients, plan: ServicePlan, listen: (service: Service) => Steps<Server>): Steps<Server> {
+    const service: Service = { clients, plan, server: undefined, closedByApplication: false };
     while (this.#workers.size < this.size) this.#addWorker();
     this.#services.set(clients.service, service);
     try {
       const preparing = [...this.#workers.keys()].map((worker) => this.#start(worker, this.#setUp(service)));
       yield* gather(preparing, { returnExceptions: true });
       for (const each of preparing) each.result();
-      const server = (service.server = yield* listen());
+      const server = (service.server = yield* listen(service));
       if (this.#life.closing) server.close();
       server.whenEnded(() => this.#retire(clients.service));
       return server;
@@ -239,7 +249,7 @@ export class LoopPool implements AsyncDisposable {
   #received(worker: RemoteWorker, message: News): void {
     if (message.kind === "report") return this.#life.relay(message);
     if (message.kind === "counts") return this.#services.get(message.service)?.clients.update(worker, message.counts);
-    if (message.kind === "serverClosed") return this.#services.get(message.service)?.server?.close();
+    if (message.kind === "serverClosed") return this.#applicationClosed(message.service);
     const tasks = this.#workers.get(worker)!;
     const task = tasks.get(message.id);
     if (task !== undefined) {
@@ -250,6 +260,15 @@ export class LoopPool implements AsyncDisposable {
       worker.kill(); // Which drops the connections that it was given.
     }
     if (tasks.size === 0) this.#review();
+  }
+
+  /** As Node's own `close()` does on that thread, the others close their idle connections and finish their requests. */
+  #applicationClosed(id: number): void {
+    const service = this.#services.get(id);
+    if (service === undefined || service.closedByApplication) return;
+    service.closedByApplication = true;
+    service.server?.close();
+    service.server?.closeClients();
   }
 
   #exited(worker: RemoteWorker, error: BrokenExecutorError): void {
@@ -268,6 +287,7 @@ export class LoopPool implements AsyncDisposable {
     for (const [worker, tasks] of this.#workers)
       worker.keepProcessAlive(closing || tasks.size > 0 || this.#services.size > 0);
     if (!closing || [...this.#workers.values()].some((tasks) => tasks.size > 0)) return;
+    if ([...this.#services.values()].some(({ server }) => server?.isServing())) return;
     if (!this.#stopping) for (const worker of this.#workers.keys()) worker.send({ kind: "stop" });
     this.#stopping = true;
     if (this.#workers.size === 0) this.#life.end();

@@ -1,18 +1,22 @@
 import type { Socket } from "node:net";
 import type { Flushable } from "../../scheduler/scheduler.ts";
-import { RuntimeError } from "../../base/errors.ts";
+import { Latch } from "../../core/latch.ts";
 import { currentStrand, type Steps } from "../../core/strand.ts";
-import { perform } from "../../core/work.ts";
+import type { Task } from "../../core/task.ts";
+import { TimeoutError } from "../../base/errors.ts";
+import type { Channel } from "../../drivers/driver.ts";
 import { SocketChannel } from "../../drivers/node/socket-channel.ts";
 import type { Clients } from "../../net/clients.ts";
-import { requireHttpServer } from "../../http/http-clients.ts";
 import { HttpService } from "../../http/http-service.ts";
 import { addressInfo } from "../../http/sockets/channel-socket.ts";
 import { pretendToListen } from "../../http/sockets/node-internals.ts";
 import { type ConnectionHandler, handlerClients } from "../../streams/streams.ts";
-import { loadJob } from "../job.ts";
+import { timeout } from "../../tasks/timeout.ts";
+import { watchFutures } from "../../tasks/wait.ts";
 import type { FromWorker, Send, ServiceMessage, ServicePlan } from "../messages/messages.ts";
+import { loaded, makeServer } from "./make-server.ts";
 import { portStream } from "./port-stream.ts";
+import { nameRelayedSockets, rememberNames } from "./relayed-names.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 import { Network } from "../../net/network.ts";
 
@@ -21,39 +25,46 @@ export class ServiceHost implements Flushable {
   readonly #loop: LoopCore;
   readonly #send: Send<FromWorker>;
   readonly #service: number;
-  /** Messages that came while the handler's module was loading. */
+  readonly #plan: ServicePlan;
+  /** Messages that came while it was getting ready. */
   readonly #early: ServiceMessage[] = [];
+  readonly #prepared = new Latch(() => "a job to make its server");
   #clients: Clients | undefined;
-  #http: HttpService | undefined;
+  #http: { service: HttpService; task: Task<void> } | undefined;
   #retired = false;
   #accepted = 0;
   #reportDeferred = false;
 
-  constructor(loop: LoopCore, send: Send<FromWorker>, service: number) {
+  constructor(loop: LoopCore, send: Send<FromWorker>, service: number, plan: ServicePlan) {
     this.#loop = loop;
     this.#send = send;
     this.#service = service;
+    this.#plan = plan;
   }
 
-  *prepare(plan: ServicePlan): Steps<void> {
-    const [job] = yield* perform(async () => [await loadJob(plan.job)] as const);
-    if (plan.speaks === "http") this.#clients = this.#serveHttp(yield* perform(job), plan);
-    else this.#clients = handlerClients(this.#loop, job as ConnectionHandler, plan.options);
-    this.#clients.whenFewer(() => this.#reportSoon());
-    for (const message of this.#early.splice(0)) this.handle(message);
+  get speaksHttp(): boolean {
+    return this.#plan.speaks === "http";
+  }
+
+  *prepare(): Steps<void> {
+    const plan = this.#plan;
+    try {
+      if (plan.speaks === "http") this.#clients = yield* this.#serveHttp(plan);
+      else this.#clients = handlerClients(this.#loop, (yield* loaded(plan.job)) as ConnectionHandler, plan.options);
+      this.#clients.whenFewer(() => this.#reportSoon());
+      for (const message of this.#early.splice(0)) this.handle(message);
+    } finally {
+      this.#prepared.open();
+    }
   }
 
   handle(message: ServiceMessage): void {
     const clients = this.#clients;
-    if (clients === undefined) return void this.#early.push(message);
-    if (message.kind === "accept") {
-      const { connection, names } = message;
-      const { scheduler } = this.#loop;
-      const { driver } = Network.of(this.#loop);
-      this.#accepted++;
-      if (typeof connection === "number") clients.accept(driver.adopt(connection));
-      else clients.accept(new SocketChannel(scheduler, portStream(connection) as Socket, names));
-      this.#reportSoon();
+    if (clients === undefined) {
+      if (message.kind === "abort" && this.speaksHttp) this.#dropEarlyClients();
+      else this.#early.push(message);
+    } else if (message.kind === "accept") {
+      clients.accept(this.#take(message));
     } else if (message.kind === "abort" || message.kind === "cancelHandlers") {
       clients[message.kind]();
     } else {
@@ -64,25 +75,55 @@ export class ServiceHost implements Flushable {
   /** The pool's server has ended, or never began. */
   retire(): void {
     this.#retired = true;
-    this.#http?.stopListening();
+    this.#http?.service.stopListening();
+  }
+
+  /** Stops an HTTP server, and waits for no longer than its grace. */
+  *finishRequests(): Steps<void> {
+    if (this.#plan.speaks !== "http") return;
+    try {
+      yield* timeout(this.#plan.settings.grace, this.#stopHttp());
+    } catch (error) {
+      if (!(error instanceof TimeoutError)) throw error;
+    }
   }
 
   flush(): void {
-    const { connections, handlers } = this.#clients!;
+    const { connections = 0, handlers = 0 } = this.#clients ?? {};
     this.#reportDeferred = false;
     this.#send({ kind: "counts", service: this.#service, counts: { accepted: this.#accepted, connections, handlers } });
   }
 
-  #serveHttp(made: unknown, { job, settings, address }: ServicePlan & { speaks: "http" }): Clients {
-    const server = requireHttpServer(made, `${job.exportName} must return`);
-    if (server.listening)
-      throw new RuntimeError(`${job.exportName} must not call listen(): the pool does the listening`);
-    const http = (this.#http = new HttpService(currentStrand().scope, server, settings));
+  *#serveHttp({ job, settings, address }: ServicePlan & { speaks: "http" }): Steps<Clients> {
+    const server = yield* makeServer(job);
+    nameRelayedSockets(server);
+    const service = new HttpService(currentStrand().scope, server, settings);
     const onClose = (): void => this.#send({ kind: "serverClosed", service: this.#service });
     const listen = (): void => pretendToListen(server, addressInfo(address), onClose);
-    this.#loop.face.createTask(http.run(listen), { name: "HTTP server", eagerStart: true });
-    if (this.#retired) http.stopListening();
-    return http.clients;
+    const task = this.#loop.face.createTask(service.run(listen), { name: "HTTP server", eagerStart: true });
+    if (task.done()) task.result();
+    this.#http = { service, task };
+    if (this.#retired) service.stopListening();
+    return service.clients;
+  }
+
+  *#stopHttp(): Steps<void> {
+    if (this.#early.length > 0) yield* this.#prepared;
+    if (this.#http?.task.cancel()) yield* watchFutures([this.#http.task]);
+  }
+
+  #take({ connection, names }: ServiceMessage & { kind: "accept" }): Channel {
+    this.#accepted++;
+    this.#reportSoon();
+    if (typeof connection === "number") return Network.of(this.#loop).driver.adopt(connection);
+    const stream = portStream(connection);
+    rememberNames(stream, names);
+    return new SocketChannel(this.#loop.scheduler, stream as Socket, names);
+  }
+
+  /** A new thread's job may never return, and the server's shutdown must not wait for it. */
+  #dropEarlyClients(): void {
+    for (const message of this.#early.splice(0)) if (message.kind === "accept") this.#take(message).destroy();
   }
 
   #reportSoon(): void {
