@@ -112,8 +112,7 @@ export class HttpService implements Resource {
   }
 
   destroy(): void {
-    this.stopListening();
-    this.clients.abort();
+    this.#dropClients();
     this.#loop.resources.untrack(this);
   }
 
@@ -131,10 +130,17 @@ export class HttpService implements Resource {
     } catch (error) {
       if (!(error instanceof TimeoutError)) throw error;
     } finally {
-      this.destroy();
+      this.#dropClients();
       this.clients.cancelHandlers();
       yield* this.#untilGone();
+      // Only now, so that a loop which ends meanwhile waits for the handlers' cleanup instead of cancelling it.
+      this.#loop.resources.untrack(this);
     }
+  }
+
+  #dropClients(): void {
+    this.stopListening();
+    this.clients.abort();
   }
 
   *#drain(): Steps<void> {

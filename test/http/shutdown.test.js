@@ -238,6 +238,31 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     });
   }
 
+  it("leaving run() waits for the cleanup of a request whose grace is over", async () => {
+    const program = script(
+      `const [began, cleaning] = [new aio.Event(), new aio.Event()];
+      const server = (await import("node:http")).createServer(async () => {
+        try {
+          began.set();
+          await aio.sleep(Infinity);
+        } finally {
+          cleaning.set();
+          console.log(await aio.sleep(0.05, "cleaned up"));
+        }
+      });
+      server.on("listening", () => fetch("http://127.0.0.1:" + server.address().port).catch(() => {}));
+      await aio.run(async () => {
+        const serving = aio.createTask(aio.serveHttp(server, { host: "127.0.0.1", port: 0, grace: 0.01 }));
+        await began.wait();
+        serving.cancel();
+        await cleaning.wait();
+      });`,
+      { env: { ASYNCIO_DRIVER: driver }, timeout: 20_000 },
+    );
+    const { stdout, stderr } = await program.ended;
+    assert.deepEqual([stdout, stderr], ["cleaned up\n", ""]);
+  });
+
   it("runForever cancels the requests that its generator leaves, and waits for their cleanup", async () => {
     const program = script(
       `const server = (await import("node:http")).createServer(async (_request, response) => {
