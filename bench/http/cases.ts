@@ -5,7 +5,7 @@ import { bunServer, type HttpLoad, underWrk } from "./wrk.ts";
 
 const TITLES: Record<AppName, string> = { node: "node:http", fastify: "Fastify", hono: "Hono", express: "Express" };
 /** A framework takes longer than an echo server to be compiled in full. */
-const STANDARD: HttpLoad = { connections: 100, path: "/", warmUp: 2 };
+const STANDARD: HttpLoad = { connections: 100, path: "/", warmUp: 4 };
 const COMPUTE: HttpLoad = { connections: 32, path: "/compute", warmUp: 1, unpinned: true };
 
 const served = (load: HttpLoad, app: AppName, ...how: string[]): Contender =>
@@ -49,13 +49,13 @@ export const httpCases: Case[] = [
   standard("fastify", 1.7),
   standard("hono", 1.7),
   standard("express", 1.3),
-  ...noSlower("one", "one connection", { connections: 1, path: "/", warmUp: 1 }),
-  ...noSlower("download", "10 connections, 1 MB responses", { connections: 10, path: "/download", warmUp: 1 }),
+  ...noSlower("one", "one connection", { connections: 1, path: "/", warmUp: 4 }),
+  ...noSlower("download", "10 connections, 1 MB responses", { connections: 10, path: "/download", warmUp: 2 }),
   ...noSlower("upload", "10 connections, 1 MB uploads", {
     connections: 10,
     path: "/upload",
     upload: 1 << 20,
-    warmUp: 1,
+    warmUp: 2,
   }),
   {
     id: "http-pool",
