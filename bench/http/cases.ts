@@ -4,9 +4,8 @@ import type { AppName } from "./apps.ts";
 import { bunServer, type HttpLoad, underWrk } from "./wrk.ts";
 
 const TITLES: Record<AppName, string> = { node: "node:http", fastify: "Fastify", hono: "Hono", express: "Express" };
-/** A framework takes longer than an echo server to be compiled in full. */
-const STANDARD: HttpLoad = { connections: 100, path: "/", warmUp: 4 };
-const COMPUTE: HttpLoad = { connections: 32, path: "/compute", warmUp: 1, unpinned: true };
+const STANDARD: HttpLoad = { connections: 100, path: "/" };
+const COMPUTE: HttpLoad = { connections: 32, path: "/compute", unpinned: true };
 
 const served = (load: HttpLoad, app: AppName, ...how: string[]): Contender =>
   underWrk(script("http/server", app, ...how), load);
@@ -49,14 +48,9 @@ export const httpCases: Case[] = [
   standard("fastify", 1.7),
   standard("hono", 1.7),
   standard("express", 1.3),
-  ...noSlower("one", "one connection", { connections: 1, path: "/", warmUp: 4 }),
-  ...noSlower("download", "10 connections, 1 MB responses", { connections: 10, path: "/download", warmUp: 2 }),
-  ...noSlower("upload", "10 connections, 1 MB uploads", {
-    connections: 10,
-    path: "/upload",
-    upload: 1 << 20,
-    warmUp: 2,
-  }),
+  ...noSlower("one", "one connection", { connections: 1, path: "/" }),
+  ...noSlower("download", "10 connections, 1 MB responses", { connections: 10, path: "/download" }),
+  ...noSlower("upload", "10 connections, 1 MB uploads", { connections: 10, path: "/upload", upload: 1 << 20 }),
   {
     id: "http-pool",
     title: "node:http with 1 ms of CPU a request",

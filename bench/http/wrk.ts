@@ -9,13 +9,12 @@ export interface HttpLoad {
   path: string;
   /** The size of each request's body. */
   upload?: number;
-  /** In whole seconds, as wrk takes them. */
-  warmUp: number;
   /** Lets the server use every core. */
   unpinned?: boolean;
 }
 
-const MEASURED_SECONDS = 1;
+/** Several runs and not one long one: the first turnover of connections makes V8 compile much of a server again. */
+const WARM_UP_RUNS = 4;
 const BUN = "build/bun/node_modules/.bin/bun";
 /** Left to itself, glibc makes 1 MB bodies up to three times slower in some processes, by what they happened to load. */
 const STEADY_MALLOC = ["env", "MALLOC_TRIM_THRESHOLD_=268435456", "MALLOC_MMAP_THRESHOLD_=4194304"];
@@ -32,9 +31,8 @@ export const bunServer: Command = once(() =>
 async function wrk(
   port: number,
   { connections, path, upload = 0, unpinned }: HttpLoad,
-  duration: number,
 ): Promise<{ requests: number; seconds: number; p99: number }> {
-  const flags = ["-t1", `-c${connections}`, `-d${duration}s`, "-s", "bench/http/wrk.lua"];
+  const flags = ["-t1", `-c${connections}`, "-d1s", "-s", "bench/http/wrk.lua"];
   const command = ["wrk", ...flags, `http://127.0.0.1:${port}${path}`, String(upload)];
   const [program, ...args] = pinned(command, unpinned ? undefined : 1);
   const { stdout } = await promisify(execFile)(program!, args);
@@ -52,10 +50,10 @@ export function underWrk(command: Command, load: HttpLoad): Contender {
     const { child, nextNumber } = launch([...STEADY_MALLOC, ...words], load.unpinned ? undefined : 0);
     try {
       const port = await nextNumber();
-      await wrk(port, load, load.warmUp);
+      for (let run = 0; run < WARM_UP_RUNS; run++) await wrk(port, load);
       const cpu = (): number[] => [cpuSeconds(child.pid!), cpuSeconds(process.pid, "ended children")];
       const before = cpu();
-      const { requests, seconds, p99 } = await wrk(port, load, MEASURED_SECONDS);
+      const { requests, seconds, p99 } = await wrk(port, load);
       const [server, generator] = cpu().map((used, i) => used - before[i]!) as [number, number];
       return {
         value: requests / seconds,
