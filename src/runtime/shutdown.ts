@@ -51,8 +51,9 @@ function* closeResources(loop: LoopCore): Steps<void> {
 export function* shutDown(loop: LoopCore, patience: number): Steps<void> {
   loop.beginShutdown();
   const limit = `${formatSeconds(patience)} (shutdownTimeout)`;
+  const servesRequests = [...loop.resources].some((resource) => resource.finishRequests !== undefined);
   try {
-    if ([...loop.resources].some((resource) => resource.finishRequests)) yield* timeout(patience, finishRequests(loop));
+    if (servesRequests) yield* timeout(patience, finishRequests(loop));
   } catch (error) {
     if (!(error instanceof TimeoutError)) throw error; // What is left is cancelled next, and named if it stays.
   }
