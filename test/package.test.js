@@ -94,6 +94,7 @@ test("with --omit=optional it runs on the portable driver, and says what needs k
 test("from a git URL", { skip: !process.env.CI && "it installs the whole toolchain; set CI=1" }, async () => {
   const folder = copyOfCheckout(
     "src",
+    "scripts",
     "package.json",
     "package-lock.json",
     "rolldown.config.ts",
