@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
+import type { TimerHandle } from "../core/handle.ts";
 import type { Scope } from "../core/scope.ts";
 import { Exchange } from "./exchange.ts";
 import { type RequestOwner, RequestTask } from "./request-task.ts";
@@ -8,6 +9,8 @@ import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
 
 /** A server's only client leaves nothing to batch. After so many requests like that, Node's own socket is faster. */
 const REQUESTS_ALONE = 200;
+/** Seconds for which a client that was active a moment ago may go on sending, not knowing that the server has ended. */
+const TIME_TO_NOTICE = 0.25;
 
 export interface ConnectionOwner {
   readonly lateWaits: Scope;
@@ -35,6 +38,10 @@ export class Connection implements RequestOwner {
   #requestsAlone = 0;
   /** The response that has been told to close the connection. */
   #last: ServerResponse | undefined = undefined;
+  /** When its newest request began or, during shutdown, ended. */
+  #activeAt = -Infinity;
+  #parting = false;
+  #patience: TimerHandle | undefined = undefined;
 
   constructor(owner: ConnectionOwner, scope: Scope, socket: Socket) {
     this.owner = owner;
@@ -66,9 +73,14 @@ export class Connection implements RequestOwner {
   /** Gives no task to a request that follows the last response, since nobody could answer it. */
   begin(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): RequestTask | undefined {
     const last = this.#last;
-    if (last !== undefined && (last.headersSent || last.writableEnded) && !last.shouldKeepAlive) return undefined;
+    if (this.#parting || (last !== undefined && (last.headersSent || last.writableEnded) && !last.shouldKeepAlive)) {
+      // Node has taken its own listener off.
+      if (upgraded) peer.on("error", () => {});
+      return undefined;
+    }
     const task = new RequestTask(this, new Exchange(request, peer, upgraded));
     this.#open.push(task);
+    this.#activeAt = task.startedAt!;
     if (upgraded) this.#writes?.stop();
     else if (this.unusedSince !== undefined && !isOverChannel(this.#socket))
       this.#writes = new WriteHolder(this.owner.writeRound, this.#socket);
@@ -86,12 +98,16 @@ export class Connection implements RequestOwner {
     if (this.#last !== undefined) this.#last.shouldKeepAlive = true;
     const response = peer as ServerResponse;
     this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
-    if (this.#last !== undefined) response.shouldKeepAlive = false;
+    if (this.#last === undefined) return;
+    response.shouldKeepAlive = false;
+    // What Node calls after a last response.
+    this.#socket.destroySoon = () => this.#part();
   }
 
   /** What has been written is still sent. */
   close(): void {
-    this.#socket.destroy();
+    if (this.#parting || this.scope.loop.scheduler.clock.now() < this.#activeAt + TIME_TO_NOTICE) this.#part();
+    else this.#socket.destroy();
   }
 
   drop(): void {
@@ -117,15 +133,31 @@ export class Connection implements RequestOwner {
     this.owner.taskEnded();
   }
 
+  /**
+   * Ends its output, and reads on until the client closes too. Input that met a closed socket would reset the
+   * connection, and with it the answers that the client has yet to read.
+   */
+  #part(): void {
+    if (this.#parting) return;
+    this.#parting = true;
+    const socket = this.#socket;
+    socket.end(() => {
+      if (!socket.destroyed) this.#patience = this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
+    });
+  }
+
   #turnIdle(): void {
     this.#readWhenIdle = this.#socket.bytesRead ?? 0;
-    if (this.owner.closing) this.owner.turnedIdle(this);
-    else if (this.owner.connections > 1) this.#requestsAlone = 0;
+    if (this.owner.closing) {
+      this.#activeAt = this.scope.loop.scheduler.clock.now();
+      this.owner.turnedIdle(this);
+    } else if (this.owner.connections > 1) this.#requestsAlone = 0;
     else if (++this.#requestsAlone === REQUESTS_ALONE) moveToNode(this.#socket);
   }
 
   /** Node 20 tells nothing to the responses that were waiting their turn. */
   readonly #closed = (): void => {
+    this.#patience?.cancel();
     for (const task of [...this.#open]) task.closing(task.exchange.peer);
     this.owner.connectionClosed(this);
   };

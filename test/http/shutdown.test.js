@@ -50,6 +50,33 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
     });
   });
 
+  for (const when of ["before", "during"])
+    it(`a client that sends on, unaware, can still read the answer that it got ${when} shutdown`, async () => {
+      const gate = new aio.Event();
+      const reached = [];
+      const server = patient(async ({ url }, response) => (reached.push(url), await gate.wait(), response.end("kept")));
+      await underServeHttp(server, {}, async ({ port, stop }) => {
+        const client = connect({ host: "127.0.0.1", port, noDelay: true, allowHalfOpen: true }).setEncoding("latin1");
+        const send = (path) => new Promise((resolve) => client.write(get(path), resolve));
+        let text = "";
+        const errors = [];
+        client.on("data", (chunk) => (text += chunk)).on("error", (error) => errors.push(error.code));
+        const ended = once(client, "end");
+        await send("/first");
+        await began("GET /first");
+        if (when === "before") (gate.set(), await once(client, "data"));
+        const stopped = stop();
+        await until(() => !server.listening);
+        gate.set();
+        await ended;
+        // A closed socket would answer the first of these with a reset, which fails the next.
+        for (const path of ["/second", "/third"]) await send(path);
+        await stopped; // The client never closes, and does not hold it up.
+        client.destroy();
+        assert.deepEqual([errors, reached, text.slice(-4)], [[], ["/first"], "kept"]);
+      });
+    });
+
   it("a request that has only begun to arrive is answered", async () => {
     const server = patient((request, response) => request.resume().on("end", () => response.end("whole")));
     await underServeHttp(server, {}, async ({ dial, stop }) => {
