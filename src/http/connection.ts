@@ -6,6 +6,7 @@ import { Exchange } from "./exchange.ts";
 import { type RequestOwner, RequestTask } from "./request-task.ts";
 import { dropNow, isOverChannel, moveToNode } from "./sockets/channel-socket.ts";
 import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
+import { closeAfterLastResponse } from "./sockets/node-internals.ts";
 
 /** A server's only client leaves nothing to batch. After so many requests like that, Node's own socket is faster. */
 const REQUESTS_ALONE = 200;
@@ -100,8 +101,7 @@ export class Connection implements RequestOwner {
     this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
     if (this.#last === undefined) return;
     response.shouldKeepAlive = false;
-    // What Node calls after a last response.
-    this.#socket.destroySoon = () => this.#part();
+    closeAfterLastResponse(this.#socket, () => this.#part());
   }
 
   /** What has been written is still sent. */

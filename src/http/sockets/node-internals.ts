@@ -137,3 +137,8 @@ export function socketsBetweenRequests(server: Server): Set<Socket> {
   const parsers = key && (Reflect.get(server, key) as { idle?(): { socket: Socket }[] } | undefined);
   return new Set(parsers?.idle?.().map(({ socket }) => socket));
 }
+
+/** Takes the place of Node's way to close a connection after its last response. If Node changes that, its own is used. */
+export function closeAfterLastResponse(socket: Socket, close: () => void): void {
+  socket.destroySoon = close;
+}
