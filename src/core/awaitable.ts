@@ -22,6 +22,12 @@ let microtaskOfLastRead = 0;
 /** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
 let callsExpected = 0;
 let readsSinceForgetting: number | undefined;
+let reads = 0;
+
+/** A number that changes whenever code begins to `await` a library call. */
+export function libraryAwaits(): number {
+  return reads;
+}
 
 function advanceMarker(): void {
   marker = marker === -0x3fffffff ? -1 : marker - 1;
@@ -152,6 +158,7 @@ export abstract class Awaitable<T> implements Promise<T> {
   /** As a promise's, and what `await` calls. The wait belongs to the calling task, and is cancelled with it. */
   get then(): Promise<T>["then"] {
     callsExpected++;
+    reads = (reads + 1) & 0xfffffff;
     if (readsSinceForgetting !== undefined) readsSinceForgetting++;
     microtaskOfLastRead = executionAsyncId();
     if (microtaskOfLastRead === 0) {

@@ -112,6 +112,7 @@ export class Task<T = unknown> extends Future<T> {
    */
   override cancel(message?: string | null): boolean {
     if (this.done()) return false;
+    this.loop.witness?.taskCancelled(this.label(), message ?? undefined);
     this.scope.cancel(message ?? undefined, inheritedScope()?.task === this);
     return true;
   }

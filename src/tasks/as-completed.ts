@@ -20,6 +20,7 @@ class Completions {
   readonly #timer: TimerHandle | undefined;
   readonly #limit: number;
   #unclaimed: number;
+  #remark = "";
 
   constructor(futures: Set<Future<unknown>>, limit: number) {
     this.#limit = limit;
@@ -48,7 +49,7 @@ class Completions {
 
   *#nextFuture(): Steps<Future<unknown>> {
     const future = yield* this.#finished.get();
-    if (future === undefined) throw timedOut(this.#limit, undefined);
+    if (future === undefined) throw timedOut(this.#limit, undefined, this.#remark);
     return future;
   }
 
@@ -74,6 +75,7 @@ class Completions {
   };
 
   readonly #stopListening = (): void => {
+    this.#remark = this.#timer!.loop.witness?.timedOut("asCompleted()", this.#limit) ?? "";
     for (const listener of this.#listeners.values()) {
       listener.stop();
       this.#finished.putNowait(undefined);

@@ -17,11 +17,15 @@ class Alarm implements Timer {
   heapIndex = -1;
   /** Where the body stood when it rang. */
   place: Place | undefined = undefined;
+  /** What a simulation has to add to the error. */
+  remark = "";
+  readonly #setAt: number;
   #scope: Scope | undefined;
 
   constructor(scope: Scope, deadline: number, now: number) {
     this.#scope = scope;
     this.deadline = deadline;
+    this.#setAt = now;
     if (deadline <= now) scope.loop.scheduler.enqueue(this);
     else scope.loop.scheduler.addTimer(this);
   }
@@ -36,6 +40,7 @@ class Alarm implements Timer {
   #ring(): void {
     if (this.#scope === undefined) return;
     this.place = new Place(this.#scope);
+    this.remark = this.#scope.loop.witness?.timedOut(this.#scope.label(), this.deadline - this.#setAt) ?? "";
     this.#scope.cancel();
   }
 
@@ -91,6 +96,11 @@ export class Timeout {
   }
 
   /** @internal */
+  get remark(): string {
+    return this.#alarm?.remark ?? "";
+  }
+
+  /** @internal */
   disarm(): void {
     this.#alarm?.disarm();
   }
@@ -98,13 +108,13 @@ export class Timeout {
 
 const timedOutAfter = (seconds: number): string => `timed out after ${formatSeconds(seconds)}`;
 
-export function timedOut(seconds: number, cause: unknown): TimeoutError {
-  return new TimeoutError(timedOutAfter(seconds), cause === undefined ? undefined : { cause });
+export function timedOut(seconds: number, cause: unknown, remark = ""): TimeoutError {
+  return new TimeoutError(timedOutAfter(seconds) + remark, cause === undefined ? undefined : { cause });
 }
 
 /** Its stack runs from the wait that was cut short out to the timeout's callers. Most are never read, so it is lazy. */
-function timedOutAt(place: Place, seconds: number, cause: unknown): TimeoutError {
-  const error = withoutStack(TimeoutError, timedOutAfter(seconds), { cause });
+function timedOutAt(place: Place, message: string, cause: unknown): TimeoutError {
+  const error = withoutStack(TimeoutError, message, { cause });
   const callers = new CallSite();
   const set = (value: unknown): unknown =>
     Object.defineProperty(error, "stack", { value, writable: true, configurable: true }).stack;
@@ -134,7 +144,7 @@ function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean,
   } catch (error) {
     const outcome = scope.interpret(error);
     if (!(outcome instanceof CancelledError) || !timeout.expired() || scope.cancelledFromOutside()) throw outcome;
-    throw timedOutAt(timeout.place!, timeout.when()! - began, outcome);
+    throw timedOutAt(timeout.place!, timedOutAfter(timeout.when()! - began) + timeout.remark, outcome);
   } finally {
     timeout.disarm();
     scope.leave();

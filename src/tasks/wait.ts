@@ -1,5 +1,5 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
-import type { Duration } from "../base/duration.ts";
+import { type Duration, toSeconds } from "../base/duration.ts";
 import { show } from "../base/errors.ts";
 import { Future, Listener } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
@@ -31,7 +31,12 @@ export function* watchFutures(futures: Iterable<Future<unknown>>, options?: Wait
   if (remaining === 0) return;
   const latch = new Latch(() => `${returnWhen === FIRST_COMPLETED ? "one" : "all"} of ${remaining} futures`, watched);
   const delay = options?.timeout;
-  const timer = delay == null ? undefined : currentStrand().scope.loop.face.callLater(delay, () => latch.open());
+  const { loop } = currentStrand().scope;
+  const expire = (): void => {
+    loop.witness?.timedOut("wait()", toSeconds(delay!));
+    latch.open();
+  };
+  const timer = delay == null ? undefined : loop.face.callLater(delay, expire);
   const ended = (future: Future<unknown>): void => {
     const suffices = returnWhen === FIRST_COMPLETED || (returnWhen === FIRST_EXCEPTION && future.failed());
     if (--remaining === 0 || suffices) latch.open();

@@ -2,5 +2,6 @@
 export type {} from "../runtime/event-loop.ts";
 export type { NetworkOptions } from "./network/fabric.ts";
 export type { SimulatedHost, SimulatedNetwork } from "./network/simulated-network.ts";
-export { DeadlockError, explore, simulate, type Simulation } from "./simulate.ts";
+export { explore } from "./explore.ts";
+export { DeadlockError, simulate, type Simulation } from "./simulate.ts";
 export { waitUntilIdle } from "./wait-until-idle.ts";

@@ -1,19 +1,25 @@
-import { taskOf } from "../core/reports/debugger.ts";
 import { formatSeconds } from "../base/duration.ts";
-import { nameError, requireFunction, requireInteger, RuntimeError, show } from "../base/errors.ts";
+import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
-import type { Job } from "../scheduler/scheduler.ts";
+import { warnOnce } from "../base/warnings.ts";
+import { currentTask } from "../core/task.ts";
+import { coreOf } from "../core/loop/loop-face.ts";
 import { begin, requireWork, type Work } from "../core/work.ts";
 import { formatTaskTree } from "../inspect/task-tree.ts";
+import { Network } from "../net/network.ts";
 import { EventLoop } from "../runtime/event-loop.ts";
 import { Runner } from "../runtime/runner.ts";
+import { installHooks } from "./intercept/install.ts";
+import { World } from "./intercept/world.ts";
+import { ForeignSwitches, shuffleTasks } from "./interleaving.ts";
 import { Fabric, type NetworkOptions } from "./network/fabric.ts";
 import { SimulatedDriver } from "./network/simulated-driver.ts";
 import { SimulatedNetwork } from "./network/simulated-network.ts";
-import { seededRandom } from "./random.ts";
+import { randomStreams } from "./random.ts";
+import { ADVICE } from "./real/real-things.ts";
+import { RealWorld } from "./real/real-world.ts";
+import { Story } from "./story.ts";
 import { VirtualClock } from "./virtual-clock.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
-import { Network } from "../net/network.ts";
 
 /** No task of a simulation can ever move again. The message has the task tree. */
 export class DeadlockError extends RuntimeError {
@@ -27,11 +33,16 @@ export interface SimulateOptions {
   seed?: number | null;
   /** How the simulated network behaves: see `NetworkOptions`. `true` is the same as leaving it out. */
   network?: NetworkOptions | true | null;
+  /**
+   * Simulates Node's own timers, clocks, `Math.random`, sockets, name lookups and `fetch` too, so that other packages
+   * run on virtual time and the simulated network. Code outside the simulation is not affected. Off by default.
+   */
+  intercept?: boolean | null;
   /** Debug mode, as for `run`. */
   debug?: boolean | null;
 }
 
-const SIMULATE_OPTIONS: OptionNames<SimulateOptions> = { seed: true, network: true, debug: true };
+const SIMULATE_OPTIONS: OptionNames<SimulateOptions> = { seed: true, network: true, intercept: true, debug: true };
 
 /** What simulated work is given. */
 export interface Simulation {
@@ -43,13 +54,86 @@ export interface Simulation {
   readonly random: () => number;
 }
 
-/** Shuffles the tasks' steps among their places. Callbacks keep their order, which the loop guarantees. */
-function shuffleTasks(jobs: Job[], count: number, random: () => number): void {
-  const places: number[] = [];
-  for (let i = 0; i < count; i++) {
-    if (taskOf(jobs[i]!) === undefined) continue;
-    const other = places.push(i) === 1 ? i : places[Math.floor(random() * places.length)]!;
-    [jobs[i], jobs[other]] = [jobs[other]!, jobs[i]!];
+function noteRealConnection(fabric: Fabric, type: string): false {
+  if (type !== "TCPCONNECTWRAP" || fabric.machines.size === 1) return false;
+  const message = "A simulation with several hosts opened a real connection, which no partition or crash will reach.";
+  // Later, since this is inside one of Node's hooks.
+  queueMicrotask(() => warnOnce("ASYNCIO_REAL_CONNECTION", `${message} ${ADVICE}`));
+  return false;
+}
+
+/** One simulation, from its parts to its outcome. */
+export class Run {
+  readonly story: Story;
+  readonly #clock = new VirtualClock();
+  readonly #options: SimulateOptions;
+  #failure: { error: unknown } | undefined;
+
+  constructor(options: SimulateOptions) {
+    if (options.seed != null) requireInteger(options.seed, "seed", 0, Number.MAX_SAFE_INTEGER);
+    if (options.intercept != null && typeof options.intercept !== "boolean") {
+      throw new TypeError(`intercept must be true or false, not ${show(options.intercept)}`);
+    }
+    this.#options = options;
+    this.story = new Story(() => this.#clock.now());
+  }
+
+  async play<T>(work: Work<T, [simulation: Simulation]>): Promise<T> {
+    const { network, intercept, debug } = this.#options;
+    const seed = this.#options.seed ?? undefined;
+    if (intercept === true) await installHooks();
+    const { story } = this;
+    const random = randomStreams(seed ?? 0);
+    const loop = new EventLoop({ clock: this.#clock });
+    const core = coreOf(loop);
+    const { scheduler } = core;
+    const fabric = new Fabric(core, story, random.network, seed !== undefined);
+    const fail = (error: unknown): void => {
+      story.end();
+      this.#failure ??= { error };
+      loop.stop();
+    };
+    const world = intercept === true ? new World(fabric, random.math, fail) : undefined;
+    const real = new RealWorld(core, world !== undefined, (type, resource) =>
+      world === undefined ? noteRealConnection(fabric, type) : world.inspect(type, resource),
+    );
+    const onDeadlock = (remark: string): void =>
+      fail(new DeadlockError(`no task can move, at ${formatSeconds(loop.time())}:\n${formatTaskTree(loop)}${remark}`));
+    this.#clock.attach({ loop: core, real, node: world, onDeadlock });
+    core.witness = {
+      taskCancelled: (label, message) => story.tell(`${label} was cancelled${message ? `: ${message}` : ""}`),
+      timedOut(label, seconds) {
+        story.tell(`${label} timed out after ${formatSeconds(seconds)}`);
+        return core.shuttingDown ? "" : real.excuseTimeout(seconds);
+      },
+      takesRejection: (reason) => world?.takesError(reason) === true,
+    };
+    try {
+      if (typeof network === "object") fabric.configure(network ?? {});
+      Network.of(core).useDriver(new SimulatedDriver(fabric));
+      if (seed !== undefined) {
+        scheduler.reorderTurnsWith((jobs, count) => shuffleTasks(jobs, count, random.order));
+        scheduler.observe(new ForeignSwitches(scheduler, random.switches));
+      }
+      const simulation = { network: new SimulatedNetwork(fabric), seed, random: random.program };
+      const main = (): T => {
+        currentTask()?.addDoneCallback(() => story.end());
+        return begin(work, simulation) as T;
+      };
+      const runner = new Runner({ loopFactory: () => loop, handleSignals: false, debug });
+      const result = await runner.runMain(main, {}).finally(() => {
+        world?.abandonCrashedTasks();
+        return runner.close();
+      });
+      if (this.#failure !== undefined) throw this.#failure.error;
+      return result;
+    } catch (error) {
+      throw this.#failure === undefined ? error : this.#failure.error;
+    } finally {
+      loop.close();
+      if (world !== undefined) await world.end();
+      real.work.stop();
+    }
   }
 }
 
@@ -63,68 +147,5 @@ export async function simulate<T>(
 ): Promise<T> {
   requireWork(work, "simulate()");
   checkOptions("simulate", options, SIMULATE_OPTIONS);
-  const seed = options?.seed == null ? undefined : requireInteger(options.seed, "seed", 0, Number.MAX_SAFE_INTEGER);
-  // A stream for each purpose, so that one more draw by the program does not change the schedule.
-  const seeds = seededRandom(seed ?? 0);
-  const [forOrder, forNetwork, random] = [0, 1, 2].map(() => seededRandom(seeds() * 2 ** 32)) as [
-    typeof seeds,
-    typeof seeds,
-    typeof seeds,
-  ];
-  const clock = new VirtualClock();
-  const loop = new EventLoop({ clock });
-  const core = coreOf(loop);
-  let deadlock: DeadlockError | undefined;
-  clock.attach(core, () => {
-    deadlock ??= new DeadlockError(`no task can move, at ${formatSeconds(loop.time())}:\n${formatTaskTree(loop)}`);
-    loop.stop();
-  });
-  try {
-    const fabric = new Fabric(core, forNetwork, seed !== undefined);
-    if (typeof options?.network === "object") fabric.configure(options.network ?? {});
-    Network.of(core).useDriver(new SimulatedDriver(fabric));
-    if (seed !== undefined) core.scheduler.reorderTurnsWith((jobs, count) => shuffleTasks(jobs, count, forOrder));
-    const simulation = { network: new SimulatedNetwork(fabric), seed, random };
-    const runner = new Runner({ loopFactory: () => loop, handleSignals: false, debug: options?.debug });
-    return await runner.runMain(() => begin(work, simulation) as T, { thenClose: true });
-  } catch (error) {
-    throw deadlock ?? error;
-  } finally {
-    loop.close();
-  }
-}
-
-export interface ExploreOptions extends Omit<SimulateOptions, "seed"> {
-  /** How many seeds to try. 100 by default. */
-  runs?: number | null;
-  /** The seed of the first run; each later run adds 1. 1 by default. */
-  firstSeed?: number | null;
-}
-
-const EXPLORE_OPTIONS: OptionNames<ExploreOptions> = { runs: true, firstSeed: true, network: true, debug: true };
-
-/** Simulates `work` under one seed after another. Throws the first failure, with its `seed`. */
-export async function explore(
-  work: Extract<Work<unknown, [simulation: Simulation]>, (...args: never[]) => unknown>,
-  options?: ExploreOptions | null,
-): Promise<void> {
-  requireFunction(work, "the work of explore()");
-  checkOptions("explore", options, EXPLORE_OPTIONS);
-  const runs = requireInteger(options?.runs ?? 100, "runs", 1);
-  const first = requireInteger(options?.firstSeed ?? 1, "firstSeed", 0);
-  for (let seed = first; seed < first + runs; seed++) {
-    try {
-      await simulate(work, { network: options?.network, debug: options?.debug, seed });
-    } catch (thrown) {
-      const error =
-        thrown instanceof Error && Object.isExtensible(thrown) ? thrown : new Error(show(thrown), { cause: thrown });
-      const network = options?.network == null ? "" : `, network: ${JSON.stringify(options.network)}`;
-      const note = `Failed in run ${seed - first + 1} of ${runs}. Replay it with simulate(work, { seed: ${seed}${network} }).`;
-      const { message, stack } = error;
-      Object.defineProperty(error, "message", { value: `${message}\n${note}`, writable: true, configurable: true });
-      error.stack =
-        message && stack?.includes(message) ? stack.replace(message, () => error.message) : `${note}\n${stack}`;
-      throw Object.assign(error, { seed });
-    }
-  }
+  return new Run(options ?? {}).play(work);
 }

@@ -1,28 +1,37 @@
 import { setImmediate, setTimeout } from "node:timers";
+import { formatSeconds } from "../base/duration.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
-import { afterMicrotasks, type Clock, realTime } from "../scheduler/clock.ts";
 import { outsideScopes } from "../core/current.ts";
 import type { Latch } from "../core/latch.ts";
-import type { Task } from "../core/task.ts";
-import { isPromiseFuture } from "../tasks/promises/promise-future.ts";
-import { RealWork } from "./real-work.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
+import { taskOf } from "../core/reports/debugger.ts";
+import { afterMicrotasks, type Clock } from "../scheduler/clock.ts";
+import type { RealWorld } from "./real/real-world.ts";
 
 /** Jumps follow each other without a poll by Node, which is several times faster, but only this many in a row. */
 const JUMPS_BETWEEN_POLLS = 256;
-/** Real seconds given to a foreign promise, which code outside the simulation may yet resolve, before giving up. */
-const FOREIGN_PATIENCE = 0.5;
-/** Real seconds given to children and threads when the simulation closes them at its end. */
-const CLOSING_PATIENCE = 10;
+/** Code that spins on `setImmediate` may be waiting for time to pass. A millisecond does, after this many turns. */
+const SPINS_IN_A_MILLISECOND = 100;
+/** Unref'd timers may be what a task waits for, so they run. If they wake none in this many jumps, it is a deadlock. */
+const MOST_BACKGROUND_JUMPS = 10_000;
 
-function waitsOutside(task: Task<unknown>): boolean {
-  const waits = task.waits();
-  return (
-    waits.length === 0 ||
-    waits.some(
-      ({ blocker }) => [...(blocker!.dependencies?.() ?? [])].some(isPromiseFuture) || blocker!.waitsOutside === true,
-    )
-  );
+/** Node's own timers and sockets, where a simulation has taken them over. */
+export interface NodeSide {
+  /** Whether Node may still have something to say, through callbacks that no hook shows. Each call is one turn. */
+  settling(): boolean;
+  /** The first deadline of a timer that keeps Node alive, of an unref'd timeout, and of an unref'd interval. */
+  deadlines(): { foreground: number; once: number; repeating: number };
+  fireDue(): void;
+}
+
+const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
+
+interface Surroundings {
+  loop: LoopCore;
+  real: RealWorld;
+  node: NodeSide | undefined;
+  /** `remark` ends the report. */
+  onDeadlock(remark: string): void;
 }
 
 /** Starts at 0, and jumps to the next deadline when nothing else can happen. */
@@ -30,21 +39,20 @@ export class VirtualClock implements Clock {
   /** Opened, all at once, in place of the next jump. */
   readonly #idleWaiters = new Set<Latch>();
   #now = 0;
-  #loop!: LoopCore;
-  #realWork!: RealWork;
-  #onDeadlock!: () => void;
+  #around!: Surroundings;
   #wake: (() => void) | undefined;
-  #deadline: number | undefined;
+  #deadline = Infinity;
   #checkQueued = false;
   #jumps = 0;
+  #spins = 0;
+  #ticksSeen = 0;
   #proofsSeen = proofs.count;
-  #stuckSince: number | undefined;
   #checksWhileBusy = 0;
+  /** Set from the first jump for an unref'd timer, until a task that was waiting then moves. */
+  #background: { since: number; jumps: number } | undefined;
 
-  attach(loop: LoopCore, onDeadlock: () => void): void {
-    this.#loop = loop;
-    this.#realWork = new RealWork(loop);
-    this.#onDeadlock = onDeadlock;
+  attach(surroundings: Surroundings): void {
+    this.#around = surroundings;
   }
 
   now(): number {
@@ -56,9 +64,9 @@ export class VirtualClock implements Clock {
   }
 
   wakeAt(deadline: number | undefined, wake: () => void): void {
-    this.#deadline = deadline;
+    this.#deadline = deadline ?? Infinity;
     this.#wake = wake;
-    this.#stuckSince = undefined;
+    this.#around.real.loopMoved();
     this.#checksWhileBusy = 0;
     this.#queueCheck(++this.#jumps % JUMPS_BETWEEN_POLLS === 0 ? setImmediate : afterMicrotasks);
   }
@@ -68,9 +76,7 @@ export class VirtualClock implements Clock {
     this.#queueCheck(afterMicrotasks);
   }
 
-  close(): void {
-    this.#realWork.stop();
-  }
+  close(): void {}
 
   #queueCheck(defer: (callback: () => void) => unknown): void {
     if (this.#checkQueued) return;
@@ -84,45 +90,80 @@ export class VirtualClock implements Clock {
 
   readonly #check = (): void => {
     this.#checkQueued = false;
-    const { scheduler } = this.#loop;
-    if (!scheduler.running || !scheduler.idle) return;
+    const { loop, real, node } = this.#around;
+    if (!loop.scheduler.running || !loop.scheduler.idle) return;
+    if (real.work.immediatePending()) return this.#spin();
+    if (this.#ticksSeen !== real.work.ticksMade) {
+      // A tick that ran just before this one may have left microtasks.
+      this.#ticksSeen = real.work.ticksMade;
+      return this.#queueCheck(node === undefined ? afterMicrotasks : setImmediate);
+    }
+    if (node?.settling() === true) return this.#queueCheck(setImmediate);
     if (this.#proofsSeen !== proofs.count) {
       // A cancellation that turns out to be unhandled is owed again, and time must not pass before that is known.
       this.#proofsSeen = proofs.count;
       return this.#queueCheck(setImmediate);
     }
-    const activity = this.#realWork.activity();
-    if (activity === "running" || (activity === "possible" && this.#anyForeignWait())) return this.#checkLater();
+    this.#moveOn();
+  };
 
-    if (this.#closingRealResources() && this.#realWait() < CLOSING_PATIENCE) return this.#checkLater();
+  #spin(): void {
+    const { node, real } = this.#around;
+    if (node !== undefined) {
+      if (++this.#spins < SPINS_IN_A_MILLISECOND) return this.#queueCheck(setImmediate);
+      return this.#jumpTo(Math.min(this.#now + 0.001, this.#deadline, ...Object.values(node.deadlines())));
+    }
+    const until = real.heldByImmediates(this.#now);
+    if (this.#deadline <= until) this.#jumpTo(this.#deadline);
+    else this.#queueCheck(setImmediate);
+  }
+
+  #moveOn(): void {
+    const { real, node } = this.#around;
+    const { foreground, once, repeating } = node?.deadlines() ?? NO_DEADLINES;
+    const awaited = Math.min(this.#deadline, foreground);
+    const next = Math.min(awaited, once, repeating);
+    const verdict = real.mayTimePass(this.#now, next < Infinity || this.#idleWaiters.size > 0);
+    if ("reason" in verdict) return this.#around.onDeadlock(verdict.reason);
+    if (verdict.until < Infinity) return next <= verdict.until ? this.#jumpTo(next) : this.#checkLater();
 
     if (this.#idleWaiters.size > 0) {
       for (const latch of this.#idleWaiters) latch.open();
-      this.#idleWaiters.clear();
-    } else if (this.#deadline !== undefined && this.#deadline !== Infinity) {
-      this.#now = Math.max(this.#now, this.#deadline);
-      this.#wake!();
-    } else if (activity === "possible") {
-      this.#checkLater();
-    } else if (activity === "background" || this.#anyForeignWait()) {
-      if (this.#realWait() < FOREIGN_PATIENCE) this.#checkLater();
-      else this.#onDeadlock();
-    } else {
-      this.#onDeadlock();
+      return this.#idleWaiters.clear();
     }
-  };
-
-  #realWait(): number {
-    return realTime() - (this.#stuckSince ??= realTime());
+    // An interval that only passes the time until a timeout does not count.
+    if (awaited < Infinity || (repeating < once && once < Infinity)) return this.#jumpTo(next);
+    if (next < Infinity && this.#allowsBackgroundJump()) return this.#jumpTo(next);
+    const remark = real.confirmDeadlock();
+    if (remark === undefined) return this.#checkLater();
+    const since = next < Infinity ? formatSeconds(this.#background!.since) : undefined;
+    this.#around.onDeadlock(
+      since ? `\nUnref'd timers have run since ${since}, and woke none of them.${remark}` : remark,
+    );
   }
 
-  #closingRealResources(): boolean {
-    const { resources } = this.#loop;
-    return resources.shuttingDown && [...resources].some((resource) => resource.outside);
+  #allowsBackgroundJump(): boolean {
+    if (this.#background !== undefined) return ++this.#background.jumps < MOST_BACKGROUND_JUMPS;
+    const since = this.#now;
+    this.#background = { since, jumps: 0 };
+    const stop = this.#around.loop.scheduler.observe({
+      stepBegan: (job) => {
+        if (!((taskOf(job)?.startedAt ?? Infinity) <= since)) return;
+        this.#background = undefined;
+        stop();
+      },
+      stepEnded() {},
+    });
+    return true;
   }
 
-  #anyForeignWait(): boolean {
-    for (const task of this.#loop.tasks) if (waitsOutside(task)) return true;
-    return false;
+  #jumpTo(time: number): void {
+    const { node, real } = this.#around;
+    this.#now = Math.max(this.#now, time);
+    this.#spins = this.#checksWhileBusy = 0;
+    real.loopMoved();
+    node?.fireDue();
+    if (this.#deadline <= this.#now) this.#wake!();
+    else this.#queueCheck(setImmediate);
   }
 }

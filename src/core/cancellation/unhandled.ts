@@ -56,7 +56,7 @@ function absorbRaised(error: unknown): void {
 function absorbsRejection(reason: unknown, promise: unknown): boolean {
   const cancelled = oursBehind(reason);
   if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(cancelled !== undefined);
-  if (cancelled === undefined) return false;
+  if (cancelled === undefined) return inheritedScope()?.loop.witness?.takesRejection(reason) === true;
   if (typeof promise === "object" && promise !== null) absorbed.add(promise);
   raised.delete(reason);
   withdrawProof(cancelled);

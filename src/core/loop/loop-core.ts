@@ -13,6 +13,7 @@ import type { EventLoop, LoopFace } from "./loop-face.ts";
 import { Reporter } from "./reporter.ts";
 import { TaskList } from "./task-list.ts";
 import { Resources } from "./resources.ts";
+import type { Witness } from "./witness.ts";
 
 /** The part of a loop that needs no I/O, and what `loop` means below `runtime/`. Programs never see it. */
 export class LoopCore {
@@ -23,6 +24,7 @@ export class LoopCore {
   readonly scheduler: Scheduler;
   readonly resources: Resources = new Resources(this);
   readonly reporter: Reporter = new Reporter(this);
+  witness: Witness | undefined = undefined;
 
   /** Held strongly until they are done. */
   readonly #tasks = new TaskList();

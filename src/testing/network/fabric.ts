@@ -4,9 +4,10 @@ import { type Duration, toSeconds } from "../../base/duration.ts";
 import { show } from "../../base/errors.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
 import { anyAddress, familyOf } from "../../drivers/address.ts";
-import type { Address, Endpoint } from "../../drivers/driver.ts";
+import type { Address, Endpoint, Family } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
+import type { Story } from "../story.ts";
 
 /** For the `network` option of `simulate`, and for `network.configure`. */
 export interface NetworkOptions {
@@ -125,6 +126,7 @@ function covers(bound: string, host: string): boolean {
 
 export class Fabric {
   readonly loop: LoopCore;
+  readonly story: Story;
   readonly random: () => number;
   /** The latest life of each host. */
   readonly machines = new Map<string, Machine>();
@@ -136,8 +138,9 @@ export class Fabric {
   splitReads: boolean;
   #latency = { min: 0.001, max: 0.001 };
 
-  constructor(loop: LoopCore, random: () => number, seeded: boolean) {
+  constructor(loop: LoopCore, story: Story, random: () => number, seeded: boolean) {
     this.loop = loop;
+    this.story = story;
     this.random = random;
     this.splitReads = seeded;
     this.currentMachine = new ContextVar("simulated host", { default: this.machine("main") });
@@ -182,7 +185,21 @@ export class Fabric {
   }
 
   lookUp(host: string): string | undefined {
-    return familyOf(host) ? host : host === "localhost" ? "127.0.0.1" : this.machines.get(host)?.address;
+    if (familyOf(host)) return host;
+    // A URL puts its host in lower case.
+    const wanted = host.toLowerCase();
+    if (wanted === "localhost") return "127.0.0.1";
+    const machine =
+      this.machines.get(host) ?? [...this.machines.values()].find(({ name }) => name.toLowerCase() === wanted);
+    return machine?.address;
+  }
+
+  /** As `lookUp`, among the addresses of one family. */
+  lookUpIn(host: string, family: Family | undefined): string | undefined {
+    const address = family === 6 && host.toLowerCase() === "localhost" ? "::1" : this.lookUp(host);
+    if (address !== undefined && (family ?? familyOf(address)) === familyOf(address)) return address;
+    this.story.tell(`${this.currentMachine.get().name} found no host named ${host}`);
+    return undefined;
   }
 
   route(from: Machine, to: Endpoint): Machine | undefined {
@@ -212,8 +229,13 @@ export class Fabric {
   }
 
   connected(a: Machine, b: Machine): boolean {
-    return !this.#partitions.has(pairOf(a.name, b.name));
+    return this.#partitions.size === 0 || !this.#partitions.has(pairOf(a.name, b.name));
   }
+}
+
+/** For a story. */
+export function placeOn(machine: Machine, endpoint: Endpoint): string {
+  return `${machine.name}:${typeof endpoint === "string" ? endpoint : endpoint.port}`;
 }
 
 export function pairOf(a: string, b: string): string {

@@ -5,7 +5,7 @@ import { ByteQueue, toBytes } from "../../drivers/bytes.ts";
 import { type Channel, type ChannelOwner, type Endpoint, KEEP_ALIVE_PROBES } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import { channelStream } from "./channel-stream.ts";
-import type { Fabric, Machine, Severable } from "./fabric.ts";
+import { type Fabric, type Machine, placeOn, type Severable } from "./fabric.ts";
 
 /** The most bytes that may be on their way or unread at the peer: the two kernels' buffers. */
 const WINDOW = 256 * 1024;
@@ -27,6 +27,9 @@ export class SimulatedChannel implements Channel, Severable {
   #windowUsed = 0;
   #arrived: Buffer[] = [];
   #ending: "end" | "reset" | undefined;
+  #isClient = false;
+  /** A partition is holding its packets. */
+  #stalled = false;
   #peerEnded = false;
   #endDelivered = false;
   #reading = false;
@@ -44,6 +47,7 @@ export class SimulatedChannel implements Channel, Severable {
     const [a, b] = [new SimulatedChannel(fabric, ...ends[0]), new SimulatedChannel(fabric, ...ends[1])];
     a.#peer = b;
     b.#peer = a;
+    a.#isClient = true;
     return [a, b];
   }
 
@@ -142,6 +146,8 @@ export class SimulatedChannel implements Channel, Severable {
 
   #shut(lastPacket: Packet): void {
     if (this.#closed) return;
+    if (!this.#peer.#closed && this.#machine.up)
+      this.#tell(`${lastPacket === "reset" ? "reset" : "closed"} its connection`);
     this.#closed = true;
     this.#givingUp?.cancel();
     this.#owner = undefined;
@@ -149,6 +155,11 @@ export class SimulatedChannel implements Channel, Severable {
     this.#arrived = [];
     this.#machine.socketClosed(this);
     this.#transmit(lastPacket);
+  }
+
+  #tell(deed: string): void {
+    const peer = this.#isClient ? `to ${placeOn(this.peerMachine, this.#peer.#name)}` : `from ${this.peerMachine.name}`;
+    this.#fabric.story.tell(`${this.#machine.name} ${deed} ${peer}`);
   }
 
   #fail(error: Error | undefined, lastPacket?: Packet): void {
@@ -179,7 +190,12 @@ export class SimulatedChannel implements Channel, Severable {
   /** A packet that is due waits for a slower one ahead of it, so the two are read together. */
   readonly #land = (): void => {
     const fabric = this.#fabric;
-    if (!fabric.connected(this.#machine, this.peerMachine)) return fabric.retryAfterHealing(this.#land);
+    const cutOff = !fabric.connected(this.#machine, this.peerMachine);
+    if (cutOff && !this.#stalled && this.#inFlight.peek()?.packet instanceof Uint8Array) {
+      fabric.story.tell(`a partition holds what ${this.#machine.name} sent to ${this.peerMachine.name}`);
+    }
+    this.#stalled = cutOff;
+    if (cutOff) return fabric.retryAfterHealing(this.#land);
     while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.face.time())
       this.#peer.#receive(this.#inFlight.shift().packet);
   };

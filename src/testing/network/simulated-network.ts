@@ -45,6 +45,7 @@ export class SimulatedHost {
     const machine = this.#fabric.machine(this.name);
     if (this.name === "main") throw new RuntimeError('the host "main" runs the simulation, so it cannot crash');
     if (!machine.up) return;
+    this.#fabric.story.tell(`${this.name} crashed`);
     machine.goDown();
     for (const task of loop.tasks)
       if (task.getContext().get(currentMachine) === machine) task.cancel("its host crashed");
@@ -54,6 +55,7 @@ export class SimulatedHost {
   /** Crashes the host if it is up, and starts its services afresh. */
   restart(): void {
     this.crash();
+    this.#fabric.story.tell(`${this.name} restarted`);
     this.#fabric.reboot(this.name);
     for (const service of this.#services) this.createTask(service);
   }
@@ -87,20 +89,29 @@ export class SimulatedNetwork {
   /** Cuts the two sides off from each other. Datagrams are lost; streams and connects stall until `heal`. */
   partition(side: Hosts, otherSide: Hosts): void {
     this.#fabric.partition(this.#pairs(side, otherSide));
+    this.#fabric.story.tell(`a partition began ${this.#between(side, otherSide)}`);
   }
 
   /** Ends the partition between two sides, or with no arguments every partition. */
   heal(side?: Hosts, otherSide?: Hosts): void {
     this.#fabric.heal(side === undefined ? undefined : this.#pairs(side, otherSide!));
+    this.#fabric.story.tell(
+      side === undefined ? "every partition healed" : `the partition healed ${this.#between(side, otherSide!)}`,
+    );
   }
 
   /** Resets every connection between the two sides: both ends get ECONNRESET at once. */
   reset(side: Hosts, otherSide: Hosts): void {
     const pairs = new Set(this.#pairs(side, otherSide, true));
+    this.#fabric.story.tell(`the network reset the connections ${this.#between(side, otherSide)}`);
     for (const { name, sockets } of this.#fabric.machines.values()) {
       for (const socket of [...sockets])
         if (socket.peerMachine && pairs.has(pairOf(name, socket.peerMachine.name))) socket.sever();
     }
+  }
+
+  #between(side: Hosts, otherSide: Hosts): string {
+    return `between ${this.#names(side).join(", ")} and ${this.#names(otherSide).join(", ")}`;
   }
 
   #pairs(side: Hosts, otherSide: Hosts, withSelf = false): string[] {

@@ -1,0 +1,8 @@
+/** What a simulation hears from the floors below it. Other loops have none. */
+export interface Witness {
+  taskCancelled(label: string, message: string | undefined): void;
+  /** Gives what must be added to the message of the `TimeoutError`. */
+  timedOut(label: string, seconds: number): string;
+  /** Whether the rejection, which nothing has handled, is the simulation's to report instead of Node's. */
+  takesRejection(reason: unknown): boolean;
+}

@@ -1,0 +1,101 @@
+/** `Date`, `performance.now`, `process.hrtime` and `Math.random`. */
+import { performance } from "node:perf_hooks";
+import { type Original, patch } from "./patch.ts";
+import { liveWorld, type World } from "./world.ts";
+
+/** Every simulation begins at this moment, so that a run repeats on any day. */
+const FIRST_DATE = Date.UTC(2025, 0, 1);
+/** The monotonic clocks begin here, since caches take a reading of 0 for none. */
+const FIRST_UPTIME_MS = 1000;
+
+/** Rounded, since a sum of delays in seconds is not exact. */
+function microseconds(world: World): number {
+  return Math.round(world.now() * 1e6);
+}
+
+export function dateNow(world: World): number {
+  return FIRST_DATE + Math.floor(microseconds(world) / 1000);
+}
+
+function uptimeMs(world: World): number {
+  return (FIRST_UPTIME_MS * 1000 + microseconds(world)) / 1000;
+}
+
+function uptimeNs(world: World): bigint {
+  return BigInt(FIRST_UPTIME_MS * 1000 + microseconds(world)) * 1000n;
+}
+
+function hrtime(world: World, [seconds, nanoseconds]: [number, number] = [0, 0]): [number, number] {
+  const elapsed = uptimeNs(world) - BigInt(seconds) * 1_000_000_000n - BigInt(nanoseconds);
+  return [Number(elapsed / 1_000_000_000n), Number(elapsed % 1_000_000_000n)];
+}
+
+/** Once its simulation has ended, code reads the real thing. */
+function patchReading<Args extends unknown[]>(
+  target: object,
+  key: string,
+  read: (world: World, ...args: Args) => unknown,
+): void {
+  patch(target, key, (world, original: Original, ...args: Args) =>
+    world.live ? read(world, ...args) : original(...args),
+  );
+}
+
+const RealDate = Date;
+const VirtualDate = new Proxy(RealDate, {
+  construct(target, args, newTarget) {
+    const world = args.length === 0 ? liveWorld() : undefined;
+    return Reflect.construct(
+      target,
+      world ? [dateNow(world)] : args,
+      newTarget === VirtualDate ? target : newTarget,
+    ) as Date;
+  },
+  apply: () => String(new VirtualDate()),
+}) as DateConstructor;
+
+const getters = new WeakSet<object>();
+
+/** Makes `target[key]` read as `inside` in a simulation. Outside, it is whatever it was, or is set to. */
+function splitProperty(target: object, key: string, inside: (world: World) => unknown): void {
+  const before = Object.getOwnPropertyDescriptor(target, key);
+  if (getters.has(before?.get ?? getters)) return;
+  let outside: unknown = Reflect.get(target, key);
+  const get = (): unknown => {
+    const world = liveWorld();
+    return world === undefined ? outside : inside(world);
+  };
+  getters.add(get);
+  const set = function (this: object, value: unknown): void {
+    if (this === target) outside = value;
+    else Object.defineProperty(this, key, { value, writable: true, enumerable: true, configurable: true });
+  };
+  Object.defineProperty(target, key, { get, set, configurable: true, enumerable: before?.enumerable ?? false });
+}
+
+/** Outside, `Date` is the very same function as before. On both sides, `date.constructor === Date`. */
+function splitDate(): void {
+  splitProperty(globalThis, "Date", () => VirtualDate);
+  if (Object.getPrototypeOf(RealDate.prototype) !== Object.prototype) return;
+  // `util.inspect` names an object by the first `constructor` that is no getter.
+  const named = Object.create(Object.prototype, { constructor: { value: RealDate, writable: true } }) as object;
+  Object.setPrototypeOf(RealDate.prototype, named);
+  splitProperty(RealDate.prototype, "constructor", () => VirtualDate);
+}
+
+export function hookClocks(): void {
+  patchReading(RealDate, "now", dateNow);
+  splitDate();
+  patchReading(performance, "now", uptimeMs);
+  splitProperty(performance, "timeOrigin", () => FIRST_DATE - FIRST_UPTIME_MS);
+  patchReading(process.hrtime, "bigint", uptimeNs);
+  patchReading(process, "hrtime", hrtime);
+  patchReading(process, "uptime", (world) => uptimeMs(world) / 1000);
+  patchReading(Math, "random", (world) => world.random());
+  // Node drops the timer of a signal that is collected, even if `AbortSignal.any` needs it. A run must not hang on that.
+  patch(AbortSignal, "timeout", (world, original, delay: number) => {
+    const signal = original(delay);
+    world.atEnd(() => signal);
+    return signal;
+  });
+}

@@ -1,0 +1,109 @@
+/**
+ * `fetch` is undici, which keeps three things for the whole process: its pools, a coarse clock for its timeouts, and a
+ * parser that it compiles unseen on first use. The first two are split by host, and the third is done beforehand.
+ *
+ * This reads undici's insides. One that looks different is left as it is: its timeouts then stay real, and its use of
+ * an earlier simulation's connection fails the run.
+ */
+import nodeStream from "node:stream";
+import { clearTimeout, setTimeout } from "node:timers";
+import { runInThisContext } from "node:vm";
+import { afterPoll } from "../../scheduler/clock.ts";
+import type { Machine } from "../network/fabric.ts";
+import { symbolOn } from "./node-internals.ts";
+import { type Original, patch } from "./patch.ts";
+import { currentWorld, type World } from "./world.ts";
+
+const GLOBAL_DISPATCHERS = [1, 2].map((version) => Symbol.for(`undici.globalDispatcher.${version}`));
+const LONGEST_TRIAL_MS = 5000;
+
+interface Agent {
+  dispatch(request: object, handler: object): void;
+  destroy(): Promise<void>;
+}
+
+type AgentClass = new (options: object) => Agent;
+
+interface CoarseTimer {
+  _onTimeout(argument: unknown): void;
+  _timerArg: unknown;
+  _idleTimeout: number;
+}
+
+const exactTimers = new WeakMap<CoarseTimer, NodeJS.Timeout>();
+
+function startExactly(this: CoarseTimer): void {
+  clearTimeout(exactTimers.get(this));
+  exactTimers.set(this, setTimeout(() => this._onTimeout(this._timerArg), this._idleTimeout).unref());
+}
+
+function clearExactly(this: CoarseTimer, _world: World, original: Original): void {
+  if (exactTimers.has(this)) clearTimeout(exactTimers.get(this));
+  else original();
+}
+
+/** Sends a request into a stream that leads nowhere. Gives the timer that then waits for the answer. */
+async function tryOut(Class: AgentClass): Promise<object | undefined> {
+  const ignore = (): void => {};
+  let sent = ignore;
+  const socket = new nodeStream.Duplex({ read: ignore, write: () => afterPoll(sent) });
+  const connect = (_to: unknown, connected: (error: null, socket: object) => void): void =>
+    queueMicrotask(() => connected(null, socket));
+  const agent = new Class({ connect });
+  const limit = setTimeout(() => sent(), LONGEST_TRIAL_MS);
+  try {
+    await new Promise<void>((resolve) => {
+      sent = resolve;
+      // Its handlers have two sets of names.
+      const handler = { onConnect: ignore, onHeaders: ignore, onData: ignore, onComplete: ignore, onError: sent };
+      const newer = { onRequestStart: ignore, onResponseError: sent };
+      agent.dispatch({ origin: "http://trial.invalid", path: "/", method: "GET" }, { ...handler, ...newer });
+    });
+    const parser = Reflect.get(socket, symbolOn(socket, "parser") ?? "") as { timeout?: object } | undefined;
+    return parser?.timeout;
+  } finally {
+    clearTimeout(limit);
+    await agent.destroy();
+  }
+}
+
+async function prepareClass(Class: AgentClass): Promise<void> {
+  const timer = await tryOut(Class).catch(() => undefined);
+  if (timer == null || symbolOn(timer, "kFastTimer") === undefined) return;
+  const prototype = Object.getPrototypeOf(timer) as object;
+  patch(prototype, "refresh", startExactly);
+  patch(prototype, "clear", clearExactly);
+}
+
+function splitPools(agent: object, key: symbol): void {
+  const real: unknown = Reflect.get(agent, key);
+  const pools = new WeakMap<Machine, Map<unknown, unknown>>();
+  const get = (): unknown => {
+    const machine = currentWorld()?.machine;
+    if (machine === undefined) return real;
+    if (!pools.has(machine)) pools.set(machine, new Map());
+    return pools.get(machine);
+  };
+  Object.defineProperty(agent, key, { get });
+}
+
+const prepared = new WeakMap<object, Promise<void>>();
+
+function prepare(agent: object | undefined): Promise<void> | undefined {
+  const key = agent && symbolOn(agent, "clients");
+  if (agent === undefined || key === undefined) return undefined;
+  if ("value" in Object.getOwnPropertyDescriptor(agent, key)!) splitPools(agent, key);
+  const Class = agent.constructor as AgentClass;
+  if (!prepared.has(Class)) prepared.set(Class, prepareClass(Class));
+  return prepared.get(Class);
+}
+
+/** Under Jest, `globalThis` is a sandbox's. */
+let nodeGlobal: Record<PropertyKey, object | undefined> | undefined;
+
+/** For each simulation, since the program may have set another dispatcher. */
+export async function hookUndici(): Promise<void> {
+  nodeGlobal ??= runInThisContext("globalThis") as Record<PropertyKey, object | undefined>;
+  void nodeGlobal.Response; // Loads Node's undici.
+  for (const key of GLOBAL_DISPATCHERS) await prepare(nodeGlobal[key]);
+}

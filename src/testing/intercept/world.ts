@@ -1,0 +1,138 @@
+/** What a simulation with `intercept` has beside its loop. Every hook finds it through the running code's loop. */
+import { setImmediate } from "node:timers";
+import { RuntimeError } from "../../base/errors.ts";
+import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
+import { inheritedScope, outsideScopes, type Surroundings } from "../../core/current.ts";
+import type { LoopCore } from "../../core/loop/loop-core.ts";
+import { afterPoll } from "../../scheduler/clock.ts";
+import type { Fabric, Machine } from "../network/fabric.ts";
+import type { NodeSide } from "../virtual-clock.ts";
+import { guardCallback, type NodeTimeout } from "./node-internals.ts";
+import { NodeTimers } from "./timers.ts";
+
+/** TLS and HTTP/2 answer within this many turns of Node's loop, through callbacks that no hook shows. */
+const SETTLING_TURNS = 2;
+
+/** Made only by a call that no hook has seen. */
+const ESCAPES = /^(TCPCONNECTWRAP|GETADDRINFOREQWRAP|GETNAMEINFOREQWRAP|QUERYWRAP)$/;
+
+const worlds = new WeakMap<LoopCore, World>();
+
+/** The world of the running code. Its simulation may have ended. */
+export function currentWorld(): World | undefined {
+  const loop = inheritedScope()?.loop;
+  return loop && worlds.get(loop);
+}
+
+/** The same, while its simulation runs. */
+export function liveWorld(): World | undefined {
+  const world = currentWorld();
+  return world?.live === true ? world : undefined;
+}
+
+export class World implements NodeSide {
+  readonly fabric: Fabric;
+  readonly random: () => number;
+  /** Ends the run with this error. */
+  readonly fail: (error: unknown) => void;
+  readonly #timers: NodeTimers;
+  readonly #atEnd: (() => void)[] = [];
+  #turnsToSettle = 0;
+
+  constructor(fabric: Fabric, random: () => number, fail: (error: unknown) => void) {
+    this.fabric = fabric;
+    this.random = random;
+    this.fail = fail;
+    this.#timers = new NodeTimers(fabric, () => {
+      const world = liveWorld();
+      return world && world.#timers;
+    });
+    worlds.set(fabric.loop, this);
+    absorbUnhandledCancellations();
+  }
+
+  get live(): boolean {
+    return !this.fabric.loop.closed;
+  }
+
+  /** The host of the running code. */
+  get machine(): Machine {
+    return this.fabric.currentMachine.get();
+  }
+
+  /** Virtual seconds. */
+  now(): number {
+    return this.fabric.loop.scheduler.clock.now();
+  }
+
+  /** Adds an event of the running code's host to the story. */
+  tell(deed: string): void {
+    const { machine } = this;
+    if (machine.up) this.fabric.story.tell(`${machine.name} ${deed}`);
+  }
+
+  /** Calls back as Node does for I/O: alone, with its ticks and microtasks run out before the next. */
+  deliver(surroundings: Surroundings, callback: () => void): void {
+    this.stir();
+    surroundings.runInAsyncScope(setImmediate, undefined, callback);
+  }
+
+  /** A socket has moved. */
+  stir(): void {
+    this.#turnsToSettle = SETTLING_TURNS;
+  }
+
+  inspect(type: string, resource: object): boolean {
+    if (type === "Timeout") return this.#timers.adopt(resource as NodeTimeout);
+    if (type === "TickObject" || type === "Immediate") guardCallback(resource, this.takesError);
+    else if (ESCAPES.test(type)) this.#escaped();
+    return false;
+  }
+
+  /** What would end a process ends the run instead. Code on a host that has crashed has no process left to end. */
+  readonly takesError = (error: unknown): boolean => {
+    if (!this.live) return false;
+    if (!this.machine.up) return true;
+    this.tell("had an error that nothing caught");
+    this.fail(error);
+    return true;
+  };
+
+  settling(): boolean {
+    return this.#turnsToSettle > 0 && this.#turnsToSettle-- > 0;
+  }
+
+  deadlines(): ReturnType<NodeSide["deadlines"]> {
+    return this.#timers.deadlines();
+  }
+
+  fireDue(): void {
+    this.#timers.fireDue();
+  }
+
+  /** They may wait for a timer or a socket that their host has lost, and so never end. */
+  abandonCrashedTasks(): void {
+    const { loop, currentMachine } = this.fabric;
+    for (const task of loop.tasks) if (task.getContext().get(currentMachine)?.up === false) loop.releaseTask(task);
+  }
+
+  atEnd(forget: () => void): void {
+    this.#atEnd.push(forget);
+  }
+
+  /** After the loop has closed. Callbacks that are already queued still run, and the timers that they set are lost too. */
+  async end(): Promise<void> {
+    await new Promise<void>((resolve) => outsideScopes(() => afterPoll(resolve)));
+    this.#timers.dropAll();
+    for (const forget of this.#atEnd.splice(0)) forget();
+  }
+
+  #escaped(): void {
+    const error = new RuntimeError(
+      "a simulation reached the real network or resolver, through a function that was saved before its hooks were " +
+        "installed: call await simulate(() => {}, { intercept: true }) before loading the module in this stack",
+    );
+    // Later, since this is inside one of Node's hooks.
+    queueMicrotask(() => this.fail(error));
+  }
+}
