@@ -11,7 +11,7 @@ import {
   loopOrCurrent,
   type Surroundings,
 } from "./current.ts";
-import { CancelledError, escapeControls, RuntimeError } from "../base/errors.ts";
+import { cancelledError, CancelledError, escapeControls, RuntimeError } from "../base/errors.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Future } from "./future.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
@@ -195,6 +195,17 @@ export class Task<T = unknown> extends Future<T> {
     return { message: "Task exception was never retrieved", exception, future: this, task: this };
   }
 
+  /** @internal Ends it as cancelled, with no cleanup, if it stands at no library wait. For code that can never go on. */
+  endIfStranded(message: string): boolean {
+    if (this.#work === undefined || this.#work === NO_WORK || this.waits().length > 0) return false;
+    for (const scope of this.scope.scopes().reverse()) scope.cancellation?.end();
+    this.scope.close();
+    this.loop.releaseTask(this);
+    this.#work = undefined;
+    this.markCancelled(cancelledError(message));
+    return true;
+  }
+
   /** @internal The first step. */
   run(): void {
     const surroundings = this.#surroundings!;
@@ -247,6 +258,7 @@ export class Task<T = unknown> extends Future<T> {
   }
 
   static #end(this: void, task: Task<unknown>, failed: boolean, value: unknown): void {
+    if (task.#work === undefined) return; // It has been ended as stranded.
     const { scope, loop } = task;
     const overruling = failed ? undefined : scope.overrule(value, true);
     const outcome = failed ? scope.interpret(value) : (overruling ?? value);

@@ -134,7 +134,7 @@ function keepForHandler(scope: RequestScope, exchange: Exchange, lateWaits: Scop
 }
 
 /** A query, or the user part of a proxy's URL, may hold secrets. */
-function pathOf(url: string): string {
+export function pathOf(url: string): string {
   const path = url.replace(/[?#].*/s, "").replace(/^([a-z][\w+.-]*:\/\/)[^/]*@/i, "$1");
   return path.length > LONGEST_PATH_IN_A_NAME ? `${path.slice(0, LONGEST_PATH_IN_A_NAME)}...` : path;
 }

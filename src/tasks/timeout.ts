@@ -40,7 +40,8 @@ class Alarm implements Timer {
   #ring(): void {
     if (this.#scope === undefined) return;
     this.place = new Place(this.#scope);
-    this.remark = this.#scope.loop.witness?.timedOut(this.#scope.label(), this.deadline - this.#setAt) ?? "";
+    const { loop, task } = this.#scope;
+    this.remark = loop.witness?.timedOut(task?.label() ?? "a callback", this.deadline - this.#setAt) ?? "";
     this.#scope.cancel();
   }
 

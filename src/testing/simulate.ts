@@ -121,10 +121,7 @@ export class Run {
         return begin(work, simulation) as T;
       };
       const runner = new Runner({ loopFactory: () => loop, handleSignals: false, debug });
-      const result = await runner.runMain(main, {}).finally(() => {
-        world?.abandonCrashedTasks();
-        return runner.close();
-      });
+      const result = await runner.runMain(main, { thenClose: true });
       if (this.#failure !== undefined) throw this.#failure.error;
       return result;
     } catch (error) {

@@ -22,6 +22,8 @@ export interface NodeSide {
   /** The first deadline of a timer that keeps Node alive, of an unref'd timeout, and of an unref'd interval. */
   deadlines(): { foreground: number; once: number; repeating: number };
   fireDue(): void;
+  /** Ends the tasks that wait for a timer or socket which a crash has taken. False if there were none. */
+  endStrandedTasks(): boolean;
 }
 
 const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
@@ -127,6 +129,7 @@ export class VirtualClock implements Clock {
     if ("reason" in verdict) return this.#around.onDeadlock(verdict.reason);
     if (verdict.until < Infinity) return next <= verdict.until ? this.#jumpTo(next) : this.#checkLater();
 
+    if (node?.endStrandedTasks() === true) return this.#queueCheck(setImmediate);
     if (this.#idleWaiters.size > 0) {
       for (const latch of this.#idleWaiters) latch.open();
       return this.#idleWaiters.clear();

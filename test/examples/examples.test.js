@@ -37,12 +37,12 @@ test("the pipeline counts words", async () => {
   assert.deepEqual([code, stdout.trim().split(/\s+/)], [0, ["200000", "b", "100000", "a"]]);
 });
 
-test("explore finds three bugs that a normal run misses, and passes their sound versions", async () => {
+test("explore finds four bugs that a normal run misses, and passes their sound versions", async () => {
   const { code, stdout, stderr } = await example("bugs/find.ts").ended;
   assert.deepEqual([code, stderr], [0, ""]);
   assert.match(
     stdout,
-    /the balance is \d+, not 15[^]*DeadlockError[^]*payment .* Lock held by refund \[cycle\][^]*one INCR made the counter 2/,
+    /charged 2 times[^]*answered 201[^]*a partition holds what payments sent to shop[^]*of 1000.*intercept: true[^]*the balance is \d+, not 15[^]*DeadlockError[^]*payment .* Lock held by refund \[cycle\][^]*one INCR made the counter 2/,
   );
   assert.equal(stdout.match(/Replay it with simulate\(work, \{ seed: \d+ \}\)/g).length, 3);
 });

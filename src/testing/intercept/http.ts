@@ -1,6 +1,7 @@
 /** What `node:http` keeps for the whole process, or reads from the real clock; and its part in the story. */
 import { subscribe } from "node:diagnostics_channel";
 import http, { type Agent, type IncomingMessage, type ServerResponse } from "node:http";
+import { pathOf } from "../../http/request-task.ts";
 import type { Machine } from "../network/fabric.ts";
 import { dateNow } from "./clocks.ts";
 import { type InnerSocket, type Parser, type ParserList, parserListPrototype, rawHandleOf } from "./node-internals.ts";
@@ -79,7 +80,7 @@ type Served = { request: IncomingMessage & { originalUrl?: string }; response: S
 type Failed = { request: { method: string; origin: string; path: string }; error: unknown };
 
 /** Express cuts the path of a router off `url`. */
-const titleOf = ({ request }: Served): string => `${request.method} ${request.originalUrl ?? request.url}`;
+const titleOf = ({ request }: Served): string => `${request.method} ${pathOf(request.originalUrl ?? request.url!)}`;
 
 export function hookHttp(): void {
   patch(http.Agent.prototype, "getName", poolName);
@@ -92,6 +93,6 @@ export function hookHttp(): void {
   );
   tellOf<Failed>("undici:request:error", ({ request, error }) => {
     const reason = (error as Error | undefined)?.name ?? "aborted";
-    return `gave up on ${request.method} ${request.origin}${request.path}: ${reason}`;
+    return `gave up on ${request.method} ${request.origin}${pathOf(request.path)}: ${reason}`;
   });
 }

@@ -166,7 +166,10 @@ export interface ParserList {
 }
 
 export function parserListPrototype(): object {
-  return binding<{ ConnectionsList: { prototype: object } }>("http_parser").ConnectionsList.prototype;
+  const server = http.createServer();
+  server.emit("listening");
+  server.close();
+  return Object.getPrototypeOf(Reflect.get(server, symbolOn(server, "http.server.connections")!)) as object;
 }
 
 let errnos: Map<string, number> | undefined;

@@ -110,10 +110,11 @@ export class World implements NodeSide {
     this.#timers.fireDue();
   }
 
-  /** They may wait for a timer or a socket that their host has lost, and so never end. */
-  abandonCrashedTasks(): void {
-    const { loop, currentMachine } = this.fabric;
-    for (const task of loop.tasks) if (task.getContext().get(currentMachine)?.up === false) loop.releaseTask(task);
+  endStrandedTasks(): boolean {
+    const { loop, currentMachine, anyCrash } = this.fabric;
+    if (!anyCrash) return false;
+    const crashed = [...loop.tasks].filter((task) => task.getContext().get(currentMachine)?.up === false);
+    return crashed.filter((task) => task.endIfStranded("its host crashed")).length > 0;
   }
 
   atEnd(forget: () => void): void {

@@ -134,6 +134,7 @@ export class Fabric {
   /** Deliveries that wait for a partition to heal. */
   readonly #blocked = new Set<() => void>();
   readonly #partitions = new Set<string>();
+  anyCrash = false;
   datagramLoss = 0;
   splitReads: boolean;
   #latency = { min: 0.001, max: 0.001 };

@@ -47,6 +47,7 @@ export class SimulatedHost {
     if (!machine.up) return;
     this.#fabric.story.tell(`${this.name} crashed`);
     machine.goDown();
+    this.#fabric.anyCrash = true;
     for (const task of loop.tasks)
       if (task.getContext().get(currentMachine) === machine) task.cancel("its host crashed");
     for (const socket of [...machine.sockets]) socket.sever();

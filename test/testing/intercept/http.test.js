@@ -116,8 +116,8 @@ interceptTest(
   "HTTPS and HTTP/2 work, and certificates are checked",
   async ({ network, loop }) => {
     await network.host("web").createTask(() => {
-      https.createServer(identity("server"), (_request, response) => response.end("one")).listen(443);
-      http2.createSecureServer(identity("server"), (_request, response) => response.end("two")).listen(8443);
+      https.createServer(identity("localhost"), (_request, response) => response.end("one")).listen(443);
+      http2.createSecureServer(identity("localhost"), (_request, response) => response.end("two")).listen(8443);
     });
     const trust = { ca, servername: "localhost" };
     await timeout(1, async () => {

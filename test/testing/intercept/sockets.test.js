@@ -52,7 +52,7 @@ const conversations = {
 
 async function converse([asClient, asServer], { secure, path }) {
   const options = { allowHalfOpen: true };
-  const server = secure ? tls.createServer({ ...options, ...identity("server") }) : net.createServer(options);
+  const server = secure ? tls.createServer({ ...options, ...identity("localhost") }) : net.createServer(options);
   const served = new Promise((resolve) =>
     server.once(secure ? "secureConnection" : "connection", (peer) => (resolve(eventsOf(peer)), asServer(peer))),
   );
@@ -95,7 +95,7 @@ interceptTest("each host has its own ports and address, and errors are Node's", 
 
 interceptTest("a socket connects again, and tries each address of a name", async ({ network }) => {
   await on(network, "a", () => net.createServer((peer) => peer.end("plain")).listen(80));
-  await on(network, "a", () => tls.createServer(identity("server"), (peer) => peer.end("secure")).listen(443));
+  await on(network, "a", () => tls.createServer(identity("localhost"), (peer) => peer.end("secure")).listen(443));
   const addresses = ["10.0.0.1", "10.0.0.2"].map((address) => ({ address, family: 4 }));
   const options = { host: "both", autoSelectFamily: true, lookup: (_name, _options, done) => done(null, addresses) };
   assert.equal(await text(net.connect({ ...options, port: 80 })), "plain");
@@ -132,7 +132,7 @@ for (const secure of [false, true]) {
       const data = pattern(3_000_000);
       let written = false;
       const send = (peer) => peer.end(data, () => (written = true));
-      (secure ? tls.createServer(identity("server"), send) : net.createServer(send)).listen(80);
+      (secure ? tls.createServer(identity("localhost"), send) : net.createServer(send)).listen(80);
       const client = secure ? tls.connect({ port: 80, ca }) : net.connect(80);
       await sleep(60);
       assert.equal(written, false);
@@ -153,7 +153,7 @@ interceptTest("Node's sockets and the library's talk to each other", async ({ ne
 interceptTest("a host that crashes loses its timers and sockets, and hears nothing more", async ({ network }) => {
   const heard = [];
   const host = network.host("a");
-  host.start(async () => {
+  const service = host.start(async () => {
     setInterval(() => heard.push("tick"), 1500);
     net.createServer((peer) => peer.on("close", () => heard.push("close")).write("hello")).listen(80);
     await delay(1e9);
@@ -165,8 +165,11 @@ interceptTest("a host that crashes loses its timers and sockets, and hears nothi
   assert.equal((await errorOf(client)).message, "read ECONNRESET");
   await sleep(60);
   assert.deepEqual([heard, (await errorOf(net.connect(80, "a"))).code], [["tick"], "ECONNREFUSED"]);
+  assert.ok(service.cancelled());
   host.restart();
-  assert.equal(String(await once(net.connect(80, "a"), "data")), "hello");
+  const again = net.connect(80, "a");
+  assert.equal(String(await once(again, "data")), "hello");
+  again.destroy();
   host.crash();
 });
 
