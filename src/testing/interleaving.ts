@@ -38,8 +38,9 @@ export class ForeignSwitches implements StepObserver {
   stepBegan(job: Job): void {
     const task = taskOf(job);
     if (task === undefined || this.#random() >= SHARE_CUT) return;
-    // Short delays are the likeliest, as short mocks are.
-    this.#cutAfter(task, Math.floor(MOST_MICROTASKS ** this.#random()));
+    // Short delays are the likeliest, as short mocks are. A first step runs its code at once, and any other needs a
+    // microtask to get there.
+    this.#cutAfter(task, Math.floor(MOST_MICROTASKS ** this.#random()) - (job === task ? 1 : 0));
   }
 
   stepEnded(): void {
@@ -49,8 +50,8 @@ export class ForeignSwitches implements StepObserver {
   #cutAfter(task: Task<unknown>, microtasks: number): void {
     const step = this.#step;
     let awaits = libraryAwaits();
-    // The first runs before any of the step's own.
     let left = microtasks;
+    // The first look comes before any of the step's own microtasks.
     const look = (): void => {
       if (this.#step !== step) return;
       if (awaits !== libraryAwaits()) left = Math.max(left, LIBRARY_MICROTASKS + 1);

@@ -93,7 +93,8 @@ export class Run {
       this.#failure ??= { error };
       loop.stop();
     };
-    const world = intercept === true ? new World(fabric, random.math, fail) : undefined;
+    const world =
+      intercept === true ? new World(fabric, random.math, fail, () => this.#failure !== undefined) : undefined;
     const real = new RealWorld(core, world !== undefined, (type, resource) =>
       world === undefined ? noteRealConnection(fabric, type) : world.inspect(type, resource),
     );

@@ -12,6 +12,8 @@ import type { RealWorld } from "./real/real-world.ts";
 const JUMPS_BETWEEN_POLLS = 256;
 /** Code that spins on `setImmediate` may be waiting for time to pass. A millisecond does, after this many turns. */
 const SPINS_IN_A_MILLISECOND = 100;
+/** The same, for code that spins on `Date.now()`. */
+const READINGS_IN_A_MILLISECOND = 10_000;
 /** Unref'd timers may be what a task waits for, so they run. If they wake none in this many jumps, it is a deadlock. */
 const MOST_BACKGROUND_JUMPS = 10_000;
 
@@ -22,8 +24,8 @@ export interface NodeSide {
   /** The first deadline of a timer that keeps Node alive, of an unref'd timeout, and of an unref'd interval. */
   deadlines(): { foreground: number; once: number; repeating: number };
   fireDue(): void;
-  /** Ends the tasks that wait for a timer or socket which a crash has taken. False if there were none. */
-  endStrandedTasks(): boolean;
+  /** Ends the tasks that wait for a timer or socket of a host that is down. False if there were none. */
+  endStrandedTasks(nextDeadline: number): boolean;
 }
 
 const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
@@ -47,6 +49,7 @@ export class VirtualClock implements Clock {
   #checkQueued = false;
   #jumps = 0;
   #spins = 0;
+  #readings = 0;
   #ticksSeen = 0;
   #proofsSeen = proofs.count;
   #checksWhileBusy = 0;
@@ -58,6 +61,12 @@ export class VirtualClock implements Clock {
   }
 
   now(): number {
+    return this.#now;
+  }
+
+  /** As `now`, for the clocks of Node's that the program reads. */
+  read(): number {
+    if (++this.#readings % READINGS_IN_A_MILLISECOND === 0) this.#now += 0.001;
     return this.#now;
   }
 
@@ -129,7 +138,7 @@ export class VirtualClock implements Clock {
     if ("reason" in verdict) return this.#around.onDeadlock(verdict.reason);
     if (verdict.until < Infinity) return next <= verdict.until ? this.#jumpTo(next) : this.#checkLater();
 
-    if (node?.endStrandedTasks() === true) return this.#queueCheck(setImmediate);
+    if (node?.endStrandedTasks(next) === true) return this.#queueCheck(setImmediate);
     if (this.#idleWaiters.size > 0) {
       for (const latch of this.#idleWaiters) latch.open();
       return this.#idleWaiters.clear();
@@ -163,7 +172,7 @@ export class VirtualClock implements Clock {
   #jumpTo(time: number): void {
     const { node, real } = this.#around;
     this.#now = Math.max(this.#now, time);
-    this.#spins = this.#checksWhileBusy = 0;
+    this.#spins = this.#readings = this.#checksWhileBusy = 0;
     real.loopMoved();
     node?.fireDue();
     if (this.#deadline <= this.#now) this.#wake!();

@@ -34,11 +34,22 @@ for (const depth of [0, 1, 12]) {
   });
 }
 
+test("so is one against a mock with no await at all, from the tasks' first steps", async () => {
+  const work = async () => {
+    let value = 0;
+    const get = async () => value;
+    const increment = async () => void (value = (await get()) + 1);
+    await gather([increment, increment]);
+    assert.equal(value, 2);
+  };
+  await assert.rejects(explore(work, { runs: 50 }), { actual: 1 });
+});
+
 test("a library call that need not wait is never a place to switch", async () => {
   const work = async () => {
     const [queue, semaphore, order] = [new Queue(), new Semaphore(9), []];
     const worker = (id) => async () => {
-      await sleep(1);
+      if (id < "d") await sleep(1);
       for (let step = 0; step < 8; step++) {
         await queue.put(id);
         await semaphore.acquire();
@@ -46,8 +57,8 @@ test("a library call that need not wait is never a place to switch", async () =>
         semaphore.release();
       }
     };
-    await gather(["a", "b", "c"].map(worker));
-    assert.match(order.join(""), /^(.)\1{7}(.)\2{7}(.)\3{7}$/);
+    await gather([..."abcde"].map(worker));
+    assert.match(order.join(""), /^(?:(.)\1{7}){5}$/);
   };
   await explore(work, { runs: 300 });
 });

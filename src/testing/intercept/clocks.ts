@@ -1,5 +1,6 @@
 /** `Date`, `performance.now`, `process.hrtime` and `Math.random`. */
 import { performance } from "node:perf_hooks";
+import { setTimeout } from "node:timers";
 import { type Original, patch } from "./patch.ts";
 import { liveWorld, type World } from "./world.ts";
 
@@ -10,7 +11,7 @@ const FIRST_UPTIME_MS = 1000;
 
 /** Rounded, since a sum of delays in seconds is not exact. */
 function microseconds(world: World): number {
-  return Math.round(world.now() * 1e6);
+  return Math.round(world.clock.read() * 1e6);
 }
 
 export function dateNow(world: World): number {
@@ -83,6 +84,16 @@ function splitDate(): void {
   splitProperty(RealDate.prototype, "constructor", () => VirtualDate);
 }
 
+/** Node's own is at the mercy of the garbage collector: inside `AbortSignal.any` it fires in some runs only. */
+function timeoutSignal(_world: World, original: Original, delay: number): unknown {
+  if (delay !== delay >>> 0) return original(delay); // Which says what is wrong.
+  const controller = new AbortController();
+  const abort = (): void =>
+    controller.abort(new DOMException("The operation was aborted due to timeout", "TimeoutError"));
+  setTimeout(abort, delay).unref();
+  return controller.signal;
+}
+
 export function hookClocks(): void {
   patchReading(RealDate, "now", dateNow);
   splitDate();
@@ -92,10 +103,5 @@ export function hookClocks(): void {
   patchReading(process, "hrtime", hrtime);
   patchReading(process, "uptime", (world) => uptimeMs(world) / 1000);
   patchReading(Math, "random", (world) => world.random());
-  // Node drops the timer of a signal that is collected, even if `AbortSignal.any` needs it. A run must not hang on that.
-  patch(AbortSignal, "timeout", (world, original, delay: number) => {
-    const signal = original(delay);
-    world.atEnd(() => signal);
-    return signal;
-  });
+  patch(AbortSignal, "timeout", timeoutSignal);
 }

@@ -149,8 +149,9 @@ function ownerKey(): symbol {
   return (knownOwnerKey = symbolOn(handle, "owner_symbol")!);
 }
 
+/** Standard output and error do not count, whatever they lead to. */
 export function isRealTcp(handle: object | undefined): boolean {
-  return handle?.constructor.name === "TCP";
+  return handle?.constructor.name === "TCP" && ![1, 2].includes(Reflect.get(handle, "fd") as number);
 }
 
 /** An HTTP server's parser for one connection. */
@@ -170,6 +171,17 @@ export function parserListPrototype(): object {
   server.emit("listening");
   server.close();
   return Object.getPrototypeOf(Reflect.get(server, symbolOn(server, "http.server.connections")!)) as object;
+}
+
+/** A parser is never collected before Node frees it, and keeps its socket, which keeps a whole simulation. */
+export function releaseParser(socket: object | undefined): void {
+  const owner = socket as { parser?: { _consumed?: boolean; unconsume(): void; remove(): void; close(): void } | null };
+  const parser = owner?.parser;
+  if (typeof parser?.unconsume !== "function") return;
+  owner.parser = null;
+  if (parser._consumed === true) parser.unconsume();
+  if (Reflect.get(owner, "server") != null) parser.remove();
+  parser.close();
 }
 
 let errnos: Map<string, number> | undefined;

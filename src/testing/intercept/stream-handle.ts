@@ -12,7 +12,7 @@ import { codeOf } from "../../drivers/system-error.ts";
 import { connectFrom } from "../network/connecting.ts";
 import type { Machine } from "../network/fabric.ts";
 import type { SimulatedChannel } from "../network/simulated-channel.ts";
-import { errnoOf, type JSStream, jsStreamClass, ownerOf, type Request } from "./node-internals.ts";
+import { errnoOf, type JSStream, jsStreamClass, ownerOf, releaseParser, type Request } from "./node-internals.ts";
 import type { World } from "./world.ts";
 
 /** As libuv reads. Node's HTTP parser can pause only between two reads. */
@@ -44,6 +44,7 @@ export class StreamLink implements ChannelOwner {
   #wroteLast = false;
   readonly #machine: Machine;
   readonly #surroundings = captureSurroundings();
+  readonly #spareAtEnd: () => void;
   #channel: SimulatedChannel | undefined;
   #local: Address | undefined;
   #abandonConnect: (() => void) | undefined;
@@ -60,11 +61,16 @@ export class StreamLink implements ChannelOwner {
     this.#machine = machine;
     this.inputSince = world.now();
     this.handle = new (Handle ??= defineHandle())(this);
+    this.#spareAtEnd = world.atEnd(() => releaseParser(this.#socket));
     if (accepted !== undefined) this.#open(accepted);
   }
 
   get isClosed(): boolean {
     return this.#closed;
+  }
+
+  get #socket(): Socket | undefined {
+    return this.secureSocket ?? ownerOf(this.handle);
   }
 
   get #alive(): boolean {
@@ -145,6 +151,7 @@ export class StreamLink implements ChannelOwner {
     this.world.deliver(this.#surroundings, () => {
       this.#finishWrite(this.#write, errnoOf("ECANCELED"));
       done?.();
+      this.#spareAtEnd();
     });
     return 0;
   }
@@ -210,7 +217,7 @@ export class StreamLink implements ChannelOwner {
     this.#readSoon();
     if (input === "end") this.handle.emitEOF();
     else if (input instanceof Uint8Array) this.handle.readBuffer(input);
-    else (this.secureSocket ?? ownerOf(this.handle))?.destroy(input);
+    else this.#socket?.destroy(input);
   };
 }
 

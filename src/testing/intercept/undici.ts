@@ -5,6 +5,7 @@
  * This reads undici's insides. One that looks different is left as it is: its timeouts then stay real, and its use of
  * an earlier simulation's connection fails the run.
  */
+import { createRequire } from "node:module";
 import nodeStream from "node:stream";
 import { clearTimeout, setTimeout } from "node:timers";
 import { runInThisContext } from "node:vm";
@@ -15,6 +16,7 @@ import { type Original, patch } from "./patch.ts";
 import { currentWorld, type World } from "./world.ts";
 
 const GLOBAL_DISPATCHERS = [1, 2].map((version) => Symbol.for(`undici.globalDispatcher.${version}`));
+const AGENT_FILE = /[\\/]undici[^\\/]*[\\/]lib[\\/]dispatcher[\\/]agent\.js$/;
 const LONGEST_TRIAL_MS = 5000;
 
 interface Agent {
@@ -67,7 +69,25 @@ async function tryOut(Class: AgentClass): Promise<object | undefined> {
   }
 }
 
+/** From an agent's first request in a simulation on, it has pools for each host beside its own. */
+function dispatch(this: object, _world: World, original: Original, ...args: unknown[]): unknown {
+  const key = symbolOn(this, "clients");
+  if (key !== undefined && "value" in Object.getOwnPropertyDescriptor(this, key)!) {
+    const real: unknown = Reflect.get(this, key);
+    const pools = new WeakMap<Machine, Map<unknown, unknown>>();
+    const get = (): unknown => {
+      const machine = currentWorld()?.machine;
+      if (machine === undefined) return real;
+      if (!pools.has(machine)) pools.set(machine, new Map());
+      return pools.get(machine);
+    };
+    Object.defineProperty(this, key, { get });
+  }
+  return original(...args);
+}
+
 async function prepareClass(Class: AgentClass): Promise<void> {
+  patch(Class.prototype as object, "dispatch", dispatch);
   const timer = await tryOut(Class).catch(() => undefined);
   if (timer == null || symbolOn(timer, "kFastTimer") === undefined) return;
   const prototype = Object.getPrototypeOf(timer) as object;
@@ -75,35 +95,30 @@ async function prepareClass(Class: AgentClass): Promise<void> {
   patch(prototype, "clear", clearExactly);
 }
 
-function splitPools(agent: object, key: symbol): void {
-  const real: unknown = Reflect.get(agent, key);
-  const pools = new WeakMap<Machine, Map<unknown, unknown>>();
-  const get = (): unknown => {
-    const machine = currentWorld()?.machine;
-    if (machine === undefined) return real;
-    if (!pools.has(machine)) pools.set(machine, new Map());
-    return pools.get(machine);
-  };
-  Object.defineProperty(agent, key, { get });
+/** Under Jest, `globalThis` is a sandbox's. */
+let nodeGlobal: Record<PropertyKey, object | undefined> | undefined;
+let modules: NodeJS.Dict<NodeJS.Module> | undefined;
+
+/** Node's own, if it is the global dispatcher, and those of the copies that the program has loaded from npm. */
+function agentClasses(): unknown[] {
+  nodeGlobal ??= runInThisContext("globalThis") as Record<PropertyKey, object | undefined>;
+  void nodeGlobal.Response; // Loads Node's undici.
+  const dispatchers = GLOBAL_DISPATCHERS.map((key) => nodeGlobal![key]);
+  modules ??= createRequire(process.execPath).cache;
+  const files = Object.keys(modules).filter((file) => file.endsWith("agent.js") && AGENT_FILE.test(file));
+  return [
+    ...dispatchers.flatMap((each) => (each?.constructor.name === "Agent" ? [each.constructor] : [])),
+    ...files.map((file): unknown => modules![file]!.exports),
+  ];
 }
 
 const prepared = new WeakMap<object, Promise<void>>();
 
-function prepare(agent: object | undefined): Promise<void> | undefined {
-  const key = agent && symbolOn(agent, "clients");
-  if (agent === undefined || key === undefined) return undefined;
-  if ("value" in Object.getOwnPropertyDescriptor(agent, key)!) splitPools(agent, key);
-  const Class = agent.constructor as AgentClass;
-  if (!prepared.has(Class)) prepared.set(Class, prepareClass(Class));
-  return prepared.get(Class);
-}
-
-/** Under Jest, `globalThis` is a sandbox's. */
-let nodeGlobal: Record<PropertyKey, object | undefined> | undefined;
-
-/** For each simulation, since the program may have set another dispatcher. */
+/** For each simulation, since the program may have loaded another copy. */
 export async function hookUndici(): Promise<void> {
-  nodeGlobal ??= runInThisContext("globalThis") as Record<PropertyKey, object | undefined>;
-  void nodeGlobal.Response; // Loads Node's undici.
-  for (const key of GLOBAL_DISPATCHERS) await prepare(nodeGlobal[key]);
+  for (const Class of agentClasses()) {
+    if (typeof Class !== "function") continue;
+    if (!prepared.has(Class)) prepared.set(Class, prepareClass(Class as AgentClass));
+    await prepared.get(Class);
+  }
 }

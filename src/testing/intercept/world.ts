@@ -4,14 +4,18 @@ import { RuntimeError } from "../../base/errors.ts";
 import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
 import { inheritedScope, outsideScopes, type Surroundings } from "../../core/current.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
+import type { Task } from "../../core/task.ts";
 import { afterPoll } from "../../scheduler/clock.ts";
 import type { Fabric, Machine } from "../network/fabric.ts";
-import type { NodeSide } from "../virtual-clock.ts";
+import type { NodeSide, VirtualClock } from "../virtual-clock.ts";
 import { guardCallback, type NodeTimeout } from "./node-internals.ts";
 import { NodeTimers } from "./timers.ts";
 
 /** TLS and HTTP/2 answer within this many turns of Node's loop, through callbacks that no hook shows. */
 const SETTLING_TURNS = 2;
+
+/** Virtual seconds, a little less than a shutdown allows. */
+const TIME_TO_CLEAN_UP = 9;
 
 /** Made only by a call that no hook has seen. */
 const ESCAPES = /^(TCPCONNECTWRAP|GETADDRINFOREQWRAP|GETNAMEINFOREQWRAP|QUERYWRAP)$/;
@@ -32,17 +36,22 @@ export function liveWorld(): World | undefined {
 
 export class World implements NodeSide {
   readonly fabric: Fabric;
+  readonly clock: VirtualClock;
   readonly random: () => number;
   /** Ends the run with this error. */
   readonly fail: (error: unknown) => void;
   readonly #timers: NodeTimers;
-  readonly #atEnd: (() => void)[] = [];
+  readonly #atEnd = new Set<() => void>();
+  readonly #hasFailed: () => boolean;
   #turnsToSettle = 0;
+  #lastCallAt: number | undefined;
 
-  constructor(fabric: Fabric, random: () => number, fail: (error: unknown) => void) {
+  constructor(fabric: Fabric, random: () => number, fail: (error: unknown) => void, hasFailed: () => boolean) {
     this.fabric = fabric;
+    this.clock = fabric.loop.scheduler.clock as VirtualClock;
     this.random = random;
     this.fail = fail;
+    this.#hasFailed = hasFailed;
     this.#timers = new NodeTimers(fabric, () => {
       const world = liveWorld();
       return world && world.#timers;
@@ -62,7 +71,7 @@ export class World implements NodeSide {
 
   /** Virtual seconds. */
   now(): number {
-    return this.fabric.loop.scheduler.clock.now();
+    return this.clock.now();
   }
 
   /** Adds an event of the running code's host to the story. */
@@ -110,22 +119,32 @@ export class World implements NodeSide {
     this.#timers.fireDue();
   }
 
-  endStrandedTasks(): boolean {
+  endStrandedTasks(nextDeadline: number): boolean {
     const { loop, currentMachine, anyCrash } = this.fabric;
-    if (!anyCrash) return false;
-    const crashed = [...loop.tasks].filter((task) => task.getContext().get(currentMachine)?.up === false);
-    return crashed.filter((task) => task.endIfStranded("its host crashed")).length > 0;
+    if (!anyCrash && !loop.shuttingDown) return false;
+    const stranded = (task: Task<unknown>): boolean => {
+      const machine = task.getContext().get(currentMachine);
+      if (machine?.up === false) return true;
+      // At the end the other hosts are switched off. On the main one a task that ignores its cancellation is news.
+      if (!loop.shuttingDown || task.cancelling() === 0 || ((machine?.name ?? "main") === "main" && !this.#hasFailed()))
+        return false;
+      return nextDeadline >= (this.#lastCallAt ??= this.now()) + TIME_TO_CLEAN_UP;
+    };
+    return [...loop.tasks].filter((task) => stranded(task) && task.endIfStranded("its host went down")).length > 0;
   }
 
-  atEnd(forget: () => void): void {
-    this.#atEnd.push(forget);
+  /** Gives the function that calls it off. */
+  atEnd(forget: () => void): () => void {
+    this.#atEnd.add(forget);
+    return () => void this.#atEnd.delete(forget);
   }
 
   /** After the loop has closed. Callbacks that are already queued still run, and the timers that they set are lost too. */
   async end(): Promise<void> {
     await new Promise<void>((resolve) => outsideScopes(() => afterPoll(resolve)));
     this.#timers.dropAll();
-    for (const forget of this.#atEnd.splice(0)) forget();
+    for (const forget of this.#atEnd) forget();
+    this.#atEnd.clear();
   }
 
   #escaped(): void {

@@ -10,7 +10,7 @@ import { gzipSync } from "node:zlib";
 import axios from "axios";
 import * as aio from "asyncio-ts";
 import { simulate } from "asyncio-ts/testing";
-import { thrownBy } from "../../support/harness.js";
+import { collectGarbage, thrownBy } from "../../support/harness.js";
 import { delay, interceptTest } from "../../support/intercept.js";
 import { ca, identity, script } from "../../support/programs.js";
 
@@ -183,4 +183,20 @@ test("a host that crashes under serveHttp, in the middle of a request, leaves no
     { intercept: true },
   );
   assert.deepEqual(reports, []);
+});
+
+test("runs that end with requests and connections open are collected", async () => {
+  const loops = [];
+  const work = async ({ network }) => {
+    loops.push(new WeakRef(aio.getRunningLoop()));
+    await serve(network, "web", (request, response) => request.url === "/" && response.end());
+    await Promise.all([clients.fetch("http://web/"), clients["http.get"]("http://web/")]);
+    http.get("http://web/never");
+    void fetch("http://web/never", { signal: AbortSignal.timeout(9000) });
+    await sleep(1);
+  };
+  for (let seed = 0; seed < 30; seed++) await simulate(work, { seed, intercept: true });
+  await collectGarbage();
+  await collectGarbage();
+  assert.ok(loops.filter((loop) => loop.deref()).length <= 3);
 });

@@ -112,6 +112,16 @@ interceptTest(
   },
 );
 
+interceptTest(
+  "code that spins on the time gets there, and the timers that it has passed then fire",
+  async ({ loop }) => {
+    const [end, timer] = [Date.now() + 5, delay(2)];
+    while (Date.now() < end);
+    await timer;
+    assert.equal(loop.time(), 0.005);
+  },
+);
+
 interceptTest("code that polls the time with setImmediate gets there", async () => {
   const end = Date.now() + 20;
   while (Date.now() < end) await promised.setImmediate();
@@ -232,4 +242,25 @@ test("the option is checked, and refused where Node's insides are out of reach",
     await simulate(() => {}, { intercept: true }).catch((error) => console.log(String(error), now === Date.now));
   `).ended;
   assert.match(stdout, /^NotImplementedError: intercept cannot reach the inside of JSStream here.* true\n$/);
+});
+
+test("tasks on foreign promises end without a report, on other hosts and after a deadlock", async () => {
+  const seen = [];
+  const watch = () => getRunningLoop().setExceptionHandler((_loop, { message }) => seen.push(message));
+  const poll = async () => {
+    for (;;) await delay(1000);
+  };
+  await intercepted(async ({ network }) => {
+    watch();
+    network.host("poller").start(poll);
+    network.host("tidy").start(() => sleep(Infinity).finally(() => delay(3000).then(() => seen.push("tidied"))));
+    await sleep(1);
+  });
+  await assert.rejects(
+    intercepted(() => (watch(), new Promise(() => {}))),
+    DeadlockError,
+  );
+  assert.deepEqual(seen, ["tidied"]);
+  await intercepted(() => (watch(), createTask(poll, { name: "deaf" }), sleep(1)));
+  assert.match(seen[1], /"deaf" did not end/);
 });
