@@ -43,7 +43,7 @@ function patchReading<Args extends unknown[]>(
 }
 
 const RealDate = Date;
-const VirtualDate = new Proxy(RealDate, {
+const VirtualDate: DateConstructor = new Proxy(RealDate, {
   construct(target, args, newTarget) {
     const world = args.length === 0 ? liveWorld() : undefined;
     return Reflect.construct(
@@ -53,13 +53,13 @@ const VirtualDate = new Proxy(RealDate, {
     ) as Date;
   },
   apply: () => String(new VirtualDate()),
-}) as DateConstructor;
+});
 
 const getters = new WeakSet<object>();
 
 /** Makes `target[key]` read as `inside` in a simulation. Outside, it is whatever it was, or is set to. */
 function splitProperty(target: object, key: string, inside: (world: World) => unknown): void {
-  const before = Object.getOwnPropertyDescriptor(target, key);
+  const before = Object.getOwnPropertyDescriptor(target, key) as { get?: object; enumerable?: boolean } | undefined;
   if (getters.has(before?.get ?? getters)) return;
   let outside: unknown = Reflect.get(target, key);
   const get = (): unknown => {

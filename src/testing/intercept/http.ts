@@ -1,6 +1,6 @@
 /** What `node:http` keeps for the whole process, or reads from the real clock; and its part in the story. */
 import { subscribe } from "node:diagnostics_channel";
-import http, { type Agent, type IncomingMessage, type ServerResponse } from "node:http";
+import http, { type Agent, type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import { pathOf } from "../../http/request-task.ts";
 import type { Machine } from "../network/fabric.ts";
 import { dateNow } from "./clocks.ts";
@@ -72,6 +72,18 @@ function overdueRequests(
   });
 }
 
+function giveUp(
+  this: ClientRequest & { res?: IncomingMessage | null },
+  world: World,
+  original: Original,
+  ...args: unknown[]
+): unknown {
+  if (!this.destroyed && this.res?.complete !== true) {
+    world.tell(`gave up on ${this.method} ${this.protocol}//${this.host}${pathOf(this.path)}`);
+  }
+  return original(...args);
+}
+
 function tellOf<Message>(channel: string, deed: (message: Message) => string): void {
   subscribe(channel, (message) => liveWorld()?.tell(deed(message as Message)));
 }
@@ -85,6 +97,7 @@ const titleOf = ({ request }: Served): string => `${request.method} ${pathOf(req
 export function hookHttp(): void {
   patch(http.Agent.prototype, "getName", poolName);
   patch(http.ServerResponse.prototype, "_storeHeader", storeHeader);
+  patch(http.ClientRequest.prototype, "destroy", giveUp);
   patch(parserListPrototype(), "expired", overdueRequests);
   tellOf<Served>("http.server.request.start", (served) => `got ${titleOf(served)}`);
   tellOf<Served>(

@@ -104,3 +104,10 @@ export function clientTraffic(): Map<object, number | undefined> {
   const clients = owners.filter((owner) => owner.remotePort !== undefined && owner.server == null);
   return new Map(clients.map((client) => [client, client.bytesWritten]));
 }
+
+/** How many threads keep this one alive. A loader's does while it works on an `import()`, which no hook shows. */
+export function busyThreads(): number {
+  let count = 0;
+  for (const kind of process.getActiveResourcesInfo()) if (kind === "MessagePort") count++;
+  return count;
+}

@@ -11,7 +11,16 @@ import type { LoopCore } from "../../core/loop/loop-core.ts";
 import type { Task } from "../../core/task.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { isPromiseFuture } from "../../tasks/promises/promise-future.ts";
-import { ADVICE, clientTraffic, describe, type Kind, leadOnlyTo, type RealThing, secondsOf } from "./real-things.ts";
+import {
+  ADVICE,
+  busyThreads,
+  clientTraffic,
+  describe,
+  type Kind,
+  leadOnlyTo,
+  type RealThing,
+  secondsOf,
+} from "./real-things.ts";
 import { type Inspector, RealWork } from "./real-work.ts";
 
 /** All in real seconds. */
@@ -63,6 +72,8 @@ export class RealWorld {
   #socketsHaveStalled = false;
   #stuckSince: number | undefined;
   #polls = 0;
+  /** Those that were busy before, or have been waited for long enough. */
+  #threadsIgnored = busyThreads();
 
   constructor(loop: LoopCore, intercepts: boolean, inspect: Inspector) {
     this.#loop = loop;
@@ -85,6 +96,7 @@ export class RealWorld {
     const holders = [...only(things, "job"), ...(awaited ? possible : [])];
     if (holders.length > 0) return this.#heldBy(holders, things, now);
     this.#hold = undefined;
+    if (this.#otherThreadMayAnswer()) return WAIT;
     if (this.work.usesSockets && this.#polls++ < POLLS_BEFORE_A_JUMP) return WAIT;
     return this.#closingRealResources() && this.#stuckFor() < PATIENCE.closing ? WAIT : FREE;
   }
@@ -149,6 +161,16 @@ export class RealWorld {
         `follows real time while that lasts, so this run may not repeat.${this.#advice}`,
     );
     return { until: hold.virtualStart + waited };
+  }
+
+  /** It may as well be working for code outside the simulation, so the wait is short. */
+  #otherThreadMayAnswer(): boolean {
+    const busy = busyThreads();
+    const more = busy > this.#threadsIgnored;
+    if (more && !this.#anyForeignWait()) return false;
+    if (more && this.#stuckFor() < PATIENCE.background) return true;
+    this.#threadsIgnored = busy;
+    return false;
   }
 
   #stuckFor(): number {

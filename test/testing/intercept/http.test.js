@@ -66,6 +66,24 @@ test("fetch's own timeouts come in virtual time, in every run", async () => {
   for (let run = 0; run < 2; run++) assert.deepEqual(await simulate(work, { intercept: true }), expected);
 });
 
+test("real requests go on beside simulations", async () => {
+  const server = http.createServer((_request, response) => setTimeout(() => response.end("real"), 2));
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const { port } = server.address();
+  const visitAll = async () => {
+    const answers = new Set();
+    for (let i = 0; i < 5; i++)
+      for (const ask of Object.values(clients)) answers.add(await ask(`http://127.0.0.1:${port}`));
+    return [...answers].join();
+  };
+  const work = () => (http.createServer((_request, response) => response.end("simulated")).listen(port), visitAll());
+  const answers = await Promise.all([visitAll(), simulate(work, { intercept: true }), visitAll()]);
+  server.close().closeAllConnections();
+  sharedAgent.destroy();
+  await once(server, "close");
+  assert.deepEqual(answers, ["real", "simulated", "real"]);
+});
+
 test("the first fetch of a process takes no virtual time, and real requests afterwards are as before", async () => {
   const { stdout, stderr } = await script(`
     import { once } from "node:events";

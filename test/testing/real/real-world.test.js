@@ -51,6 +51,18 @@ describe("what holds the clock", { concurrency: true }, () => {
     assert.match(stderr, /held for \d+ s by a child, pipe or worker/);
   });
 
+  test("an import through a loader's thread holds it", async () => {
+    const { stdout } = await script(
+      `import { simulate } from "asyncio-ts/testing";
+       for (const intercept of [false, true]) {
+         const load = () => aio.cancellable(import("./examples/kv-server/hash.ts?" + intercept));
+         console.log(typeof (await simulate(() => aio.timeout("1ms", load), { intercept })).slowHash);
+       }`,
+      { flags: ["--import", "tsx"] },
+    ).ended;
+    assert.equal(stdout, "function\nfunction\n");
+  });
+
   test("standard output, first used inside, holds nothing", async () => {
     const { stdout, stderr } = await outcomeOf(`
       console.log("a");
