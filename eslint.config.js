@@ -47,7 +47,8 @@ const FLOORS = [
   ["http"],
   ["threads"],
   ["runtime"],
-  ["*.ts", "testing", "inspect"],
+  ["*.ts", "testing", "inspect", "bullmq"],
+  ["cli"],
 ].map((floor) => floor.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
 
 const layerRules = {

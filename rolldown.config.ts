@@ -8,7 +8,8 @@ export default defineConfig({
     index: "src/index.ts",
     testing: "src/testing/index.ts",
     inspect: "src/inspect/index.ts",
-    cli: "src/inspect/cli.ts",
+    bullmq: "src/bullmq/index.ts",
+    cli: "src/cli/main.ts",
     worker: "src/runtime/worker-main.ts",
   },
   platform: "node",
@@ -20,6 +21,8 @@ export default defineConfig({
     chunkFileNames: "chunk-[name].js",
     comments: false,
     // What the main entry point needs goes in one file.
-    codeSplitting: { groups: [{ name: "library", test: /src[\\/](?!testing|inspect|index|runtime[\\/]worker-main)/ }] },
+    codeSplitting: {
+      groups: [{ name: "library", test: /src[\\/](?!testing|inspect|bullmq|cli|index|runtime[\\/]worker-main)/ }],
+    },
   },
 });

@@ -104,3 +104,11 @@ export function loadJob(job: ThreadFunction): AnyFunction | Promise<AnyFunction>
     return exportOf(module, job);
   });
 }
+
+/** A job for each function that a module exports. Those of a CommonJS module may be only on its default export. */
+export async function functionsOf(moduleUrl: string): Promise<ThreadFunction[]> {
+  const module = await importModule(moduleUrl);
+  const exported = { ...(module.default as Module | undefined), ...module };
+  const names = Object.keys(exported).filter((name) => typeof exported[name] === "function");
+  return names.filter((name) => name !== "module.exports").map((name) => threadFunction(moduleUrl, name));
+}

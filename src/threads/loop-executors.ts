@@ -10,9 +10,10 @@ import { ensureFuture } from "../tasks/ensure-future.ts";
 import { ConcurrentFuture, wrapDescribed } from "./concurrent-future.ts";
 import type { Executor } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
-import { PoolExecutor, ThreadPoolExecutor } from "./pool-executor.ts";
+import { ThreadPoolExecutor } from "./pool-executor.ts";
+import { PoolLife } from "./pool-life.ts";
 
-function requireExecutor(executor: Executor): Executor {
+export function requireExecutor(executor: Executor): Executor {
   if (typeof executor?.submit === "function" && typeof executor.shutdown === "function") return executor;
   throw new TypeError(
     `an Executor has submit() and shutdown(), and ${show(executor)} does not; null means the default`,
@@ -54,7 +55,8 @@ export class LoopExecutors {
 
   setDefault(executor: Executor): void {
     this.#defaultExecutor = requireExecutor(executor);
-    if (executor instanceof PoolExecutor) executor.life.leaveToLoop();
+    const life = "life" in executor && executor.life instanceof PoolLife ? executor.life : undefined;
+    life?.leaveToLoop();
     // A pool made on this loop is tracked already; for any other executor this is how shutdown reaches it.
     const resource = {
       shutDown: () => {
@@ -72,8 +74,7 @@ export class LoopExecutors {
       leftOpen: () => false,
       toString: () => "The default executor",
     };
-    if (!(executor instanceof PoolExecutor && this.#loop.resources.has(executor.life)))
-      this.#loop.resources.track(resource);
+    if (life === undefined || !this.#loop.resources.has(life)) this.#loop.resources.track(resource);
   }
 
   *shutDownDefault(): Steps<void> {

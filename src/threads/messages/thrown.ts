@@ -16,7 +16,7 @@ import {
   TimeoutError,
 } from "../../base/errors.ts";
 
-interface ErrorParts {
+export interface ErrorParts {
   shell: Error;
   type: string;
   name: string;
@@ -61,7 +61,7 @@ function orUnreadable<T>(read: () => T): T | string {
   }
 }
 
-function define(target: object, key: string, value: unknown, enumerable: boolean): void {
+export function define(target: object, key: string, value: unknown, enumerable: boolean): void {
   Object.defineProperty(target, key, { value, enumerable, writable: true, configurable: true });
 }
 
@@ -149,7 +149,7 @@ export function packThrown(thrown: unknown, clone: (value: unknown) => unknown =
 
 export function unpackThrown({ value, errors }: Thrown): unknown {
   for (const { shell, type, name, message, stack, fields } of errors) {
-    Object.setPrototypeOf(shell, ERROR_TYPES[type]!.prototype);
+    Object.setPrototypeOf(shell, (Object.hasOwn(ERROR_TYPES, type) ? ERROR_TYPES[type]! : Error).prototype);
     if (shell.name !== name) define(shell, "name", name, false);
     define(shell, "message", message, false);
     define(shell, "stack", stack, false);

@@ -1,19 +1,10 @@
-#!/usr/bin/env node
+/** `ps`, `pstree` and `top`: the tasks of another process. */
 import net from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout } from "node:timers/promises";
-import { escapeControls } from "../base/errors.ts";
-import { renderTable, renderTree } from "./render.ts";
-import type { Snapshot, TaskRow } from "./snapshot.ts";
-import { requirePrivate, socketFolder } from "./socket-path.ts";
-
-const USAGE = `Shows the tasks of a running process.
-
-  asyncio-ts pstree PID   who waits for whom
-  asyncio-ts ps PID       one row for each task
-  asyncio-ts top PID      the tree, live, until Ctrl-C
-
-The process must be yours, and must call allowInspection() or run with ASYNCIO_INSPECT=1.`;
+import { renderTable, renderTree } from "../inspect/render.ts";
+import type { Snapshot, TaskRow } from "../inspect/snapshot.ts";
+import { requirePrivate, socketFolder } from "../inspect/socket-path.ts";
 
 const PATIENCE_MS = 5000;
 const REFRESH_MS = 1000;
@@ -79,24 +70,8 @@ async function top(pid: number): Promise<void> {
   }
 }
 
-async function main([command, target, ...rest]: string[]): Promise<number> {
-  if (command === "--help" || command === "-h" || command === "help") {
-    console.log(USAGE);
-    return 0;
-  }
-  if (!["ps", "pstree", "top"].includes(command ?? "") || !/^[1-9]\d{0,8}$/.test(target ?? "") || rest.length > 0) {
-    console.error(`asyncio-ts: expected a command and a process id\n\n${USAGE}`);
-    return 2;
-  }
-  try {
-    if (command === "top") await top(Number(target));
-    else console.log("%s", (command === "ps" ? renderTable : renderTree)(await fetchSnapshot(Number(target))));
-    return 0;
-  } catch (error) {
-    console.error("asyncio-ts: %s", escapeControls((error as Error).message));
-    return 1;
-  }
+export async function showTasks(command: string, pid: number): Promise<void> {
+  process.stdout.on("error", () => process.exit()); // As when piped into head.
+  if (command === "top") await top(pid);
+  else console.log("%s", (command === "ps" ? renderTable : renderTree)(await fetchSnapshot(pid)));
 }
-
-process.stdout.on("error", () => process.exit()); // As when piped into head.
-process.exitCode = await main(process.argv.slice(2));

@@ -1,0 +1,266 @@
+/**
+ * A caller's link to a queue. It adds and cancels jobs, and says how each ends, once.
+ *
+ * Endings normally come from BullMQ's stream of events. That is trimmed, so a caller that was away or busy can miss
+ * some, and Redis can lose a job without an event. Therefore a finished job stays in Redis until it has been read, and
+ * a patrol asks after the jobs that are still out.
+ */
+import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
+import type { Queue, RedisQueueBackend } from "bullmq";
+import { Connections, type Report } from "../connections.ts";
+import { type Call, isPointer } from "../format/payloads.ts";
+import { loadBullMQ } from "../load-bullmq.ts";
+import { CANCELLATIONS_KEPT, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
+import type { Target } from "../target.ts";
+
+export type Fate =
+  | { kind: "replied"; reply: unknown }
+  | { kind: "lost"; reason: string }
+  | { kind: "unreachable"; error: Error }
+  | { kind: "removed" };
+
+export interface LinkEvents {
+  started(id: string): void;
+  ended(id: string, fate: Fate): void;
+  /** Called each second, with how many of them have passed since Redis last answered. */
+  tick(silentSeconds: number): void;
+  /** It has no job out, and nothing left to tell Redis. */
+  idle(): void;
+  /** It could not connect, or its connection has ended for good. It is closed, and its jobs are not ended. */
+  broken(error: Error): void;
+  report: Report;
+}
+
+interface Tracked {
+  /** Until Redis has the job, nothing may be asked about it: commands that are sent again can change places. */
+  stored: boolean;
+  cancellation: "none" | "wanted" | "sent";
+}
+
+/** How many jobs the patrol asks after at a time. */
+const BATCH = 200;
+/** Milliseconds for which finished jobs are gathered, so that removing one does not delay the next job. */
+const REMOVAL_DELAY = 50;
+/** What BullMQ's `isFinished` gives. */
+const [MISSING, COMPLETED, FAILED] = [-1, 1, 2];
+const GONE = "it is no longer in Redis, which lost its data or was told to remove it; or its result expired unread";
+
+export class QueueLink {
+  readonly #target: Target;
+  readonly #events: LinkEvents;
+  readonly #connections: Connections;
+  readonly #queue: Queue<Call>;
+  readonly #backend: RedisQueueBackend;
+  readonly #jobs = new Map<string, Tracked>();
+  readonly #timer: NodeJS.Timeout;
+  /** The calls that were made before the connection was up. */
+  #early: Map<string, () => void> | undefined = new Map();
+  /** What is left of the patrol's round, the oldest job last. */
+  #round: string[] = [];
+  #patrolling = false;
+  #patrolFailed = false;
+  #wasAway = false;
+  #silentSeconds = 0;
+  #finished: string[] = [];
+  #removalTimer: NodeJS.Timeout | undefined;
+  /** Adds and removals that Redis has yet to answer. */
+  #unanswered = 0;
+
+  /** With `patient`, it waits for a Redis that is not there. */
+  constructor(target: Target, patient: boolean, events: LinkEvents) {
+    this.#target = target;
+    this.#events = events;
+    this.#connections = new Connections(target, events.report);
+    const options = { connection: this.#connections.options, ...STALLING };
+    this.#queue = this.#connections.adopt(new (loadBullMQ().Queue)<Call>(target.queue, options));
+    this.#backend = this.#queue.getBackend();
+    this.#backend.on("close", () => (this.#wasAway = true));
+    this.#timer = setInterval(() => this.#tick(), STALLING.stalledInterval);
+    const opening = this.#open();
+    (patient ? opening : this.#connections.reach(opening)).catch((error: unknown) =>
+      this.#break(patient ? target.failure("cannot reach", error) : (error as Error)),
+    );
+  }
+
+  /** Whether Redis has ever answered. */
+  get opened(): boolean {
+    return this.#early === undefined;
+  }
+
+  get idle(): boolean {
+    return this.#jobs.size === 0 && this.#finished.length === 0 && this.#unanswered === 0;
+  }
+
+  add(id: string, name: string, call: Call, attempts: number): void {
+    const job: Tracked = { stored: false, cancellation: "none" };
+    this.#jobs.set(id, job);
+    const stored = (): void => {
+      job.stored = true;
+      if (!this.#jobs.has(id)) this.#remove(id);
+      else if (job.cancellation === "wanted") void this.#sendCancellation(id, job);
+      this.#answered();
+    };
+    const refused = (error: unknown): void => {
+      this.#end(
+        id,
+        { kind: "unreachable", error: this.#target.failure(`cannot add the job ${name} to`, error) },
+        false,
+      );
+      this.#answered();
+    };
+    const send = (): void => {
+      this.#unanswered++;
+      this.#queue.add(name, call, { jobId: id, attempts }).then(stored, refused);
+    };
+    if (this.#early === undefined) send();
+    else this.#early.set(id, send);
+  }
+
+  cancel(id: string): void {
+    const job = this.#jobs.get(id);
+    if (job?.cancellation !== "none") return;
+    job.cancellation = "wanted";
+    if (this.#early?.delete(id)) this.#end(id, { kind: "removed" }, false);
+    else if (job.stored) void this.#sendCancellation(id, job);
+  }
+
+  close(): void {
+    clearInterval(this.#timer);
+    clearTimeout(this.#removalTimer);
+    this.#jobs.clear();
+    this.#connections.close();
+  }
+
+  async #open(): Promise<void> {
+    // An event of its own marks where to read from. "From now on" would race with the first job.
+    const mark = await this.#backend.publishEvent({ event: "callerConnected" }, 10_000);
+    if (this.#connections.closed) return;
+    const reader = this.#connections.listen(this.#target.queue, mark);
+    reader.on("active", ({ jobId }) => this.#jobs.has(jobId) && this.#events.started(jobId));
+    reader.on("completed", ({ jobId, returnvalue }) => this.#completed(jobId, returnvalue));
+    reader.on("failed", ({ jobId, failedReason }) => this.#end(jobId, { kind: "lost", reason: failedReason }));
+    reader.on("stalled", ({ jobId }) => void this.#stalled(jobId).catch(this.#connections.complain));
+    const early = this.#early!;
+    this.#early = undefined;
+    for (const send of early.values()) send();
+  }
+
+  #break(error: Error): void {
+    if (this.#connections.closed) return;
+    this.close();
+    this.#events.broken(error);
+  }
+
+  /** A job that no worker holds is removed. For one that is held, the request waits in a stream that workers read. */
+  async #sendCancellation(id: string, job: Tracked): Promise<void> {
+    job.cancellation = "sent";
+    try {
+      const removed = await this.#queue.remove(id);
+      this.#silentSeconds = 0;
+      if (removed === 1) return this.#end(id, { kind: "removed" }, false);
+      const cancellations = this.#backend.forQueue(cancellationsOf(this.#target.queue));
+      await cancellations.publishEvent({ event: "cancel", jobId: id }, CANCELLATIONS_KEPT);
+    } catch (error) {
+      job.cancellation = "wanted"; // The patrol tries again.
+      this.#connections.complain(error);
+    }
+  }
+
+  #completed(id: string, reply: unknown): void {
+    if (!this.#jobs.has(id)) return;
+    if (!isPointer(reply)) return this.#end(id, { kind: "replied", reply });
+    this.#queue
+      .getJobLogs(id, reply.row, reply.row)
+      .then(({ logs: [text] }) => {
+        if (text !== undefined) this.#end(id, { kind: "replied", reply: JSON.parse(text) });
+        else if (this.#jobs.get(id)?.cancellation === "none") this.#end(id, { kind: "lost", reason: GONE });
+      })
+      .catch(this.#connections.complain);
+  }
+
+  /** BullMQ has put the job back in the queue. A worker would refuse it there, but no worker may be left. */
+  async #stalled(id: string): Promise<void> {
+    const tracked = this.#jobs.get(id);
+    if (tracked === undefined) return;
+    if (tracked.cancellation === "sent") return this.#sendCancellation(id, tracked);
+    const job = await this.#queue.getJob(id);
+    if (job !== undefined && startsLeft(job) < 1) this.#end(id, { kind: "lost", reason: WORKER_LOST });
+  }
+
+  #end(id: string, fate: Fate, inRedis = true): void {
+    const job = this.#jobs.get(id);
+    if (job === undefined) return;
+    this.#jobs.delete(id);
+    // If the add is still out, it may be sent again, and only the finished job keeps it from running twice.
+    if (inRedis && job.stored) this.#remove(id);
+    this.#events.ended(id, fate);
+    if (this.idle) this.#events.idle();
+  }
+
+  #remove(id: string): void {
+    if (this.#connections.closed) return;
+    if (this.#finished.push(id) === 1) this.#removalTimer = setTimeout(() => this.#removeFinished(), REMOVAL_DELAY);
+  }
+
+  #removeFinished(): void {
+    this.#unanswered++;
+    void Promise.all(this.#finished.splice(0).map((id) => this.#backend.remove(id, false)))
+      .catch(this.#connections.complain)
+      .then(() => this.#answered());
+  }
+
+  #answered(): void {
+    this.#unanswered--;
+    this.#silentSeconds = 0;
+    if (this.idle && !this.#connections.closed) this.#events.idle();
+  }
+
+  #tick(): void {
+    if (this.opened && !this.#patrolling && !this.idle) void this.#patrol();
+    this.#silentSeconds = this.idle ? 0 : this.#silentSeconds + 1;
+    this.#events.tick(this.#silentSeconds - 1);
+  }
+
+  async #patrol(): Promise<void> {
+    this.#patrolling = true;
+    try {
+      // Workers make this check too. BullMQ lets only one through in each interval.
+      await this.#backend.moveStalledJobsToWait();
+      const thorough = this.#wasAway;
+      this.#wasAway = false;
+      if (thorough || this.#round.length === 0) this.#round = [...this.#jobs.keys()].reverse();
+      // One missed ending makes more likely.
+      for (let found = true; found && this.#round.length > 0;) found = (await this.#askAfterBatch()) || thorough;
+      this.#silentSeconds = 0;
+      this.#patrolFailed = false;
+    } catch (error) {
+      if ((await this.#backend.client).status === "end") this.#break(this.#target.failure("cannot reach", error));
+      else if (!this.#patrolFailed) this.#connections.complain(error);
+      this.#patrolFailed = true;
+    } finally {
+      this.#patrolling = false;
+    }
+  }
+
+  /** Whether it found a job that has ended. */
+  async #askAfterBatch(): Promise<boolean> {
+    const asking: Promise<boolean>[] = [];
+    while (asking.length < BATCH && this.#round.length > 0) {
+      const id = this.#round.pop()!;
+      const job = this.#jobs.get(id);
+      if (job?.stored) asking.push(this.#askAfter(id, job));
+    }
+    return (await Promise.all(asking)).includes(true);
+  }
+
+  async #askAfter(id: string, job: Tracked): Promise<boolean> {
+    const [state, text] = (await this.#backend.isFinished(id, true)) as [number, string];
+    this.#silentSeconds = 0;
+    if (!this.#jobs.has(id)) return false;
+    if (state === COMPLETED) this.#completed(id, JSON.parse(text));
+    else if (state === FAILED) this.#end(id, { kind: "lost", reason: text });
+    else if (state === MISSING) this.#end(id, { kind: "lost", reason: GONE }, false);
+    else if (job.cancellation === "wanted") void this.#sendCancellation(id, job);
+    return [COMPLETED, FAILED, MISSING].includes(state);
+  }
+}

@@ -1,0 +1,162 @@
+/** A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes. */
+import { clearInterval, setInterval } from "node:timers";
+import { setImmediate } from "node:timers/promises";
+import type { Job, RedisQueueBackend, Worker } from "bullmq";
+import { Connections, type Report } from "../connections.ts";
+import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../format/payloads.ts";
+import { loadBullMQ } from "../load-bullmq.ts";
+import { BLOCKING_READ, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
+import type { Target } from "../target.ts";
+import type { JobRunner } from "./job-runner.ts";
+
+/**
+ * A larger reply goes in the job's log. BullMQ copies a return value into its stream of events, which keeps thousands
+ * of them, and which every caller reads.
+ */
+const LARGEST_RETURN_VALUE = 8 * 1024;
+const CLEANED_AT_ONCE = 1000;
+
+export interface WorkerPlan {
+  target: Target;
+  runner: JobRunner;
+  concurrency: number;
+  /** In seconds. */
+  keepResults: number;
+  report: Report;
+}
+
+export class QueueWorker {
+  readonly #plan: WorkerPlan;
+  readonly #connections: Connections;
+  readonly #worker: Worker;
+  readonly #backend: RedisQueueBackend;
+  /** The jobs in hand, by the promises of their outcomes. */
+  readonly #held = new Map<Promise<unknown>, string>();
+  #cleaner: NodeJS.Timeout | undefined;
+  #cleaning = false;
+  #stopping = false;
+  #awaitingReturn = false;
+
+  constructor(plan: WorkerPlan) {
+    this.#plan = plan;
+    this.#connections = new Connections(plan.target, plan.report);
+    const worker = new (loadBullMQ().Worker)(plan.target.queue, (job: Job) => this.#hold(job), {
+      ...STALLING,
+      connection: this.#connections.options,
+      concurrency: plan.concurrency,
+      autorun: false,
+      drainDelay: BLOCKING_READ / 1000,
+      runRetryDelay: 1000,
+    });
+    this.#worker = this.#connections.adopt(worker);
+    this.#backend = worker.getBackend();
+    // Their outcomes can no longer be stored, and they may be running elsewhere.
+    worker.on("lockRenewalFailed", (ids) => ids.forEach((id) => plan.runner.interrupt(WORKER_LOST, id)));
+  }
+
+  async connect(): Promise<void> {
+    // From the beginning: a request may be older than this worker, for a job whose first worker died.
+    const requests = this.#connections.listen(cancellationsOf(this.#plan.target.queue), "0-0");
+    requests.on("cancel" as "removed", ({ jobId }) => this.#plan.runner.cancel(jobId));
+    await this.#connections.reach(Promise.all([this.#worker.waitUntilReady(), requests.waitUntilReady()]));
+  }
+
+  /** Takes jobs. It calls `onBroken` if BullMQ stops, or a connection ends for good, as a client of the user's can. */
+  start(onBroken: (error: Error) => void): void {
+    const fail = (error: unknown): void => onBroken(this.#plan.target.failure("cannot go on with", error));
+    this.#worker.run().catch(fail);
+    this.#backend.on("close", () => void this.#recover(fail).catch(this.#connections.complain));
+    const { keepResults } = this.#plan;
+    if (keepResults === Infinity) return;
+    this.#cleaner = setInterval(() => void this.#clean(), Math.min(Math.max(keepResults, 1), 60) * 1000);
+    void this.#clean();
+  }
+
+  stopTaking(): void {
+    this.#stopping = true;
+    this.#worker.pause(true).catch(this.#connections.complain);
+  }
+
+  /** Resolves when the jobs in hand have ended. */
+  async whenIdle(): Promise<void> {
+    while (this.#held.size > 0) await Promise.allSettled(this.#held.keys());
+  }
+
+  /** Once it is idle: waits until Redis has every outcome, and every job that arrived too late is handed back. */
+  async finish(): Promise<void> {
+    await setImmediate();
+    if ((await this.#backend.client).status === "end") return;
+    // Replies keep their order. Until this one comes, `close` can still force BullMQ, which it cannot afterwards.
+    await this.#backend.getQueueMetaField("version");
+    const reading = (await this.#backend.blockingClient)?.status === "ready";
+    await this.#worker.close(!reading);
+  }
+
+  close(): void {
+    clearInterval(this.#cleaner);
+    this.#worker.close(true).catch(this.#connections.complain);
+    this.#connections.close();
+  }
+
+  #hold(job: Job): Promise<Reply | Pointer> {
+    const outcome = this.#process(job).finally(() => this.#held.delete(outcome));
+    this.#held.set(outcome, job.id!);
+    return outcome;
+  }
+
+  /** Whatever the job itself does, BullMQ sees it complete. It fails there only if it could not be run to its end. */
+  async #process(job: Job): Promise<Reply | Pointer> {
+    const { UnrecoverableError, WaitingError } = loadBullMQ();
+    if (this.#stopping) {
+      await job.moveToWait(job.token);
+      throw new WaitingError();
+    }
+    if (startsLeft(job) < 1) throw new UnrecoverableError(WORKER_LOST);
+    let args: never[];
+    try {
+      args = readCall(job.data);
+    } catch (error) {
+      throw new UnrecoverableError((error as Error).message);
+    }
+    if (job.stalledCounter > 0) this.#plan.runner.interrupt(WORKER_LOST, job.id);
+    const outcome = await this.#plan.runner.run(job.id!, job.name, args);
+    if (outcome.kind === "givenUp") throw new (startsLeft(job) > 1 ? Error : UnrecoverableError)(outcome.reason);
+    const { payload, bytes } = writeReply(job.name, outcome);
+    return bytes <= LARGEST_RETURN_VALUE ? payload : pointTo((await job.log(JSON.stringify(payload))) - 1);
+  }
+
+  /**
+   * A connection can break between Redis giving this worker a job and the worker hearing of it. That job would stall,
+   * and so use up an attempt without having run. It is handed back instead.
+   */
+  async #recover(fail: (error: Error) => void): Promise<void> {
+    const client = await this.#backend.client;
+    if (client.status === "end") return fail(new Error("the connection has ended"));
+    if (this.#awaitingReturn) return;
+    this.#awaitingReturn = true;
+    const ranges = this.#backend.getRanges(["active"], 0, -1).finally(() => (this.#awaitingReturn = false));
+    const handBack = async (id: string): Promise<void> => {
+      const token = await client.get(`${this.#backend.toKey(id)}:lock`);
+      await setImmediate(); // Replies keep their order, so a job that did arrive is in hand by now, or is done.
+      if (!token?.startsWith(this.#worker.id) || [...this.#held.values()].includes(id)) return;
+      // Refused if the job is done, since its outcome was sent first.
+      await this.#backend.moveJobFromActiveToWait(id, token).catch(() => {});
+    };
+    await Promise.all((await ranges).flat().map(handBack));
+  }
+
+  /** A caller removes each job when it has read the outcome. This is for callers that never came back. */
+  async #clean(): Promise<void> {
+    if (this.#cleaning) return;
+    this.#cleaning = true;
+    try {
+      for (const state of ["completed", "failed"]) {
+        const before = Date.now() - this.#plan.keepResults * 1000;
+        while ((await this.#backend.cleanJobsByState(state, before, CLEANED_AT_ONCE)).length === CLEANED_AT_ONCE);
+      }
+    } catch (error) {
+      this.#connections.complain(error);
+    }
+    this.#cleaning = false;
+  }
+}

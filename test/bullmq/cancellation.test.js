@@ -1,0 +1,132 @@
+import assert from "node:assert/strict";
+import { writeFileSync } from "node:fs";
+import { CancelledError, gather, sleep, timeout, TimeoutError } from "asyncio-ts";
+import { diary, eventually, fleetTest, queueJob } from "../support/fleet.js";
+import { startRelay } from "../support/redis.js";
+
+fleetTest("a queued job is removed from Redis, and never runs", async (fleet) => {
+  const [{ call }, log] = [fleet.executor(), diary()];
+  call("note", log.file, "before connecting").cancel();
+  const queued = call("note", log.file, "queued");
+  await eventually(async () => (await fleet.jobKeys()).length === 1);
+  call("note", log.file, "while being added").cancel();
+  queued.cancel();
+  await eventually(async () => (await fleet.jobKeys()).length === 0);
+  await fleet.worker();
+  await call("note", log.file, "wanted");
+  assert.deepEqual(log.words(), ["wanted"]);
+});
+
+fleetTest("a running job is cancelled on the worker that has it, and no other job is", async (fleet) => {
+  await gather([fleet.worker(), fleet.worker()]);
+  const [executor, log] = [fleet.executor(), diary()];
+  const [first, second] = [1, 2].map((label) => executor.submit(queueJob("untilCancelled"), log.file, label));
+  await eventually(() => log.words().length === 2 && first.running() && second.running());
+  second.cancel();
+  await log.has("cleaned2");
+  await executor.call("add", 1, 1);
+  assert.deepEqual([log.words().length, first.running()], [3, true]);
+  await executor.shutdown({ cancelFutures: true });
+  assert.deepEqual([first.cancelled(), log.words().at(-1), await fleet.jobKeys()], [true, "cleaned1", []]);
+});
+
+fleetTest("a timeout reaches a job on a worker's thread", async (fleet) => {
+  await fleet.worker({ flags: ["--threads", "1"] });
+  const [{ call }, log] = [fleet.executor(), diary()];
+  const waiting = timeout(60, async (limit) => {
+    const running = call("untilCancelled", log.file);
+    await log.has("began");
+    limit.reschedule(0);
+    await running;
+  });
+  await assert.rejects(waiting, TimeoutError);
+  await log.has("cleaned");
+});
+
+fleetTest("requests that cross their jobs' starts all arrive", async (fleet) => {
+  await fleet.worker({ flags: ["--concurrency", "2"] });
+  const [executor, log] = [fleet.executor(), diary()];
+  for (let round = 0; round < 200; round++) {
+    const job = executor.call("untilCancelled", log.file, round);
+    await sleep((round % 8) / 2000);
+    job.cancel();
+    if (round % 8 === 7) await executor.call("add", 0, 0); // It needs a free place, and lets the worker catch up.
+  }
+  await executor.shutdown(); // It waits for every job to end.
+  const labels = (word) =>
+    log
+      .words()
+      .filter((each) => each.startsWith(word))
+      .map((each) => each.slice(word.length));
+  assert.deepEqual(labels("cleaned").sort(), labels("began").sort());
+  assert.deepEqual([labels("began").length > 0, await fleet.jobKeys()], [true, []]);
+});
+
+fleetTest("a request that reaches the worker before its job does keeps the job from starting", async (fleet) => {
+  const relay = fleet.own(await startRelay(fleet.redis));
+  await fleet.worker({ url: relay.url });
+  const [executor, log] = [fleet.executor(), diary()];
+  const holding = relay.holdAt("held on its way");
+  const job = executor.call("note", log.file, "held on its way");
+  const release = await holding;
+  const heard = relay.holdAt("cancel\r\n$5\r\njobId");
+  job.cancel();
+  (await heard)();
+  await sleep(0.3);
+  release();
+  await executor.shutdown();
+  assert.deepEqual(log.words(), []);
+});
+
+fleetTest("a worker that was disconnected hears of the request when it is back", async (fleet) => {
+  const relay = fleet.own(await startRelay(fleet.redis));
+  await fleet.worker({ url: relay.url });
+  const [{ call }, log] = [fleet.executor(), diary()];
+  const job = call("untilCancelled", log.file);
+  await log.has("began");
+  relay.cut();
+  job.cancel();
+  await assert.rejects(job, CancelledError);
+  await eventually(() => fleet.look((_, client) => client.exists("bull:jobs.cancellations:events")));
+  assert.deepEqual(log.words(), ["began"]);
+  relay.mend();
+  await log.has("cleaned");
+});
+
+fleetTest("a request that is made while the caller is disconnected is sent when it is back", async (fleet) => {
+  const relay = fleet.own(await startRelay(fleet.redis));
+  await fleet.worker();
+  const [{ call }, log] = [fleet.executor({ connection: relay.connection }), diary()];
+  const job = call("untilCancelled", log.file);
+  await log.has("began");
+  relay.cut();
+  job.cancel();
+  await sleep(0.2);
+  relay.mend();
+  await log.has("cleaned");
+});
+
+fleetTest("a failure in a cancelled job's cleanup is reported to its caller", async (fleet, { takeReports }) => {
+  await fleet.worker();
+  const [executor, log] = [fleet.executor(), diary()];
+  const job = executor.call("failInCleanup", log.file);
+  await log.has("began");
+  job.cancel();
+  await executor.shutdown();
+  assert.deepEqual(
+    takeReports().map(({ message, exception }) => [message, exception.message]),
+    [["The job failInCleanup failed after it was cancelled", "in cleanup"]],
+  );
+});
+
+fleetTest("a busy job that shutdown cannot cancel gives its result, as in a pool", async (fleet) => {
+  await fleet.worker();
+  const [executor, log] = [fleet.executor(), diary()];
+  const busy = executor.submit(queueJob("blockUntilReleased"), log.file);
+  await log.has("began");
+  const closing = executor.shutdown({ cancelFutures: true });
+  await eventually(() => fleet.look((_, client) => client.exists("bull:jobs.cancellations:events")));
+  writeFileSync(`${log.file}.go`, "");
+  await closing;
+  assert.equal(busy.result(), "released");
+});
