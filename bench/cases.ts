@@ -1,5 +1,6 @@
 import { alone, type Contender, plainCServer, type Load, python, script, underLoad } from "./contenders.ts";
 import { httpCases } from "./http/cases.ts";
+import { queueCases } from "./queue/cases.ts";
 
 export interface Case {
   id: string;
@@ -231,6 +232,7 @@ export const cases: Case[] = [
     contenders: { "LoopPool of 2": ourServer(COMPUTE, "computePool"), "one loop": ourServer(COMPUTE, "compute") },
     ratios: [["LoopPool of 2", "one loop", 1.6]],
   },
+  ...queueCases,
   scaling("tasks", "100,000 and a million tasks", ours("spawn", 1e5), ours("spawn", 1e6)),
   scaling("timers", "100,000 and a million timers", ours("timers", 1e5), ours("timers", 1e6)),
   scaling("waiters", "100,000 and a million cancelled waiters", ours("waiters", 1e5), ours("waiters", 1e6)),

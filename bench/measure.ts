@@ -12,9 +12,13 @@ export function times<T>(count: number, make: (index: number) => T): T[] {
 }
 
 /** Operations a second, once warm. `batch` does `operations` of them. */
-export async function rate(operations: number, batch: () => PromiseLike<unknown>): Promise<number> {
+export async function rate(
+  operations: number,
+  batch: () => PromiseLike<unknown>,
+  spells: readonly [warmUp: number, measured: number] = [WARM_UP_SECONDS, MEASURED_SECONDS],
+): Promise<number> {
   let result = 0;
-  for (const seconds of [WARM_UP_SECONDS, MEASURED_SECONDS]) {
+  for (const seconds of spells) {
     const began = performance.now();
     let batches = 0;
     do {

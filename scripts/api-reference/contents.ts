@@ -80,6 +80,11 @@ export const PAGES: PagePlan[] = [
     names: "formatTaskTree allowInspection Inspection recordTrace formatCallGraph captureCallGraph CallGraph",
   },
   {
+    file: "docs/api/bullmq.md",
+    title: "asyncio-ts/bullmq",
+    names: "BullMQExecutor BullMQExecutorOptions serveJobs ServeJobsOptions",
+  },
+  {
     file: "docs/api/event-loop.md",
     title: "The event loop",
     names: `getRunningLoop getEventLoop newEventLoop EventLoop Handle TimerHandle

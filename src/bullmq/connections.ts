@@ -1,5 +1,5 @@
 import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
-import type { ConnectionOptions, QueueBase, QueueEvents, RedisQueueBackend } from "bullmq";
+import type { ConnectionOptions, IRedisClient, QueueBase, QueueEvents, RedisQueueBackend } from "bullmq";
 import { loadBullMQ } from "./load-bullmq.ts";
 import { BLOCKING_READ } from "./settings.ts";
 import type { Target } from "./target.ts";
@@ -8,6 +8,11 @@ export type Report = (message: string, ...exception: [unknown?]) => void;
 
 /** Seconds for which the first connection may stay silent, and for which an outage goes unreported. */
 const PATIENCE = 5;
+
+/** BullMQ may be waiting to renew a connection after an outage, and takes its end as the moment to do that. */
+function keepClosed(client: IRedisClient): void {
+  client.on("error", () => {}).on("connecting", () => client.disconnect());
+}
 
 /** The connections that BullMQ holds for one caller or worker: whether they came up, what ails them, and their end. */
 export class Connections {
@@ -88,7 +93,13 @@ export class Connections {
     this.#failToReach?.(new Error("the attempt was given up"));
     clearTimeout(this.#outage);
     for (const reader of this.#readers) reader.close().catch(this.complain);
-    for (const backend of this.#backends) backend.close(true).catch(this.complain);
+    for (const backend of this.#backends) {
+      backend.close(true).catch(this.complain);
+      const isUsers = backend === this.#backends[0] && this.#target.lendsClient;
+      for (const client of [isUsers ? undefined : backend.client, backend.blockingClient]) {
+        client?.then(keepClosed, this.complain);
+      }
+    }
   }
 
   #watchForOutages(backend: RedisQueueBackend): void {

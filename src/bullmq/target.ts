@@ -69,6 +69,11 @@ export class Target {
     this.#password = found.password || given.password;
   }
 
+  /** Whether the connection is a client that belongs to the program. */
+  get lendsClient(): boolean {
+    return isClient(this.#connection);
+  }
+
   /** What to give BullMQ. Its connections stop trying once `isWanted` is false. */
   connection(isWanted: () => boolean): ConnectionOptions {
     if (isClient(this.#connection)) return this.#connection;

@@ -143,7 +143,20 @@ fleetTest("with Redis gone for good, a caller and a worker still stop, and say s
   assert.deepEqual([signal, ...futures.map((future) => future.cancelled())], ["SIGTERM", true, true]);
   assert.match(stderr, /Redis did not answer as this worker stopped/);
   assert.match(takeReports().at(-1).message, /did not answer at shutdown, so 2 cancelled jobs may still run/);
-  await sleep(2); // BullMQ's timer for its last read.
+});
+
+fleetTest("an executor that is shut down as an outage ends leaves no connection", async (fleet) => {
+  const relay = fleet.own(await startRelay(fleet.redis));
+  const [worker, executor] = [await fleet.worker(), fleet.executor({ connection: relay.connection })];
+  await executor.call("add", 1, 1);
+  await eventually(async () => (await fleet.jobKeys()).length === 0);
+  await worker.kill();
+  relay.cut();
+  await sleep(3.5); // BullMQ gives its read up after 3 s.
+  relay.mend();
+  await executor.shutdown();
+  await sleep(0.3);
+  await eventually(() => fleet.look(async (_, client) => (await client.clientList()).trim().split("\n").length === 1));
 });
 
 fleetTest("a job that Redis refuses fails with the reason", async (fleet) => {

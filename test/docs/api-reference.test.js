@@ -34,7 +34,7 @@ test("each page of the API reference opens with an example and its output, and i
 
 test("every waiting call's doc comment says what happens if it is cancelled", () => {
   const entries = readApi(
-    ["index", "testing/index", "inspect/index"].map((name) => join(root, `dist/types/${name}.d.ts`)),
+    ["index", "testing/index", "inspect/index", "bullmq/index"].map((name) => join(root, `dist/types/${name}.d.ts`)),
   );
   const calls = entries
     .flatMap((entry) => [entry, ...entry.members])

@@ -20,7 +20,12 @@ for (const driver of ["node", "epoll", "uring"]) {
     console.log(`skip ${driver}: ${error.message}`);
     continue;
   }
-  for (const [name, { descriptorLimit }] of chosen) {
+  for (const [name, { descriptorLimit, usesNoDriver, skip }] of chosen) {
+    if (usesNoDriver && driver !== "node") continue;
+    if (skip) {
+      console.log(`skip ${name}: ${skip}`);
+      continue;
+    }
     const command = [process.execPath, "--expose-gc", join(import.meta.dirname, "run-one.js"), name, String(scale)];
     const limit = descriptorLimit ? `ulimit -n ${descriptorLimit}; ` : "";
     const env = { ...process.env, ASYNCIO_DRIVER: driver };

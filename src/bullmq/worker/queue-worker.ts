@@ -32,6 +32,8 @@ export class QueueWorker {
   readonly #backend: RedisQueueBackend;
   /** The jobs in hand, by the promises of their outcomes. */
   readonly #held = new Map<Promise<unknown>, string>();
+  /** The jobs that BullMQ has fetched and not yet passed on. It may fetch several before it starts one. */
+  readonly #fetched = new Set<string>();
   #cleaner: NodeJS.Timeout | undefined;
   #cleaning = false;
   #stopping = false;
@@ -50,6 +52,8 @@ export class QueueWorker {
     });
     this.#worker = this.#connections.adopt(worker);
     this.#backend = worker.getBackend();
+    worker.on("active", (job) => this.#fetched.add(job.id!));
+    worker.on("failed", (job) => this.#fetched.delete(job?.id ?? ""));
     // Their outcomes can no longer be stored, and they may be running elsewhere.
     worker.on("lockRenewalFailed", (ids) => ids.forEach((id) => plan.runner.interrupt(WORKER_LOST, id)));
   }
@@ -99,6 +103,7 @@ export class QueueWorker {
   }
 
   #hold(job: Job): Promise<Reply | Pointer> {
+    this.#fetched.delete(job.id!);
     const outcome = this.#process(job).finally(() => this.#held.delete(outcome));
     this.#held.set(outcome, job.id!);
     return outcome;
@@ -137,8 +142,8 @@ export class QueueWorker {
     const ranges = this.#backend.getRanges(["active"], 0, -1).finally(() => (this.#awaitingReturn = false));
     const handBack = async (id: string): Promise<void> => {
       const token = await client.get(`${this.#backend.toKey(id)}:lock`);
-      await setImmediate(); // Replies keep their order, so a job that did arrive is in hand by now, or is done.
-      if (!token?.startsWith(this.#worker.id) || [...this.#held.values()].includes(id)) return;
+      await setImmediate(); // Replies keep their order, so a job that did arrive is known by now, or is done.
+      if (!token?.startsWith(this.#worker.id) || this.#fetched.has(id) || [...this.#held.values()].includes(id)) return;
       // Refused if the job is done, since its outcome was sent first.
       await this.#backend.moveJobFromActiveToWait(id, token).catch(() => {});
     };
