@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { root, scratchFolder, start } from "./support/programs.js";
+import { root, scratchFolder, script, start } from "./support/programs.js";
+import { needsRedis, startRedis } from "./support/redis.js";
 
 async function succeed(cwd, program, ...args) {
   const { code, stdout, stderr } = await start(program, args, { cwd, timeout: 280_000, env: { ASYNCIO_DRIVER: "" } })
@@ -89,6 +90,48 @@ test("from npm pack: import, require, the command, and declarations that check s
 test("with --omit=optional it runs on the portable driver, and says what needs koffi", async () => {
   const { output } = await installAndRun(await pack(), "--omit=optional");
   assert.match(output, /^node,true,0,main,Socket is not available: .*(koffi|not Linux).*\nsimulated$/);
+});
+
+const QUEUE_PROGRAM = `import { run, threadFunction, wrapFuture } from "asyncio-ts";
+import { BullMQExecutor } from "asyncio-ts/bullmq";
+const executor = new BullMQExecutor({ queue: "jobs", connection: { url: process.argv[2] } });
+console.log(await run(() => wrapFuture(executor.submit(threadFunction(new URL("./jobs.js", import.meta.url), "add"), 1, 2))));`;
+
+test(
+  "BullMQ is not installed with it, errors say what to install, and then a job runs",
+  needsRedis,
+  async (context) => {
+    const { folder } = await installAndRun(await pack());
+    const { url, stop } = await startRedis();
+    context.after(() => stop());
+    writeFileSync(join(folder, "jobs.js"), "export const add = (a, b) => a + b;");
+    writeFileSync(join(folder, "queue.js"), QUEUE_PROGRAM);
+    const node = (...args) => start(process.execPath, args, { cwd: folder, env: { NODE_PATH: undefined } });
+    const work = () => node("node_modules/.bin/asyncio-ts", "worker", "./jobs.js", "--queue", "jobs", "--redis", url);
+    const install = (name) => succeed(folder, "npm", "install", "--prefer-offline", "--no-audit", name);
+    const bothSay = async (message) => {
+      for (const { code, stderr } of await Promise.all([node("queue.js", url).ended, work().ended])) {
+        assert.deepEqual([code, message.test(stderr)], [1, true], stderr);
+      }
+    };
+    await bothSay(/needs BullMQ, which is not installed: npm install bullmq@6 ioredis/);
+    await install("bullmq@6");
+    await bothSay(/npm install ioredis/);
+    await install("ioredis");
+    const worker = work();
+    context.after(() => worker.child.kill("SIGKILL"));
+    assert.equal(await succeed(folder, process.execPath, "queue.js", url), "3");
+  },
+);
+
+test("only asyncio-ts/bullmq loads BullMQ, and only when it is used", async () => {
+  const { stdout } = await script(`const { cache } = (await import("node:module")).createRequire(import.meta.url);
+    const isLoaded = () => Object.keys(cache).some((file) => /node_modules.(bullmq|ioredis)/.test(file));
+    const [{ BullMQExecutor }] = await Promise.all(["bullmq", "testing", "inspect"].map((name) => import("asyncio-ts/" + name)));
+    const before = isLoaded();
+    new BullMQExecutor({ queue: "jobs", connection: { path: "/no/such.sock" } });
+    console.log([before, isLoaded()].join());`).ended;
+  assert.equal(stdout, "false,true\n");
 });
 
 test("from a git URL", { skip: !process.env.CI && "it installs the whole toolchain; set CI=1" }, async () => {

@@ -82,7 +82,7 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/bullmq.md",
     title: "asyncio-ts/bullmq",
-    names: "BullMQExecutor BullMQExecutorOptions serveJobs ServeJobsOptions",
+    names: "BullMQExecutor serveJobs",
   },
   {
     file: "docs/api/event-loop.md",

@@ -1,2 +1,2 @@
-export { BullMQExecutor, type BullMQExecutorOptions } from "./caller/bullmq-executor.ts";
-export { serveJobs, type ServeJobsOptions } from "./worker/serve-jobs.ts";
+export { BullMQExecutor } from "./caller/bullmq-executor.ts";
+export { serveJobs } from "./worker/serve-jobs.ts";

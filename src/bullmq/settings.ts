@@ -25,7 +25,8 @@ export function cancellationsOf(queue: string): string {
 export const CLOSING_PATIENCE = 3000;
 
 export const WORKER_LOST =
-  "its worker died, was blocked, or was cut off from Redis for 10 s; give attempts to run such a job again";
+  "its worker died, or was blocked or cut off from Redis for 10 s. Give a worker with CPU-bound jobs an executor " +
+  "(--threads); give attempts to run such a job again";
 
 interface Attempts {
   stalledCounter: number;

@@ -19,6 +19,7 @@ try {
   await dispatch(process.argv.slice(2));
 } catch (error) {
   const misused = error instanceof UsageError;
-  console.error("asyncio-ts: %s%s", escapeControls((error as Error).message), misused ? `\n\n${USAGE}` : "");
-  process.exitCode = misused ? 2 : 1;
+  const message = `asyncio-ts: ${escapeControls((error as Error).message)}\n${misused ? `\n${USAGE}\n` : ""}`;
+  // A module of jobs may hold connections of its own, which would keep a worker that has failed alive.
+  process.stderr.write(message, () => process.exit(misused ? 2 : 1));
 }

@@ -35,6 +35,7 @@ test("a wrong command line is an error that names the fix, and never a password"
     [1, ["no-such.js", ...good], /there is no file .*no-such\.js/],
     [1, [moduleOf("empty.mjs", "export const a = 1;"), ...good], /exports no function/],
     [1, [moduleOf("bad.mjs", "throw new Error('oops');"), ...good], /bad\.mjs failed to load: Error: oops/],
+    [1, [moduleOf("busy.mjs", "setInterval(() => {}, 1000); export const a = () => 1;"), ...good], /cannot reach/],
     [1, [QUEUE_JOBS, "--queue", "q", "--redis", `${NOWHERE}?password=hunter2`], /cannot reach the queue 'q'.*ENOENT/],
   ];
   for (const [expected, args, message] of cases) {

@@ -1,10 +1,12 @@
 // Every ```ts block of the manual is a whole program. It is type-checked and run, and must print the ```text block
 // that follows it, in which "…" stands for anything. A block that begins with "// name.ts" is a module for the others.
+// One that reads REDIS_URL is given a Redis, with a worker for the module "jobs" on the queue "jobs".
 import assert from "node:assert/strict";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { before, test } from "node:test";
 import { root, start } from "../support/programs.js";
+import { needsRedis, startRedis } from "../support/redis.js";
 import { pages, read } from "./pages.js";
 
 const folder = join(root, "build/docs");
@@ -36,9 +38,27 @@ before(async () => {
   assert.equal(code, 0, stdout);
 });
 
-for (const { page, name, output } of blocks.filter((block) => !block.isModule)) {
-  test(`${page}: ${name}`, async () => {
-    const { code, stdout, stderr } = await start(process.execPath, [`out/${name}.js`], { cwd: folder }).ended;
+async function startFleet(context) {
+  const { url, stop } = await startRedis();
+  const worker = start(process.execPath, [
+    "dist/cli.js",
+    "worker",
+    join(folder, "out/jobs.js"),
+    "--queue",
+    "jobs",
+    "--redis",
+    url,
+  ]);
+  context.after(() => (worker.child.kill("SIGKILL"), stop()));
+  await worker.saw(/^serving/);
+  return { REDIS_URL: url };
+}
+
+for (const { page, name, output, code: source } of blocks.filter((block) => !block.isModule)) {
+  const usesRedis = source.includes("REDIS_URL");
+  test(`${page}: ${name}`, usesRedis ? needsRedis : {}, async (context) => {
+    const env = usesRedis ? await startFleet(context) : {};
+    const { code, stdout, stderr } = await start(process.execPath, [`out/${name}.js`], { cwd: folder, env }).ended;
     const pattern = (output ?? "").replace(/[\\^$.*+?()[\]{}|]/g, "\\$&").replaceAll("…", ".*");
     assert.match(stdout + stderr, new RegExp(`^${pattern}$`));
     assert.equal(code, 0);

@@ -6,9 +6,10 @@
  * a patrol asks after the jobs that are still out.
  */
 import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
-import type { Queue, RedisQueueBackend } from "bullmq";
+import type { IRedisClient, JobJson, Queue, RedisQueueBackend } from "bullmq";
+import { gatherWrites, removeEnded } from "../beneath-bullmq.ts";
 import { Connections, type Report } from "../connections.ts";
-import { type Call, isPointer } from "../format/payloads.ts";
+import { isPointer } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
 import { CANCELLATIONS_KEPT, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
 import type { Target } from "../target.ts";
@@ -37,7 +38,7 @@ interface Tracked {
   cancellation: "none" | "wanted" | "sent";
 }
 
-/** How many jobs the patrol asks after at a time. */
+/** How many jobs the patrol asks after, or one command removes, at a time. */
 const BATCH = 200;
 /** Milliseconds for which finished jobs are gathered, so that removing one does not delay the next job. */
 const REMOVAL_DELAY = 50;
@@ -49,10 +50,11 @@ export class QueueLink {
   readonly #target: Target;
   readonly #events: LinkEvents;
   readonly #connections: Connections;
-  readonly #queue: Queue<Call>;
+  readonly #queue: Queue;
   readonly #backend: RedisQueueBackend;
   readonly #jobs = new Map<string, Tracked>();
   readonly #timer: NodeJS.Timeout;
+  #client: IRedisClient | undefined;
   /** The calls that were made before the connection was up. */
   #early: Map<string, () => void> | undefined = new Map();
   /** What is left of the patrol's round, the oldest job last. */
@@ -72,7 +74,7 @@ export class QueueLink {
     this.#events = events;
     this.#connections = new Connections(target, events.report);
     const options = { connection: this.#connections.options, ...STALLING };
-    this.#queue = this.#connections.adopt(new (loadBullMQ().Queue)<Call>(target.queue, options));
+    this.#queue = this.#connections.adopt(new (loadBullMQ().Queue)(target.queue, options));
     this.#backend = this.#queue.getBackend();
     this.#backend.on("close", () => (this.#wasAway = true));
     this.#timer = setInterval(() => this.#tick(), STALLING.stalledInterval);
@@ -91,7 +93,8 @@ export class QueueLink {
     return this.#jobs.size === 0 && this.#finished.length === 0 && this.#unanswered === 0;
   }
 
-  add(id: string, name: string, call: Call, attempts: number): void {
+  /** `data` is JSON. */
+  add(id: string, name: string, data: string, attempts: number): void {
     const job: Tracked = { stored: false, cancellation: "none" };
     this.#jobs.set(id, job);
     const stored = (): void => {
@@ -109,8 +112,11 @@ export class QueueLink {
       this.#answered();
     };
     const send = (): void => {
-      this.#unanswered++;
-      this.#queue.add(name, call, { jobId: id, attempts }).then(stored, refused);
+      // The first job of a burst leaves at once.
+      if (this.#unanswered++ > 0) gatherWrites(this.#client!);
+      // Not through the queue, whose layers are costly where promises are hooked, as on Node 20.
+      const json = { id, name, data, opts: { attempts }, timestamp: Date.now() } as JobJson;
+      this.#backend.addJob(json, id).then(stored, refused);
     };
     if (this.#early === undefined) send();
     else this.#early.set(id, send);
@@ -132,6 +138,7 @@ export class QueueLink {
   }
 
   async #open(): Promise<void> {
+    this.#client = await this.#backend.client;
     // An event of its own marks where to read from. "From now on" would race with the first job.
     const mark = await this.#backend.publishEvent({ event: "callerConnected" }, 10_000);
     if (this.#connections.closed) return;
@@ -173,18 +180,17 @@ export class QueueLink {
       .getJobLogs(id, reply.row, reply.row)
       .then(({ logs: [text] }) => {
         if (text !== undefined) this.#end(id, { kind: "replied", reply: JSON.parse(text) });
-        else if (this.#jobs.get(id)?.cancellation === "none") this.#end(id, { kind: "lost", reason: GONE });
+        else this.#missing(id);
       })
       .catch(this.#connections.complain);
   }
 
   /** BullMQ has put the job back in the queue. A worker would refuse it there, but no worker may be left. */
   async #stalled(id: string): Promise<void> {
-    const tracked = this.#jobs.get(id);
-    if (tracked === undefined) return;
-    if (tracked.cancellation === "sent") return this.#sendCancellation(id, tracked);
-    const job = await this.#queue.getJob(id);
-    if (job !== undefined && startsLeft(job) < 1) this.#end(id, { kind: "lost", reason: WORKER_LOST });
+    const job = this.#jobs.has(id) ? await this.#queue.getJob(id) : undefined;
+    // One that has finished meanwhile has counted that as an attempt too.
+    if (job === undefined || job.finishedOn !== undefined) return;
+    if (startsLeft(job) < 1) this.#end(id, { kind: "lost", reason: WORKER_LOST });
   }
 
   #end(id: string, fate: Fate, inRedis = true): void {
@@ -203,10 +209,13 @@ export class QueueLink {
   }
 
   #removeFinished(): void {
-    this.#unanswered++;
-    void Promise.all(this.#finished.splice(0).map((id) => this.#backend.remove(id, false)))
-      .catch(this.#connections.complain)
-      .then(() => this.#answered());
+    while (this.#finished.length > 0) {
+      this.#unanswered++;
+      void removeEnded(this.#backend, this.#finished.splice(-BATCH))
+        // A worker holds a lost job for the moment that it takes to refuse it.
+        .then((held) => held.forEach((id) => this.#remove(id)), this.#connections.complain)
+        .then(() => this.#answered());
+    }
   }
 
   #answered(): void {
@@ -234,7 +243,7 @@ export class QueueLink {
       this.#silentSeconds = 0;
       this.#patrolFailed = false;
     } catch (error) {
-      if ((await this.#backend.client).status === "end") this.#break(this.#target.failure("cannot reach", error));
+      if (this.#client!.status === "end") this.#break(this.#target.failure("cannot reach", error));
       else if (!this.#patrolFailed) this.#connections.complain(error);
       this.#patrolFailed = true;
     } finally {
@@ -259,8 +268,19 @@ export class QueueLink {
     if (!this.#jobs.has(id)) return false;
     if (state === COMPLETED) this.#completed(id, JSON.parse(text));
     else if (state === FAILED) this.#end(id, { kind: "lost", reason: text });
-    else if (state === MISSING) this.#end(id, { kind: "lost", reason: GONE }, false);
-    else if (job.cancellation === "wanted") void this.#sendCancellation(id, job);
+    else if (state === MISSING) this.#missing(id);
+    else if (job.cancellation !== "none") await this.#repeatCancellation(id, job);
     return [COMPLETED, FAILED, MISSING].includes(state);
+  }
+
+  #missing(id: string): void {
+    const cancelled = this.#jobs.get(id)?.cancellation !== "none";
+    this.#end(id, cancelled ? { kind: "removed" } : { kind: "lost", reason: GONE }, false);
+  }
+
+  /** If the request failed; or if the job's worker has let go of it, so that it can now be removed. */
+  async #repeatCancellation(id: string, job: Tracked): Promise<void> {
+    if (job.cancellation === "sent" && (await this.#backend.getState(id)) !== "waiting") return;
+    await this.#sendCancellation(id, job);
   }
 }

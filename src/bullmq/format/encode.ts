@@ -111,8 +111,8 @@ class Encoder {
     if (types.isArrayBuffer(object)) return this.#bytes("ArrayBuffer", object, 0, object.byteLength);
     if (types.isDate(object)) return this.#list("Date", [object.getTime()]);
     if (types.isRegExp(object)) return this.#list("RegExp", [object.source, object.flags]);
-    if (types.isMap(object)) return this.#list("Map", [...(object as Map<unknown, unknown>)].flat());
-    if (types.isSet(object)) return this.#list("Set", object as Set<unknown>);
+    if (types.isMap(object)) return this.#list("Map", [...object].flat());
+    if (types.isSet(object)) return this.#list("Set", object);
     if (types.isBoxedPrimitive(object)) return this.#list("Boxed", [object.valueOf()]);
     if (object instanceof Error || types.isNativeError(object)) return this.#error(object);
     const keys = Object.keys(object);

@@ -12,24 +12,22 @@ interface Versioned {
   asyncio: number;
 }
 
-export type Call = Versioned & Encoded;
 export type Ending = "returned" | "threw" | "cancelled";
 export type Reply = Versioned & Encoded & { kind: Ending };
 
 /** Stands in for a large reply, which is a row of the job's log. */
 export type Pointer = Versioned & { kind: "logged"; row: number };
 
-/** A payload, with the size of its JSON. */
-export interface Sized<Payload> {
+export interface Written<Payload> {
   payload: Payload;
-  bytes: number;
+  json: string;
 }
 
-function sized<Payload>(what: string, make: () => Payload): Sized<Payload> {
+function write<Payload>(what: string, make: () => Payload): Written<Payload> {
   try {
     const payload = make();
-    const bytes = Buffer.byteLength(JSON.stringify(payload));
-    if (bytes <= MAX_BYTES) return { payload, bytes };
+    const json = JSON.stringify(payload);
+    if (Buffer.byteLength(json) <= MAX_BYTES) return { payload, json };
   } catch (cause) {
     if (!(cause instanceof TooLarge)) {
       const reason = (cause as Error | undefined)?.message;
@@ -39,8 +37,8 @@ function sized<Payload>(what: string, make: () => Payload): Sized<Payload> {
   throw new RangeError(`${what} is over the limit of ${MAX_BYTES / 2 ** 20} MiB: store it elsewhere, and send its key`);
 }
 
-export function writeCall(name: string, args: unknown[]): Call {
-  return sized(`an argument of ${name}`, () => ({ asyncio: VERSION, ...encode(args) })).payload;
+export function writeCall(name: string, args: unknown[]): string {
+  return write(`an argument of ${name}`, () => ({ asyncio: VERSION, ...encode(args) })).json;
 }
 
 export function packForQueue(thrown: unknown): Thrown {
@@ -48,14 +46,14 @@ export function packForQueue(thrown: unknown): Thrown {
 }
 
 /** An outcome that cannot be sent becomes the error that says so. */
-export function writeReply(name: string, outcome: Outcome): Sized<Reply> {
+export function writeReply(name: string, outcome: Outcome): Written<Reply> {
   const contents = (): Encoded => {
     if (outcome.kind === "returned") return encode(unpack(outcome.result)[0]);
     return outcome.kind === "threw" ? encode(outcome.error.value, outcome.error.errors) : encode(outcome.message);
   };
   try {
     const what = `the ${outcome.kind === "returned" ? "result" : "error"} of ${name}`;
-    return sized(what, () => ({ asyncio: VERSION, kind: outcome.kind, ...contents() }));
+    return write(what, () => ({ asyncio: VERSION, kind: outcome.kind, ...contents() }));
   } catch (error) {
     // Without its cause, which a getter may have thrown and which could fail in the same way.
     const Type = error instanceof RangeError ? RangeError : TypeError;

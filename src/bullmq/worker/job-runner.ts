@@ -41,6 +41,7 @@ export class JobRunner {
   readonly #runs = new Map<number, Run>();
   /** Requests can come before their jobs do. Oldest first. */
   readonly #cancelled = new Set<string>();
+  readonly #onIdle: (() => void)[] = [];
   #lastId = 0;
 
   constructor(loop: LoopCore, catalogue: Catalogue, executor: Executor | undefined) {
@@ -59,6 +60,11 @@ export class JobRunner {
       this.#runs.set(id, run);
       this.#surroundings.runInAsyncScope(() => this.#host.start(id, () => this.#call(run, name, args), name, true));
     });
+  }
+
+  /** Resolves when no job is running. */
+  async whenIdle(): Promise<void> {
+    if (this.#runs.size > 0) await new Promise<void>((resolve) => this.#onIdle.push(resolve));
   }
 
   /** At its caller's request. */
@@ -109,5 +115,6 @@ export class JobRunner {
     const unasked = outcome.kind === "cancelled" && !this.#cancelled.has(jobId);
     const reason = unasked ? (interruption ?? (this.#loop.shuttingDown ? STOPPED : undefined)) : breakage;
     end(reason === undefined ? outcome : { kind: "givenUp", reason });
+    if (this.#runs.size === 0) for (const resolve of this.#onIdle.splice(0)) resolve();
   }
 }

@@ -1,7 +1,8 @@
 /** A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes. */
 import { clearInterval, setInterval } from "node:timers";
 import { setImmediate } from "node:timers/promises";
-import type { Job, RedisQueueBackend, Worker } from "bullmq";
+import type { IRedisClient, Job, RedisQueueBackend, Worker } from "bullmq";
+import { lockToken } from "../beneath-bullmq.ts";
 import { Connections, type Report } from "../connections.ts";
 import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
@@ -25,15 +26,25 @@ export interface WorkerPlan {
   report: Report;
 }
 
+/** Throws, so that BullMQ fails the job for good, if it must not be started. */
+function argumentsOf(job: Job): never[] {
+  const { UnrecoverableError } = loadBullMQ();
+  if (startsLeft(job) < 1) throw new UnrecoverableError(WORKER_LOST);
+  try {
+    return readCall(job.data);
+  } catch (error) {
+    throw new UnrecoverableError((error as Error).message);
+  }
+}
+
 export class QueueWorker {
   readonly #plan: WorkerPlan;
   readonly #connections: Connections;
   readonly #worker: Worker;
   readonly #backend: RedisQueueBackend;
-  /** The jobs in hand, by the promises of their outcomes. */
-  readonly #held = new Map<Promise<unknown>, string>();
-  /** The jobs that BullMQ has fetched and not yet passed on. It may fetch several before it starts one. */
-  readonly #fetched = new Set<string>();
+  /** The jobs that have arrived and have no outcome yet. BullMQ may fetch several before it starts one. */
+  readonly #held = new Set<Job>();
+  #client: IRedisClient | undefined;
   #cleaner: NodeJS.Timeout | undefined;
   #cleaning = false;
   #stopping = false;
@@ -42,7 +53,7 @@ export class QueueWorker {
   constructor(plan: WorkerPlan) {
     this.#plan = plan;
     this.#connections = new Connections(plan.target, plan.report);
-    const worker = new (loadBullMQ().Worker)(plan.target.queue, (job: Job) => this.#hold(job), {
+    const worker = new (loadBullMQ().Worker)(plan.target.queue, (job: Job) => this.#process(job), {
       ...STALLING,
       connection: this.#connections.options,
       concurrency: plan.concurrency,
@@ -52,8 +63,8 @@ export class QueueWorker {
     });
     this.#worker = this.#connections.adopt(worker);
     this.#backend = worker.getBackend();
-    worker.on("active", (job) => this.#fetched.add(job.id!));
-    worker.on("failed", (job) => this.#fetched.delete(job?.id ?? ""));
+    worker.on("active", (job) => this.#held.add(job));
+    worker.on("failed", (job) => job && this.#held.delete(job));
     // Their outcomes can no longer be stored, and they may be running elsewhere.
     worker.on("lockRenewalFailed", (ids) => ids.forEach((id) => plan.runner.interrupt(WORKER_LOST, id)));
   }
@@ -63,6 +74,7 @@ export class QueueWorker {
     const requests = this.#connections.listen(cancellationsOf(this.#plan.target.queue), "0-0");
     requests.on("cancel" as "removed", ({ jobId }) => this.#plan.runner.cancel(jobId));
     await this.#connections.reach(Promise.all([this.#worker.waitUntilReady(), requests.waitUntilReady()]));
+    this.#client = await this.#backend.client;
   }
 
   /** Takes jobs. It calls `onBroken` if BullMQ stops, or a connection ends for good, as a client of the user's can. */
@@ -81,17 +93,15 @@ export class QueueWorker {
     this.#worker.pause(true).catch(this.#connections.complain);
   }
 
-  /** Resolves when the jobs in hand have ended. */
-  async whenIdle(): Promise<void> {
-    while (this.#held.size > 0) await Promise.allSettled(this.#held.keys());
-  }
-
-  /** Once it is idle: waits until Redis has every outcome, and every job that arrived too late is handed back. */
+  /** Once no job runs: waits until Redis has every outcome, and every job that arrived too late is handed back. */
   async finish(): Promise<void> {
-    await setImmediate();
-    if ((await this.#backend.client).status === "end") return;
-    // Replies keep their order. Until this one comes, `close` can still force BullMQ, which it cannot afterwards.
-    await this.#backend.getQueueMetaField("version");
+    // Replies keep their order, so any question will do. Until it is answered, `close` can still force BullMQ to end.
+    for (let busy = true; busy;) {
+      busy = this.#held.size > 0;
+      await setImmediate();
+      if (this.#client!.status === "end") return;
+      await this.#backend.getQueueMetaField("version");
+    }
     const reading = (await this.#backend.blockingClient)?.status === "ready";
     await this.#worker.close(!reading);
   }
@@ -102,32 +112,24 @@ export class QueueWorker {
     this.#connections.close();
   }
 
-  #hold(job: Job): Promise<Reply | Pointer> {
-    this.#fetched.delete(job.id!);
-    const outcome = this.#process(job).finally(() => this.#held.delete(outcome));
-    this.#held.set(outcome, job.id!);
-    return outcome;
-  }
-
   /** Whatever the job itself does, BullMQ sees it complete. It fails there only if it could not be run to its end. */
   async #process(job: Job): Promise<Reply | Pointer> {
     const { UnrecoverableError, WaitingError } = loadBullMQ();
-    if (this.#stopping) {
-      await job.moveToWait(job.token);
-      throw new WaitingError();
-    }
-    if (startsLeft(job) < 1) throw new UnrecoverableError(WORKER_LOST);
-    let args: never[];
     try {
-      args = readCall(job.data);
-    } catch (error) {
-      throw new UnrecoverableError((error as Error).message);
+      if (this.#stopping) {
+        await job.moveToWait(job.token);
+        throw new WaitingError();
+      }
+      const args = argumentsOf(job);
+      // Its earlier run may still be going here.
+      if (job.stalledCounter > 0) this.#plan.runner.interrupt(WORKER_LOST, job.id);
+      const outcome = await this.#plan.runner.run(job.id!, job.name, args);
+      if (outcome.kind === "givenUp") throw new (startsLeft(job) > 1 ? Error : UnrecoverableError)(outcome.reason);
+      const { payload, json } = writeReply(job.name, outcome);
+      return json.length <= LARGEST_RETURN_VALUE ? payload : pointTo((await job.log(json)) - 1);
+    } finally {
+      this.#held.delete(job);
     }
-    if (job.stalledCounter > 0) this.#plan.runner.interrupt(WORKER_LOST, job.id);
-    const outcome = await this.#plan.runner.run(job.id!, job.name, args);
-    if (outcome.kind === "givenUp") throw new (startsLeft(job) > 1 ? Error : UnrecoverableError)(outcome.reason);
-    const { payload, bytes } = writeReply(job.name, outcome);
-    return bytes <= LARGEST_RETURN_VALUE ? payload : pointTo((await job.log(JSON.stringify(payload))) - 1);
   }
 
   /**
@@ -135,15 +137,14 @@ export class QueueWorker {
    * and so use up an attempt without having run. It is handed back instead.
    */
   async #recover(fail: (error: Error) => void): Promise<void> {
-    const client = await this.#backend.client;
-    if (client.status === "end") return fail(new Error("the connection has ended"));
+    if (this.#client!.status === "end") return fail(new Error("the connection has ended"));
     if (this.#awaitingReturn) return;
     this.#awaitingReturn = true;
     const ranges = this.#backend.getRanges(["active"], 0, -1).finally(() => (this.#awaitingReturn = false));
     const handBack = async (id: string): Promise<void> => {
-      const token = await client.get(`${this.#backend.toKey(id)}:lock`);
+      const token = await lockToken(this.#backend, id);
       await setImmediate(); // Replies keep their order, so a job that did arrive is known by now, or is done.
-      if (!token?.startsWith(this.#worker.id) || this.#fetched.has(id) || [...this.#held.values()].includes(id)) return;
+      if (!token?.startsWith(this.#worker.id) || [...this.#held].some((job) => job.id === id)) return;
       // Refused if the job is done, since its outcome was sent first.
       await this.#backend.moveJobFromActiveToWait(id, token).catch(() => {});
     };

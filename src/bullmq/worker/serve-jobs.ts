@@ -70,9 +70,9 @@ function* within(seconds: number, promise: Promise<void>): Steps<boolean> {
 
 function* drain(worker: QueueWorker, runner: JobRunner, grace: number): Steps<void> {
   worker.stopTaking();
-  if (yield* within(grace, worker.whenIdle())) return;
+  if (yield* within(grace, runner.whenIdle())) return;
   runner.interrupt(STOPPED);
-  yield* abandonable(worker.whenIdle());
+  yield* abandonable(runner.whenIdle());
 }
 
 function* windDown(worker: QueueWorker, runner: JobRunner, grace: number, report: Report): Steps<void> {
