@@ -60,7 +60,8 @@ async function jobsIn(file: string): Promise<ThreadFunction[]> {
 
 export async function work(args: string[]): Promise<void> {
   const { flags, file } = readArguments(args);
-  const url = flags.redis ?? process.env.REDIS_URL;
+  // A secret that was read from a file often ends in a line break.
+  const url = (flags.redis ?? process.env.REDIS_URL)?.trim();
   if (flags.queue === undefined) throw new UsageError("worker needs --queue NAME");
   if (url === undefined) throw new UsageError("worker needs --redis URL, or REDIS_URL in its environment");
   const threads = count(flags, "threads");

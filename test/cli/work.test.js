@@ -55,7 +55,7 @@ fleetTest(
     assert.match(refused.stderr, /cannot reach the queue 'jobs' of Redis at 127\.0\.0\.1:\d+: WRONGPASS/);
 
     const url = urlWith("hunter2/@#");
-    const running = worker([QUEUE_JOBS, "--queue", "jobs"], { REDIS_URL: url });
+    const running = worker([QUEUE_JOBS, "--queue", "jobs"], { REDIS_URL: ` ${url}\r\n` });
     fleet.own({ [Symbol.asyncDispose]: () => (running.child.kill("SIGKILL"), running.ended) });
     const executor = fleet.executor({ connection: { url } });
     assert.equal(await executor.call("add", 1, 2), 3);
