@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { rate, report, times } from "../measure.ts";
 import type { compute } from "../threads/jobs.ts";
 
@@ -26,7 +27,8 @@ async function plain(): Promise<Submit> {
   return async (name, value) => (await queue.add(name, value)).waitUntilFinished(events);
 }
 
-const submit = await (side === "plain" ? plain() : ours());
+if (side === "hooked") new AsyncLocalStorage().enterWith(0);
+const submit = await (side === "ours" ? ours() : plain());
 
 async function oneByOne(count: number): Promise<void> {
   for (let done = 0; done < count;) done = await submit("increment", done);

@@ -6,9 +6,12 @@ import { createInterface } from "node:readline";
 import type { Case } from "../cases.ts";
 import { type Contender, end, launch, script, succeeds } from "../contenders.ts";
 
-/** A caller, its workers and a Redis of their own on a Unix socket, each in a process. */
+/**
+ * A caller, its workers and a Redis of their own on a Unix socket, each in a process. "hooked" is plain BullMQ in a
+ * program that uses an AsyncLocalStorage, which before Node 24 slows every promise.
+ */
 function fleet(
-  side: "ours" | "plain",
+  side: "ours" | "plain" | "hooked",
   workload: string,
   size: number,
   workers: number,
@@ -40,8 +43,18 @@ function againstPlain(id: string, title: string, workload: string, size: number,
   const contenders = {
     ours: fleet("ours", workload, size, 1, concurrency),
     BullMQ: fleet("plain", workload, size, 1, concurrency),
+    "BullMQ with a storage": fleet("hooked", workload, size, 1, concurrency),
   };
-  return { id, title, unit: "rate", contenders, ratios: [["ours", "BullMQ", 0.9]] };
+  return {
+    id,
+    title,
+    unit: "rate",
+    contenders,
+    ratios: [
+      ["ours", "BullMQ", 0.9],
+      ["ours", "BullMQ with a storage"],
+    ],
+  };
 }
 
 export const queueCases: Case[] = [

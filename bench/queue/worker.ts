@@ -1,9 +1,11 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { increment } from "../threads/jobs.ts";
 
 const [slots, side, path] = process.argv.slice(2);
 const options = { connection: { path }, concurrency: Number(slots) };
 
-if (side === "plain") {
+if (side === "hooked") new AsyncLocalStorage().enterWith(0);
+if (side !== "ours") {
   const { Worker } = await import("bullmq");
   await new Worker<number, number>("bench", async (job) => increment(job.data), options).waitUntilReady();
   console.log(0);
