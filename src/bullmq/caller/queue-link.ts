@@ -7,7 +7,7 @@
  */
 import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
 import type { IRedisClient, JobJson, Queue, RedisQueueBackend } from "bullmq";
-import { gatherWrites, removeEnded } from "../beneath-bullmq.ts";
+import { removeEnded } from "../redis-keys.ts";
 import { Connections, type Report } from "../connections.ts";
 import { isPointer } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
@@ -112,8 +112,7 @@ export class QueueLink {
       this.#answered();
     };
     const send = (): void => {
-      // The first job of a burst leaves at once.
-      if (this.#unanswered++ > 0) gatherWrites(this.#client!);
+      this.#unanswered++;
       // Not through the queue, whose layers are costly where promises are hooked, as on Node 20.
       const json = { id, name, data, opts: { attempts }, timestamp: Date.now() } as JobJson;
       this.#backend.addJob(json, id).then(stored, refused);

@@ -2,7 +2,7 @@
 import { clearInterval, setInterval } from "node:timers";
 import { setImmediate } from "node:timers/promises";
 import type { IRedisClient, Job, RedisQueueBackend, Worker } from "bullmq";
-import { lockToken } from "../beneath-bullmq.ts";
+import { lockToken } from "../redis-keys.ts";
 import { Connections, type Report } from "../connections.ts";
 import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";

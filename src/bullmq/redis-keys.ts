@@ -1,6 +1,4 @@
-/** All that rests on how BullMQ names its keys, or on its client being ioredis. Each says what happens otherwise. */
-import type { Writable } from "node:stream";
-import { setImmediate } from "node:timers";
+/** All that rests on how BullMQ names its keys. Each says what happens otherwise. */
 import type { IRedisClient, RedisQueueBackend } from "bullmq";
 
 /** Who holds a job. If the key is not found, the job is left to BullMQ's check for stalled jobs. */
@@ -34,12 +32,4 @@ export async function removeEnded(backend: RedisQueueBackend, ids: string[]): Pr
   const others = (await client.runCommand(REMOVE_COMMAND, args)) as string[];
   const removed = await Promise.all(others.map((id) => backend.remove(id, false)));
   return others.filter((_, i) => removed[i] === 0);
-}
-
-/** Sends the commands of this turn of Node's loop in one write. With another client, each has its own. */
-export function gatherWrites(client: IRedisClient): void {
-  const { stream } = client as { stream?: Writable };
-  if (stream?.writableCorked !== 0) return;
-  stream.cork();
-  setImmediate(() => stream.uncork());
 }
