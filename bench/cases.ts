@@ -233,6 +233,17 @@ export const cases: Case[] = [
     ratios: [["LoopPool of 2", "one loop", 1.6]],
   },
   ...queueCases,
+  {
+    id: "simulation",
+    title: "1,000 runs of three hosts with intercept; the target is 100/s",
+    unit: "rate",
+    contenders: {
+      "node:http": alone(script("simulation/three-hosts", "plain", 1000)),
+      Express: alone(script("simulation/three-hosts", "express", 1000)),
+      Fastify: alone(script("simulation/three-hosts", "fastify", 1000)),
+    },
+    ratios: [],
+  },
   scaling("tasks", "100,000 and a million tasks", ours("spawn", 1e5), ours("spawn", 1e6)),
   scaling("timers", "100,000 and a million timers", ours("timers", 1e5), ours("timers", 1e6)),
   scaling("waiters", "100,000 and a million cancelled waiters", ours("waiters", 1e5), ours("waiters", 1e6)),

@@ -7,7 +7,7 @@
 import os from "node:os";
 import { clearTimeout, setTimeout } from "node:timers";
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
-import { currentScope } from "../core/current.ts";
+import { currentScope, outsideScopes } from "../core/current.ts";
 import { Deque } from "../base/deque.ts";
 import { type Duration, toSeconds } from "../base/duration.ts";
 import { requireInteger } from "../base/errors.ts";
@@ -213,7 +213,9 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     slot.worker.send({ kind: "cancel", id: slot.current!.id, message: undefined });
     if (this.#killAfter === Infinity) return;
     clearTimeout(slot.killTimer);
-    slot.killTimer = setTimeout(() => this.#kill(slot), Math.min(this.#killAfter * 1000, 2 ** 31 - 1)).unref();
+    const delay = Math.min(this.#killAfter * 1000, 2 ** 31 - 1);
+    // In real time, even in a simulation, whose clock waits for the thread.
+    slot.killTimer = outsideScopes(() => setTimeout(() => this.#kill(slot), delay).unref());
   }
 
   #kill(slot: Slot): void {

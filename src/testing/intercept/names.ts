@@ -1,5 +1,7 @@
-/** `node:dns`, answered from the simulation's hosts. */
+/** `node:dns`, and what a host says of itself, answered from the simulation's hosts. */
 import dns, { type LookupOptions } from "node:dns";
+import { createRequire } from "node:module";
+import type os from "node:os";
 import { captureSurroundings } from "../../core/current.ts";
 import type { Family } from "../../drivers/driver.ts";
 import { errnoOf, lookupBinding, type Request, resolverPrototype } from "./node-internals.ts";
@@ -56,7 +58,19 @@ function query(kind: string): (world: World, original: unknown, request: Request
   };
 }
 
+function interfaces({ machine }: World): ReturnType<typeof os.networkInterfaces> {
+  const ipv4 = { family: "IPv4", netmask: "255.0.0.0", mac: "00:00:00:00:00:00" } as const;
+  return {
+    lo: [{ ...ipv4, address: "127.0.0.1", cidr: "127.0.0.1/8", internal: true }],
+    eth0: [{ ...ipv4, address: machine.address, cidr: `${machine.address}/8`, internal: false }],
+  };
+}
+
 export function hookNames(): void {
+  // The default import is only a view of the module.
+  const system = createRequire(process.execPath)("node:os") as typeof os;
+  patch(system, "hostname", (world) => world.machine.name);
+  patch(system, "networkInterfaces", interfaces);
   patch(lookupBinding(), "getaddrinfo", getAddrInfo);
   patch(lookupBinding(), "getnameinfo", getNameInfo);
   patch(dns.promises, "lookup", lookUp);

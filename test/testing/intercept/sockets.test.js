@@ -3,6 +3,7 @@ import dgram from "node:dgram";
 import dns from "node:dns";
 import { once } from "node:events";
 import net from "node:net";
+import { hostname, networkInterfaces } from "node:os";
 import { buffer, text } from "node:stream/consumers";
 import { test } from "node:test";
 import tls from "node:tls";
@@ -176,6 +177,7 @@ interceptTest("a host that crashes loses its timers and sockets, and hears nothi
 interceptTest("every way to look a name up sees the simulated hosts, and only those", async ({ network }) => {
   const { address } = network.host("db");
   const { promises } = dns;
+  assert.deepEqual(await on(network, "db", () => [hostname(), networkInterfaces().eth0[0].address]), ["db", address]);
   assert.deepEqual(await savedEarly.lookup("db"), { address, family: 4 });
   assert.deepEqual(await promises.lookup("db", { all: true }), [{ address, family: 4 }]);
   assert.deepEqual(await promises.lookup("localhost", 6), { address: "::1", family: 6 });

@@ -1,14 +1,17 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { readFile } from "node:fs/promises";
 import { test } from "node:test";
 import timers from "node:timers";
 import * as promised from "node:timers/promises";
 import { inspect, promisify } from "node:util";
 import fc from "fast-check";
-import { createTask, Event, getRunningLoop, sleep } from "asyncio-ts";
+import { createTask, Event, getRunningLoop, sleep, ThreadPoolExecutor } from "asyncio-ts";
 import { DeadlockError, simulate } from "asyncio-ts/testing";
 import { thrownBy } from "../../support/harness.js";
 import { delay, interceptTest } from "../../support/intercept.js";
+import { job, sharedFlags } from "../../support/jobs.js";
+import { using } from "../../support/net.js";
 import { script } from "../../support/programs.js";
 
 const intercepted = (work, options) => simulate(work, { intercept: true, ...options });
@@ -264,3 +267,13 @@ test("tasks on foreign promises end without a report, on other hosts and after a
   await intercepted(() => (watch(), createTask(poll, { name: "deaf" }), sleep(1)));
   assert.match(seen[1], /"deaf" did not end/);
 });
+
+interceptTest("a pool's own timer stays real, and kills a thread that the clock is waiting for", ({ loop }) =>
+  using(new ThreadPoolExecutor({ maxWorkers: 1, terminateOnCancel: "20ms" }), async (pool) => {
+    const flags = sharedFlags();
+    const spinning = loop.runInExecutor(pool, job("spinWithServer"), flags);
+    while (Atomics.load(flags, 0) === 0) await readFile(import.meta.filename);
+    spinning.cancel();
+    assert.deepEqual([await loop.runInExecutor(pool, job("add"), 2, 2), loop.time()], [4, 0]);
+  }),
+);
