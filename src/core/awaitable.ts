@@ -21,8 +21,10 @@ let marker = -1;
 let microtaskOfLastRead = 0;
 /** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
 let callsExpected = 0;
-let readsSinceForgetting: number | undefined;
+let forgetting = false;
+/** All reads of `then`. It wraps around, so as to stay a small integer. */
 let reads = 0;
+const READS_MASK = 0xfffffff;
 
 /** A number that changes whenever code begins to `await` a library call. */
 export function libraryAwaits(): number {
@@ -96,15 +98,16 @@ const NO_PROMISE = { then: misused, catch: misused, finally: misused };
 /** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */
 export function handBack(strand: Strand): void {
   if (callsExpected === 0) strand.scope.loop.scheduler.handBack(strand.scope.owner);
-  else if (readsSinceForgetting === undefined) forgetExpectedCalls();
+  else if (!forgetting) forgetExpectedCalls();
 }
 
 /** Code that reads `then` only to see whether it exists never calls it. The engine's calls are all queued by now. */
 function forgetExpectedCalls(): void {
-  readsSinceForgetting = 0;
+  const readsBefore = reads;
+  forgetting = true;
   void settled.then(() => {
-    callsExpected = Math.min(callsExpected, readsSinceForgetting!);
-    readsSinceForgetting = undefined;
+    callsExpected = Math.min(callsExpected, (reads - readsBefore) & READS_MASK);
+    forgetting = false;
   });
 }
 
@@ -158,8 +161,7 @@ export abstract class Awaitable<T> implements Promise<T> {
   /** As a promise's, and what `await` calls. The wait belongs to the calling task, and is cancelled with it. */
   get then(): Promise<T>["then"] {
     callsExpected++;
-    reads = (reads + 1) & 0xfffffff;
-    if (readsSinceForgetting !== undefined) readsSinceForgetting++;
+    reads = (reads + 1) & READS_MASK;
     microtaskOfLastRead = executionAsyncId();
     if (microtaskOfLastRead === 0) {
       microtaskOfLastRead = marker;
