@@ -1,6 +1,5 @@
 /** The life of one HTTP server on this loop, from listening until its last request has cleaned up. */
 import { type Duration, toSeconds } from "../base/duration.ts";
-import { TimeoutError } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
 import { callInScope } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
@@ -12,7 +11,7 @@ import { formatEndpoint } from "../drivers/address.ts";
 import { emptyBacklog } from "../net/backlog.ts";
 import { DEFAULT_GRACE } from "../net/server.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
-import { timeout } from "../tasks/timeout.ts";
+import { finishesWithin } from "../tasks/timeout.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { HttpClients, type NodeHttpServer } from "./http-clients.ts";
 
@@ -126,9 +125,7 @@ export class HttpService implements Resource {
 
   *#windDown(): Steps<void> {
     try {
-      yield* timeout(this.#grace, this.#drain());
-    } catch (error) {
-      if (!(error instanceof TimeoutError)) throw error;
+      yield* finishesWithin(this.#grace, this.#drain());
     } finally {
       this.#dropClients();
       this.clients.cancelHandlers();

@@ -1,10 +1,9 @@
 /** What happens on leaving `run()`. */
 import { formatSeconds } from "../base/duration.ts";
-import { TimeoutError } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
-import { timeout } from "../tasks/timeout.ts";
+import { finishesWithin } from "../tasks/timeout.ts";
 import { watchFutures } from "../tasks/wait.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
@@ -52,20 +51,13 @@ export function* shutDown(loop: LoopCore, patience: number): Steps<void> {
   loop.beginShutdown();
   const limit = `${formatSeconds(patience)} (shutdownTimeout)`;
   const servesRequests = [...loop.resources].some((resource) => resource.finishRequests !== undefined);
-  try {
-    if (servesRequests) yield* timeout(patience, finishRequests(loop));
-  } catch (error) {
-    if (!(error instanceof TimeoutError)) throw error; // What is left is cancelled next, and named if it stays.
-  }
+  // What is left is cancelled next, and named if it stays.
+  if (servesRequests) yield* finishesWithin(patience, finishRequests(loop));
   // Closing a resource calls protocols back, and they may start tasks, so tasks are cancelled once more at the end.
   for (const stage of [cancelTasks, finaliseAsyncGenerators, closeResources, cancelTasks]) {
-    try {
-      yield* timeout(patience, stage(loop));
-    } catch (error) {
-      if (!(error instanceof TimeoutError)) throw error;
-      if (stage === closeResources) abandonResources(loop, limit);
-      else abandonTasks(loop, limit);
-    }
+    if (yield* finishesWithin(patience, stage(loop))) continue;
+    if (stage === closeResources) abandonResources(loop, limit);
+    else abandonTasks(loop, limit);
   }
 }
 

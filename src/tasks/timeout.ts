@@ -170,3 +170,14 @@ export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [ti
 export function timeoutAt<T>(when: number | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
   return withBody("timeoutAt", withDeadline(when, false, body));
 }
+
+/** As `timeout`, for a wait whose end by the deadline is no error. Gives whether `work` finished. */
+export function* finishesWithin(seconds: number, work: Steps<unknown>): Steps<boolean> {
+  try {
+    yield* timeout(seconds, work);
+    return true;
+  } catch (error) {
+    if (error instanceof TimeoutError) return false;
+    throw error;
+  }
+}

@@ -1,5 +1,5 @@
 import { type Duration, toSeconds } from "../../base/duration.ts";
-import { requireInteger, RuntimeError, show, TimeoutError } from "../../base/errors.ts";
+import { requireInteger, RuntimeError, show } from "../../base/errors.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
 import { type Coroutine, fromSteps } from "../../core/coroutine.ts";
 import { outsideScopes } from "../../core/current.ts";
@@ -8,7 +8,7 @@ import type { Resource } from "../../core/loop/resources.ts";
 import { currentStrand, type Steps } from "../../core/strand.ts";
 import { DEFAULT_GRACE } from "../../net/server.ts";
 import { abandonable, toList } from "../../tasks/ensure-future.ts";
-import { timeout } from "../../tasks/timeout.ts";
+import { finishesWithin } from "../../tasks/timeout.ts";
 import { uncancellable } from "../../tasks/uncancellable.ts";
 import type { Executor } from "../../threads/executor.ts";
 import { loadJob, requireJob, type ThreadFunction } from "../../threads/job.ts";
@@ -55,29 +55,20 @@ function* loadCatalogue(jobs: Iterable<ThreadFunction>): Steps<Catalogue> {
   return new Map(yield* abandonable(Promise.all(entries)));
 }
 
-/** Whether `promise` resolved in time. */
-function* within(seconds: number, promise: Promise<void>): Steps<boolean> {
-  try {
-    yield* timeout(seconds, function* () {
-      yield* abandonable(promise);
-    });
-    return true;
-  } catch (error) {
-    if (error instanceof TimeoutError) return false;
-    throw error;
-  }
+function* untilResolved(promise: Promise<void>): Steps<void> {
+  yield* abandonable(promise);
 }
 
 function* drain(worker: QueueWorker, runner: JobRunner, grace: number): Steps<void> {
   worker.stopTaking();
-  if (yield* within(grace, runner.whenIdle())) return;
+  if (yield* finishesWithin(grace, untilResolved(runner.whenIdle()))) return;
   runner.interrupt(STOPPED);
   yield* abandonable(runner.whenIdle());
 }
 
 function* windDown(worker: QueueWorker, runner: JobRunner, grace: number, report: Report): Steps<void> {
   yield* drain(worker, runner, grace);
-  if (yield* within(CLOSING_PATIENCE / 1000, worker.finish())) return;
+  if (yield* finishesWithin(CLOSING_PATIENCE / 1000, untilResolved(worker.finish()))) return;
   report("Redis did not answer as this worker stopped, so the outcomes of its last jobs may be lost");
 }
 

@@ -3,7 +3,6 @@ import type { Flushable } from "../../scheduler/scheduler.ts";
 import { Latch } from "../../core/latch.ts";
 import { currentStrand, type Steps } from "../../core/strand.ts";
 import type { Task } from "../../core/task.ts";
-import { TimeoutError } from "../../base/errors.ts";
 import type { Channel } from "../../drivers/driver.ts";
 import { SocketChannel } from "../../drivers/node/socket-channel.ts";
 import type { Clients } from "../../net/clients.ts";
@@ -11,7 +10,7 @@ import { HttpService } from "../../http/http-service.ts";
 import { addressInfo } from "../../http/sockets/channel-socket.ts";
 import { pretendToListen } from "../../http/sockets/node-internals.ts";
 import { type ConnectionHandler, handlerClients } from "../../streams/streams.ts";
-import { timeout } from "../../tasks/timeout.ts";
+import { finishesWithin } from "../../tasks/timeout.ts";
 import { watchFutures } from "../../tasks/wait.ts";
 import type { FromWorker, Send, ServiceMessage, ServicePlan } from "../messages/messages.ts";
 import { loaded, makeServer } from "./make-server.ts";
@@ -81,11 +80,7 @@ export class ServiceHost implements Flushable {
   /** Stops an HTTP server, and waits for no longer than its grace. */
   *finishRequests(): Steps<void> {
     if (this.#plan.speaks !== "http") return;
-    try {
-      yield* timeout(this.#plan.settings.grace, this.#stopHttp());
-    } catch (error) {
-      if (!(error instanceof TimeoutError)) throw error;
-    }
+    yield* finishesWithin(this.#plan.settings.grace, this.#stopHttp());
   }
 
   flush(): void {
