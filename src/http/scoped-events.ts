@@ -6,6 +6,7 @@ import type { EventEmitter } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2Stream } from "node:http2";
 import type { Socket } from "node:net";
+import { symbolOn } from "../base/symbols.ts";
 import { callInScope, inheritedScope } from "../core/current.ts";
 import type { Scope } from "../core/scope.ts";
 
@@ -79,7 +80,7 @@ function houseQueuedWrites(response: ServerResponse, home: Home): void {
 function houseWebSocket(socket: Housed, home: Home): void {
   const look = (event: unknown): void => {
     if (event !== "data") return;
-    const key = Object.getOwnPropertySymbols(socket).find((each) => each.description === "websocket");
+    const key = symbolOn(socket, "websocket");
     const webSocket = key && (Reflect.get(socket, key) as Housed | undefined);
     if (typeof webSocket?.emit === "function") house(webSocket, home);
   };

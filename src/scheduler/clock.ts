@@ -14,7 +14,7 @@ export interface Clock {
   close(): void;
 }
 
-const LONGEST_NODE_DELAY = 2 ** 31 - 1;
+export const LONGEST_NODE_DELAY = 2 ** 31 - 1;
 const [FIRST_SECOND] = hrtime();
 
 /** Seconds of real time, counted from about when the library loaded, which keeps their precision high. */

@@ -13,6 +13,7 @@ import { type Duration, toSeconds } from "../base/duration.ts";
 import { requireInteger } from "../base/errors.ts";
 import type { Future } from "../core/future.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
+import { LONGEST_NODE_DELAY } from "../scheduler/clock.ts";
 import type { Scheduler } from "../scheduler/scheduler.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
@@ -213,7 +214,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     slot.worker.send({ kind: "cancel", id: slot.current!.id, message: undefined });
     if (this.#killAfter === Infinity) return;
     clearTimeout(slot.killTimer);
-    const delay = Math.min(this.#killAfter * 1000, 2 ** 31 - 1);
+    const delay = Math.min(this.#killAfter * 1000, LONGEST_NODE_DELAY);
     // In real time, even in a simulation, whose clock waits for the thread.
     slot.killTimer = outsideScopes(() => setTimeout(() => this.#kill(slot), delay).unref());
   }

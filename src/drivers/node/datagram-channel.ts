@@ -1,5 +1,6 @@
 import dgram, { type Socket, type SocketOptions } from "node:dgram";
 import dns from "node:dns";
+import { symbolOn } from "../../base/symbols.ts";
 import { outsideScopes } from "../../core/current.ts";
 import type { Steps } from "../../core/strand.ts";
 import { anyAddress, familyOf } from "../address.ts";
@@ -66,7 +67,7 @@ class NodeDatagramChannel implements DatagramChannel {
 
   info(name: string): unknown {
     if (name !== "fd") return name === "sockname" ? this.#sockname : name === "peername" ? this.#peername : undefined;
-    const state = Object.getOwnPropertySymbols(this.#socket).find((symbol) => symbol.description === "state symbol");
+    const state = symbolOn(this.#socket, "state symbol");
     return state && descriptorOf({ _handle: (Reflect.get(this.#socket, state) as { handle?: unknown }).handle });
   }
 }

@@ -1,8 +1,6 @@
 import { clearTimeout, setTimeout } from "node:timers";
 import { outsideScopes } from "../../core/current.ts";
-import { realTime } from "../../scheduler/clock.ts";
-
-const LONGEST_NODE_DELAY = 2 ** 31 - 1;
+import { LONGEST_NODE_DELAY, realTime } from "../../scheduler/clock.ts";
 
 /**
  * A socket's `setTimeout`. Node's HTTP server sets and clears that for every request, so here those only move a

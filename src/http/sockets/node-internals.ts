@@ -3,6 +3,7 @@
  * fails, servers keep Node's own sockets.
  */
 import net, { type AddressInfo, type Server, type Socket } from "node:net";
+import { symbolOn } from "../../base/symbols.ts";
 import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
 import { disown } from "../../drivers/system/ledger.ts";
 
@@ -131,10 +132,15 @@ export function internalsAreAsExpected(server: Server): boolean {
   );
 }
 
+/** Where an HTTP server keeps the parsers of its connections, once it listens. */
+export function parserListOf(server: Server): unknown {
+  const key = symbolOn(server, "http.server.connections");
+  return key && Reflect.get(server, key);
+}
+
 /** The sockets on which the server's parsers are not in the middle of a request; none if that cannot be told. */
 export function socketsBetweenRequests(server: Server): Set<Socket> {
-  const key = Object.getOwnPropertySymbols(server).find((each) => each.description === "http.server.connections");
-  const parsers = key && (Reflect.get(server, key) as { idle?(): { socket: Socket }[] } | undefined);
+  const parsers = parserListOf(server) as { idle?(): { socket: Socket }[] } | undefined;
   return new Set(parsers?.idle?.().map(({ socket }) => socket));
 }
 

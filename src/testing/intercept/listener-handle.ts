@@ -1,11 +1,10 @@
 /** What a `net.Server` has in place of a listening TCP handle. */
 import { captureSurroundings } from "../../core/current.ts";
 import type { Acceptor, Channel, Endpoint } from "../../drivers/driver.ts";
-import { codeOf } from "../../drivers/system-error.ts";
+import { codeOf, errnoOf } from "../../drivers/system-error.ts";
 import { SimulatedListener } from "../network/connecting.ts";
 import type { Machine } from "../network/fabric.ts";
 import type { SimulatedChannel } from "../network/simulated-channel.ts";
-import { errnoOf } from "./node-internals.ts";
 import { report, StreamLink } from "./stream-handle.ts";
 import type { World } from "./world.ts";
 

@@ -4,7 +4,8 @@ import { createRequire } from "node:module";
 import type os from "node:os";
 import { captureSurroundings } from "../../core/current.ts";
 import type { Family } from "../../drivers/driver.ts";
-import { errnoOf, lookupBinding, type Request, resolverPrototype } from "./node-internals.ts";
+import { errnoOf } from "../../drivers/system-error.ts";
+import { lookupBinding, type Request, resolverPrototype } from "./node-internals.ts";
 import { patch } from "./patch.ts";
 import type { World } from "./world.ts";
 

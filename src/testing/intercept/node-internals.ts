@@ -7,10 +7,10 @@ import dns from "node:dns";
 import http from "node:http";
 import { clearTimeout, setTimeout } from "node:timers";
 import tls from "node:tls";
-import { getSystemErrorMap } from "node:util";
 import { NotImplementedError } from "../../base/errors.ts";
-
-const LONGEST_NODE_DELAY = 2 ** 31 - 1;
+import { symbolOn } from "../../base/symbols.ts";
+import { parserListOf } from "../../http/sockets/node-internals.ts";
+import { LONGEST_NODE_DELAY } from "../../scheduler/clock.ts";
 
 type Callback = (...args: unknown[]) => unknown;
 
@@ -111,10 +111,6 @@ export function resolverPrototype(): object {
   return Object.getPrototypeOf(Reflect.get(new dns.Resolver(), "_handle")) as object;
 }
 
-export function symbolOn(target: object, description: string): symbol | undefined {
-  return Object.getOwnPropertySymbols(target).find((key) => key.description === description);
-}
-
 /** The key of the method that gives a socket another handle. */
 export function reinitializeKey(): symbol {
   return symbolOn(net.Socket.prototype, "kReinitializeHandle")!;
@@ -170,7 +166,7 @@ export function parserListPrototype(): object {
   const server = http.createServer();
   server.emit("listening");
   server.close();
-  return Object.getPrototypeOf(Reflect.get(server, symbolOn(server, "http.server.connections")!)) as object;
+  return Object.getPrototypeOf(parserListOf(server)) as object;
 }
 
 /** A parser is never collected before Node frees it, and keeps its socket, which keeps a whole simulation. */
@@ -182,14 +178,6 @@ export function releaseParser(socket: object | undefined): void {
   if (parser._consumed === true) parser.unconsume();
   if (Reflect.get(owner, "server") != null) parser.remove();
   parser.close();
-}
-
-let errnos: Map<string, number> | undefined;
-
-/** libuv's number for a code such as "EPIPE". */
-export function errnoOf(code: string): number {
-  errnos ??= new Map([...getSystemErrorMap()].map(([errno, [name]]) => [name, errno]));
-  return errnos.get(code)!;
 }
 
 function missingInternal(): string | undefined {

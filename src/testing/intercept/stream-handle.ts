@@ -8,11 +8,11 @@ import { Deque } from "../../base/deque.ts";
 import { captureSurroundings } from "../../core/current.ts";
 import { familyOf } from "../../drivers/address.ts";
 import type { Address, ChannelOwner, Endpoint, LastInput } from "../../drivers/driver.ts";
-import { codeOf } from "../../drivers/system-error.ts";
+import { codeOf, errnoOf } from "../../drivers/system-error.ts";
 import { connectFrom } from "../network/connecting.ts";
 import type { Machine } from "../network/fabric.ts";
 import type { SimulatedChannel } from "../network/simulated-channel.ts";
-import { errnoOf, type JSStream, jsStreamClass, ownerOf, releaseParser, type Request } from "./node-internals.ts";
+import { type JSStream, jsStreamClass, ownerOf, releaseParser, type Request } from "./node-internals.ts";
 import type { World } from "./world.ts";
 
 /** As libuv reads. Node's HTTP parser can pause only between two reads. */

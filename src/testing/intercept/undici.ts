@@ -9,9 +9,9 @@ import { createRequire } from "node:module";
 import nodeStream from "node:stream";
 import { clearTimeout, setTimeout } from "node:timers";
 import { runInThisContext } from "node:vm";
+import { symbolOn } from "../../base/symbols.ts";
 import { afterPoll } from "../../scheduler/clock.ts";
 import type { Machine } from "../network/fabric.ts";
-import { symbolOn } from "./node-internals.ts";
 import { type Original, patch } from "./patch.ts";
 import { currentWorld, type World } from "./world.ts";
 

@@ -1,5 +1,6 @@
 /** What Node's resources mean for a virtual clock. All that a simulation reads from their insides is here. */
 import { formatSeconds } from "../../base/duration.ts";
+import { type InnerSocket, rawHandleOf } from "../intercept/node-internals.ts";
 
 /** Work that ends by calling back once: file and DNS requests, connects, crypto jobs. */
 const ONE_SHOT = /^FSREQ|(REQ|REQWRAP|REQUEST|CONNECTWRAP|QUERYWRAP)$/;
@@ -71,8 +72,7 @@ export function describe(things: readonly RealThing[]): string {
 
 /** The handle under a real socket, with or without TLS. */
 export function handleOf(socket: object | undefined): NodeResource | undefined {
-  const outer = (socket as { _handle?: (NodeResource & { _parent?: NodeResource }) | null } | undefined)?._handle;
-  const handle = outer?._parent ?? outer;
+  const handle: NodeResource | undefined = socket ? rawHandleOf(socket as InnerSocket) : undefined;
   return handle?.hasRef !== undefined && handle.getAsyncId !== undefined ? handle : undefined;
 }
 
