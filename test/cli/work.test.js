@@ -3,8 +3,8 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { cancellable } from "asyncio-ts";
-import { cli, diary, fleetTest, QUEUE_JOBS } from "../support/fleet.js";
-import { scratchFolder } from "../support/programs.js";
+import { diary, fleetTest, QUEUE_JOBS } from "../support/fleet.js";
+import { cli, scratchFolder } from "../support/programs.js";
 import { startRelay } from "../support/redis.js";
 
 const NOWHERE = join(scratchFolder(), "none.sock");

@@ -5,7 +5,7 @@ import assert from "node:assert/strict";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { before, test } from "node:test";
-import { root, start } from "../support/programs.js";
+import { cli, root, start } from "../support/programs.js";
 import { needsRedis, startRedis } from "../support/redis.js";
 import { pages, read } from "./pages.js";
 
@@ -40,15 +40,7 @@ before(async () => {
 
 async function startFleet(context) {
   const { url, stop } = await startRedis();
-  const worker = start(process.execPath, [
-    "dist/cli.js",
-    "worker",
-    join(folder, "out/jobs.js"),
-    "--queue",
-    "jobs",
-    "--redis",
-    url,
-  ]);
+  const worker = cli(["worker", join(folder, "out/jobs.js"), "--queue", "jobs", "--redis", url]);
   context.after(() => (worker.child.kill("SIGKILL"), stop()));
   await worker.saw(/^serving/);
   return { REDIS_URL: url };

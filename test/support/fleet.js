@@ -5,13 +5,11 @@ import { cancellable, getRunningLoop, sleep, threadFunction, timeout, uncancella
 import { BullMQExecutor } from "asyncio-ts/bullmq";
 import { Queue } from "bullmq";
 import { loopTest } from "./harness.js";
-import { scratchFolder, start } from "./programs.js";
+import { cli, scratchFolder } from "./programs.js";
 import { needsRedis, startRedis } from "./redis.js";
 
 export const QUEUE_JOBS = "test/fixtures/jobs/queue.js";
 export const queueJob = (name) => threadFunction(new URL("../fixtures/jobs/queue.js", import.meta.url), name);
-
-export const cli = (args, options) => start(process.execPath, ["dist/cli.js", ...args], options);
 
 /** A file to which jobs add words, so that a test can see what they did. */
 export function diary() {

@@ -45,6 +45,9 @@ export function start(program, args, { env, input, ...options } = {}) {
   return { child, saw, ended };
 }
 
+/** Runs the package's command. */
+export const cli = (args, options) => start(process.execPath, ["dist/cli.js", ...args], options);
+
 /** Runs module code in a new Node process, with the library as `aio`. */
 export function script(code, { flags = [], ...options } = {}) {
   return start(
