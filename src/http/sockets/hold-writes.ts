@@ -78,8 +78,11 @@ export class WriteHolder {
     this.#socket = socket;
     // A server can be handed any stream, and only a socket gains by this.
     if (!(socket instanceof net.Socket)) return;
-    const methods = socket as unknown as Record<"_write" | "_writev", Method>;
-    const { _write, _writev } = methods;
+    // TLS calls a write done only in Node's next check phase, which for a held one comes after a poll. A request read in
+    // that poll would find the last response unfinished, and its answer would be queued where an exit cannot send it.
+    if ("encrypted" in socket) return;
+    const methods = socket as unknown as Record<"_write" | "_writev" | "destroy", Method>;
+    const { _write, _writev, destroy } = methods;
     methods._write = (...args) => this.#write(_write, args);
     methods._writev = (pieces, done) => {
       const [first, second, third] = pieces as Piece[];
@@ -87,10 +90,10 @@ export class WriteHolder {
       if (second?.chunk !== "" || third !== undefined) this.#write(_writev, [pieces, done]);
       else this.#write(_write, [first!.chunk, first!.encoding, done]);
     };
-    this.#stopBeforeDestroy(socket);
-    // Programs keep the sockets of the `connection` event to destroy them, and under TLS those are the inner ones.
-    const inner = (socket as { _parent?: Socket | null })._parent;
-    if (inner != null) this.#stopBeforeDestroy(inner);
+    methods.destroy = (...args) => {
+      this.stop();
+      return destroy.apply(socket, args);
+    };
   }
 
   /** From now on, writes go straight through. */
@@ -112,15 +115,6 @@ export class WriteHolder {
       throwUncaught(error);
     }
     this.#holding = holding;
-  }
-
-  #stopBeforeDestroy(socket: Socket): void {
-    const methods = socket as unknown as Record<"destroy", Method>;
-    const { destroy } = methods;
-    methods.destroy = (...args) => {
-      this.stop();
-      return destroy.apply(socket, args);
-    };
   }
 
   #write(write: Method, args: unknown[]): void {

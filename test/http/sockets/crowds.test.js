@@ -1,4 +1,4 @@
-// Connections that are answered in the same poll. Their small writes are made together, on every driver and over TLS.
+// Connections that are answered in the same poll. Their small writes are made together on every driver, unless over TLS.
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { readSync } from "node:fs";
