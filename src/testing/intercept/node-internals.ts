@@ -44,6 +44,13 @@ export const timeouts = {
     return delay;
   },
 
+  /** As `park`, for an unref'd one that Node has queued already. `refresh` is that of Node's own class. */
+  parkAgain(timeout: NodeTimeout, refresh: () => unknown): number {
+    const delay = timeouts.park(timeout);
+    refresh.call(timeout);
+    return delay;
+  },
+
   /** Undoes `park`, for one that is not queued. */
   unpark(timeout: NodeTimeout, delay: number, refed: boolean): void {
     timeout._idleTimeout = delay;

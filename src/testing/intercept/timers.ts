@@ -45,10 +45,10 @@ class VirtualTimer implements Timer {
   order = 0;
   refed: boolean;
   readonly timeout: NodeTimeout;
-  readonly milliseconds: number;
+  milliseconds: number;
   readonly #owner: NodeTimers;
   readonly #machine: Machine;
-  readonly #surroundings: Surroundings = captureSurroundings();
+  #surroundings: Surroundings = captureSurroundings();
 
   constructor(owner: NodeTimers, machine: Machine, timeout: NodeTimeout) {
     this.#owner = owner;
@@ -77,6 +77,16 @@ class VirtualTimer implements Timer {
     Object.setPrototypeOf(timeout, Object.getPrototypeOf(prototype) as object);
     timeouts.unpark(timeout, this.milliseconds, this.refed);
     if (this.#owner.ofCaller()?.take(timeout) === undefined) timeout.refresh();
+  }
+
+  /** Node has queued its `Timeout` again, with a new delay. False if that is no longer this simulation's business. */
+  takeBack(): boolean {
+    if (!this.#owner.live) return false;
+    const { refresh } = Object.getPrototypeOf(prototype) as { refresh: () => unknown };
+    this.milliseconds = timeouts.parkAgain(this.timeout, refresh);
+    this.#surroundings = captureSurroundings();
+    this.#owner.start(this);
+    return true;
   }
 
   run(): void {
@@ -115,7 +125,9 @@ export class NodeTimers {
 
   /** For Node's hook. False if the timer must stay real. */
   adopt(timeout: NodeTimeout): boolean {
-    if (!timeouts.isNew(timeout) || timeouts.servesWholeProcess(timeout)) return false;
+    // Node 24 gives a socket's next timeout to the timer of its last.
+    if (!timeouts.isNew(timeout)) return twins.get(timeout)?.takeBack() ?? false;
+    if (timeouts.servesWholeProcess(timeout)) return false;
     this.take(timeout);
     return true;
   }
