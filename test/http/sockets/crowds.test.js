@@ -6,10 +6,10 @@ import { createServer } from "node:http";
 import { createServer as createHttpsServer } from "node:https";
 import { Duplex } from "node:stream";
 import { identity } from "../../support/programs.js";
+import { block } from "../../support/work.js";
 import { head, sameAsListen } from "../compare.js";
 
 const CROWD = 6;
-const block = (milliseconds) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
 
 /** Several rounds, since cold code is too slow for its writes to be held. Notes are sorted, as clients have no order. */
 const together = (handler, { rounds = 8, request = (path) => head(`GET ${path}`), closes = false } = {}) =>

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { register } from "tsx/esm/api";
 import { script } from "../../support/programs.js";
+import { block } from "../../support/work.js";
 
 register();
 const { runShop } = await import("../../support/shop.js");
@@ -46,4 +47,16 @@ test("Express, Fastify, ws, fetch, axios, p-retry and ioredis give one log for e
   assert.deepEqual(together, logs);
   assert.deepEqual((await reversed).reverse(), logs);
   for (const seed of seeds.slice(0, COLD_SEEDS)) assert.deepEqual(await inNewProcess([seed]), [logs[seed - 1]]);
+});
+
+test("and the same log when the machine stalls for longer than their timeouts", async () => {
+  const runAll = () => Promise.all(seeds.slice(0, 20).map(runShop));
+  const logs = await runAll();
+  let [turns, stalls] = [0, 0];
+  let next = setImmediate(function turn() {
+    if (++turns % 100 === 0 && ++stalls <= 3) block(1100);
+    next = setImmediate(turn);
+  });
+  assert.deepEqual(await runAll().finally(() => clearImmediate(next)), logs);
+  assert.ok(stalls >= 3, `it stalled only ${stalls} times`);
 });

@@ -4,6 +4,7 @@ import { once } from "node:events";
 import http2 from "node:http2";
 import net from "node:net";
 import { delay, interceptTest } from "../../support/intercept.js";
+import { block } from "../../support/work.js";
 
 const CONNECTIONS = {
   async "a socket"() {
@@ -48,7 +49,7 @@ const SCRIPTS = {
   },
   async "real time does not fire the second timeout"(idle) {
     idle.setTimeout(50_000).setTimeout(5);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
+    block(20);
     return [5];
   },
 };
