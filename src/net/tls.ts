@@ -12,6 +12,7 @@ import type { Names } from "../drivers/node/socket-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
 import { TlsChannel } from "../drivers/node/tls-channel.ts";
 import { systemError } from "../drivers/system-error.ts";
+import { LONGEST_NODE_DELAY } from "../scheduler/clock.ts";
 import { sleep } from "../tasks/sleep.ts";
 import type { Protocol } from "../transports/protocol.ts";
 import { Transport } from "../transports/transport.ts";
@@ -155,7 +156,7 @@ export function serverTls(options: ServerTlsOptions): Tls | undefined {
   }
   // A server that never listens: it does SNI, ALPN and client certificates exactly as Node's own do.
   // Its timeout is out of reach, because the loop's clock decides.
-  const server = tls.createServer({ ...given, handshakeTimeout: 2 ** 31 - 1 });
+  const server = tls.createServer({ ...given, handshakeTimeout: LONGEST_NODE_DELAY });
   const waiting = new WeakMap<object, Done>();
   const conclude = (socket: TLSSocket, outcome: TLSSocket | Error): void => {
     const raw = wrappedBy(socket);

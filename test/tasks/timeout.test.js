@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { setTimeout as nodeSleep } from "node:timers/promises";
 import * as aio from "asyncio-ts";
 import { loopTest, simTest, thrownBy } from "../support/harness.js";
+import { block } from "../support/work.js";
 
 const { CancelledError, createTask, currentTask, sleep, timeout, timeoutAt, TimeoutError } = aio;
 
@@ -115,10 +116,9 @@ simTest("every branch of a Promise.all is cancelled, though the first ends the t
 });
 
 loopTest("when a blocked loop makes both nested deadlines pass, only the outer one throws", async () => {
-  const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 20);
   let inner;
   const body = async () => {
-    inner = await thrownBy(timeout(0.001, () => (block(), sleep(9))));
+    inner = await thrownBy(timeout(0.001, () => (block(20), sleep(9))));
     throw inner;
   };
   await assert.rejects(timeout(0.01, body), TimeoutError);

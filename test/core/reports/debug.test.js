@@ -6,6 +6,7 @@ import * as aio from "asyncio-ts";
 import { collectGarbage, thrownBy } from "../../support/harness.js";
 import { ask, echo, LOOPBACK, using } from "../../support/net.js";
 import { ca, identity, script } from "../../support/programs.js";
+import { block } from "../../support/work.js";
 
 const { createTask, getRunningLoop, sleep, timeout } = aio;
 
@@ -31,13 +32,9 @@ function markOf(traceback) {
   return /\/\* (\w+) \*\//.exec(source[line - 1])?.[1];
 }
 
-function spin(milliseconds) {
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
-}
-
 async function spinAfterForeignPromise() {
   await nodeSleep(1);
-  spin(250);
+  block(250);
 }
 
 test("reports say where a failed task, future or handle was created", async () => {
@@ -54,10 +51,10 @@ test("reports say where a failed task, future or handle was created", async () =
 test("slow callbacks and steps are reported, also after a foreign promise", async () => {
   const reports = await reportsOf(
     async (loop) => {
-      loop.callSoon(/* callback */ spin, 250);
+      loop.callSoon(/* callback */ block, 250);
       await createTask(async () => {
         await sleep(/* resumed */ 0);
-        spin(250);
+        block(250);
       });
       await createTask(/* foreign */ spinAfterForeignPromise);
     },

@@ -44,14 +44,18 @@ function programTests(it, serve, env) {
   };
   const launchFile = (code) => start(process.execPath, [fileOf(code)], { env, timeout: 30_000 });
 
-  /** Six clients ask for each of `paths` in turn. `handler` gets the responses of all six at once. */
-  async function lastAnswersOfCrowd(scheme, paths, handler) {
+  /** Six clients ask for each of `paths` in turn, and are answered together. */
+  async function lastAnswersOfCrowd(scheme, paths) {
     const program = launch(`
       import https from "node:https";
       import { identity } from "./test/support/programs.js";
+      import { block } from "./test/support/work.js";
       const waiting = [];
       await serve(announce(${scheme}.createServer(identity("localhost"), ({ url }, response) => {
-        if (waiting.push(response) === 6) (${handler})(url, waiting.splice(0));
+        if (waiting.push(response) < 6) return;
+        for (const each of waiting.splice(0)) each.end("whole");
+        if (url === "/last") process.exit();
+        if (url === "/stall") process.nextTick(setImmediate, block, 100);
       })), address);`);
     const url = `${scheme}://127.0.0.1:${await portOf(program)}`;
     const agent = new (scheme === "http" ? Agent : HttpsAgent)({ keepAlive: true, ca, servername: "localhost" });
@@ -66,30 +70,14 @@ function programTests(it, serve, env) {
   for (const scheme of ["http", "https"]) {
     it(`process.exit() loses none of a crowd's answers, over ${scheme}`, async () => {
       // A write that is queued behind the end of a handshake is lost under Node too.
-      const answers = await lastAnswersOfCrowd(
-        scheme,
-        ["/first", "/last"],
-        `(url, responses) => {
-        for (const each of responses) each.end("whole");
-        if (url === "/last") process.exit();
-      }`,
-      );
+      const answers = await lastAnswersOfCrowd(scheme, ["/first", "/last"]);
       assert.deepEqual(answers, Array(6).fill("whole"));
     });
 
     it(`nor when their requests come in the first poll after the answers before, over ${scheme}`, async () => {
       // Cold code is too slow for its writes to be held.
       const paths = [...Array(40).fill("/warm"), "/stall", "/last"];
-      const answers = await lastAnswersOfCrowd(
-        scheme,
-        paths,
-        `(url, responses) => {
-        for (const each of responses) each.end("whole");
-        if (url === "/last") process.exit();
-        const stall = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100);
-        if (url === "/stall") process.nextTick(setImmediate, stall);
-      }`,
-      );
+      const answers = await lastAnswersOfCrowd(scheme, paths);
       assert.deepEqual(answers, Array(6).fill("whole"));
     });
   }
