@@ -47,7 +47,7 @@ const FLOORS = [
   ["http"],
   ["threads"],
   ["runtime"],
-  ["*.ts", "testing", "inspect", "bullmq"],
+  ["*.ts", "testing", "inspect", "bullmq", "eslint"],
   ["cli"],
 ].map((floor) => floor.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
 

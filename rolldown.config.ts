@@ -9,6 +9,7 @@ export default defineConfig({
     testing: "src/testing/index.ts",
     inspect: "src/inspect/index.ts",
     bullmq: "src/bullmq/index.ts",
+    eslint: "src/eslint/index.ts",
     cli: "src/cli/main.ts",
     worker: "src/runtime/worker-main.ts",
   },
@@ -22,7 +23,7 @@ export default defineConfig({
     comments: false,
     // What the main entry point needs goes in one file.
     codeSplitting: {
-      groups: [{ name: "library", test: /src[\\/](?!testing|inspect|bullmq|cli|index|runtime[\\/]worker-main)/ }],
+      groups: [{ name: "library", test: /src[\\/](?!testing|inspect|bullmq|eslint|cli|index|runtime[\\/]worker-main)/ }],
     },
   },
 });
