@@ -1,4 +1,5 @@
 /** Process warnings, for mistakes that would otherwise be silent. They need no debug mode. */
+import { nodeGlobal } from "./realm.ts";
 
 const given = new Set<string>();
 
@@ -11,7 +12,8 @@ export function unwarned(subject: string): boolean {
 export function warnOnce(code: `ASYNCIO_${string}`, message: string, detail?: string, subject: string = code): void {
   if (given.has(subject)) return;
   given.add(subject);
-  const warning = Object.assign(new Error(message), { name: "AsyncioWarning", code }, detail && { detail });
+  // Node refuses an error of another realm.
+  const warning = Object.assign(new nodeGlobal.Error(message), { name: "AsyncioWarning", code }, detail && { detail });
   // `emitWarning` waits for a tick, and none comes once the process is ending.
   if (Reflect.get(process, "_exiting") === true) process.emit("warning", warning);
   else process.emitWarning(warning);

@@ -1,5 +1,5 @@
-import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
 import type { ConnectionOptions, IRedisClient, QueueBase, QueueEvents, RedisQueueBackend } from "bullmq";
+import { clearInterval, clearTimeout, setInterval, setTimeout } from "../base/real-timers.ts";
 import { loadBullMQ } from "./load-bullmq.ts";
 import { BLOCKING_READ } from "./settings.ts";
 import type { Target } from "./target.ts";

@@ -1,5 +1,6 @@
 import nodeModule from "node:module";
 import type * as BullMQ from "bullmq";
+import { distFolder, ownFile } from "../base/whereabouts.ts";
 import { RuntimeError } from "../base/errors.ts";
 
 const INSTALL = "npm install bullmq@6 ioredis";
@@ -12,11 +13,12 @@ let loaded: typeof BullMQ | undefined;
  */
 export function loadBullMQ(): typeof BullMQ {
   if (loaded !== undefined) return loaded;
-  const require = nodeModule.createRequire(import.meta.url);
+  const require = nodeModule.createRequire(ownFile());
   try {
     require.resolve("bullmq");
   } catch (cause) {
-    throw new RuntimeError(`asyncio-ts/bullmq needs BullMQ, which is not installed: ${INSTALL}`, { cause });
+    const where = distFolder() === undefined ? " beside the bundle" : "";
+    throw new RuntimeError(`asyncio-ts/bullmq needs BullMQ, which is not installed${where}: ${INSTALL}`, { cause });
   }
   const bullmq = require("bullmq") as typeof BullMQ;
   if (typeof bullmq.Queue.prototype.getBackend !== "function") {

@@ -1,7 +1,7 @@
 /** `ps`, `pstree` and `top`: the tasks of another process. */
 import net from "node:net";
 import { text } from "node:stream/consumers";
-import { setTimeout } from "node:timers/promises";
+import { delay } from "../base/real-timers.ts";
 import { renderTable, renderTree } from "../inspect/render.ts";
 import type { Snapshot, TaskRow } from "../inspect/snapshot.ts";
 import { requirePrivate, socketFolder } from "../inspect/socket-path.ts";
@@ -60,7 +60,7 @@ function showFrame(pid: number, snapshot: Snapshot): void {
 async function top(pid: number): Promise<void> {
   for (let snapshot = await fetchSnapshot(pid); ;) {
     showFrame(pid, snapshot);
-    await setTimeout(REFRESH_MS);
+    await delay(REFRESH_MS);
     try {
       snapshot = await fetchSnapshot(pid);
     } catch (error) {

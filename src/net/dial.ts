@@ -1,3 +1,4 @@
+import { isError } from "../base/realm.ts";
 import { ExceptionGroup } from "../base/errors.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import { Latch } from "../core/latch.ts";
@@ -36,7 +37,7 @@ export function* dial(network: Network, routes: Route[], delay: number, name: En
     const conclude = (outcome: Channel | Error): void => {
       concluded = true;
       underWay.delete(route);
-      if (outcome instanceof Error) {
+      if (isError(outcome)) {
         errors[index] = outcome;
         if (++failed === routes.length) decided.open();
         else if (started < routes.length) startNext();

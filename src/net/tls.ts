@@ -1,6 +1,8 @@
 /** TLS handshakes. The connection is handed to `node:tls`, and comes back as a channel. */
 import type { Duplex } from "node:stream";
 import tls, { type ConnectionOptions, type TlsOptions, type TLSSocket } from "node:tls";
+import { setImmediate } from "../base/real-timers.ts";
+import { isError } from "../base/realm.ts";
 import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import { CancelledError, show, TimeoutError } from "../base/errors.ts";
 import { Latch } from "../core/latch.ts";
@@ -82,8 +84,8 @@ export class Tls {
     let outcome: Channel | Error | undefined;
     const done: Done = (result) => {
       if (outcome === undefined)
-        outcome = result instanceof Error ? result : new TlsChannel(loop.scheduler, result, raw, names);
-      else if (!(result instanceof Error)) result.destroy();
+        outcome = isError(result) ? result : new TlsChannel(loop.scheduler, result, raw, names);
+      else if (!isError(result)) result.destroy();
       raw.allowHalfOpen = true;
       ended.open();
     };
@@ -97,10 +99,10 @@ export class Tls {
       for (const chunk of early.toReversed()) if (chunk.length > 0) raw.unshift(chunk);
       socket = this.#begin(raw, done);
       yield* ended;
-      if (outcome instanceof Error) throw outcome;
+      if (isError(outcome)) throw outcome;
       return outcome!;
     } catch (error) {
-      if (!(outcome instanceof Error)) outcome?.destroy();
+      if (!isError(outcome)) outcome?.destroy();
       socket?.destroy();
       raw.destroy();
       throw error;
@@ -161,7 +163,7 @@ export function serverTls(options: ServerTlsOptions): Tls | undefined {
   const conclude = (socket: TLSSocket, outcome: TLSSocket | Error): void => {
     const raw = wrappedBy(socket);
     const done = raw && waiting.get(raw);
-    if (done === undefined || outcome instanceof Error) socket.destroy();
+    if (done === undefined || isError(outcome)) socket.destroy();
     if (raw !== undefined) waiting.delete(raw);
     done?.(outcome);
   };
@@ -214,7 +216,7 @@ export function* upgrade(
     transport.resumeOn(secured, tls.shutdownTimeout);
     transport.resumeReading();
   } catch (error) {
-    transport.lose(error instanceof Error && !(error instanceof CancelledError) ? error : undefined);
+    transport.lose(isError(error) && !(error instanceof CancelledError) ? error : undefined);
     throw error;
   } finally {
     transport.endReservation();

@@ -1,3 +1,4 @@
+import { KEEP_EXTERNAL } from "../base/whereabouts.ts";
 import { NotImplementedError, show } from "../base/errors.ts";
 import { isSwitchedOn } from "../base/switches.ts";
 import { warnOnce } from "../base/warnings.ts";
@@ -6,7 +7,7 @@ import { endsInOrder } from "../drivers/system/ledger.ts";
 import { LinuxDriver } from "../drivers/linux/linux-driver.ts";
 import { nodeReportsReadiness } from "../drivers/system/readiness.ts";
 import { Ring } from "../drivers/linux/ring.ts";
-import { loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/system/syscalls.ts";
+import { bundleLacksKoffi, loadSyscalls, requireSyscalls, type Syscalls } from "../drivers/system/syscalls.ts";
 import { NodeDriver } from "../drivers/node/node-driver.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
@@ -32,14 +33,25 @@ export function forcedDriver(option: DriverChoice | undefined): DriverChoice | u
 }
 
 export function createDriver(loop: LoopCore, choice: DriverChoice | undefined): Driver {
-  if (choice === "node" || (choice === undefined && loadSyscalls() === undefined))
+  if (choice === "node") return new NodeDriver(loop.scheduler);
+  if (choice === undefined && loadSyscalls() === undefined) {
+    if (bundleLacksKoffi()) warnOfBundle();
     return new NodeDriver(loop.scheduler);
+  }
   const syscalls = requireSyscalls(`the ${choice} driver`);
   if (!nodeReportsReadiness(syscalls)) {
     if (choice === undefined) return new NodeDriver(loop.scheduler);
     throw new NotImplementedError(`Node ${process.version} cannot wake the ${choice} driver: use the node driver`);
   }
   return new LinuxDriver(loop, syscalls, choice === "epoll" ? undefined : openRing(syscalls, choice === "uring"));
+}
+
+function warnOfBundle(): void {
+  warnOnce(
+    "ASYNCIO_BUNDLED",
+    `asyncio-ts is bundled without koffi, so its sockets run on the slower, portable driver: ${KEEP_EXTERNAL}`,
+    "To keep the portable driver without this warning, set ASYNCIO_DRIVER=node.",
+  );
 }
 
 function openRing(syscalls: Syscalls, required: boolean): Ring | undefined {

@@ -3,8 +3,8 @@
  * SIGQUIT is left alone: a listener cannot run during synchronous code, and Ctrl-\ must still stop that.
  */
 import { readFileSync } from "node:fs";
-import { setImmediate } from "node:timers";
 import tty from "node:tty";
+import { setImmediate } from "../base/real-timers.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { hasLoopHandler, type SignalName, signalNumber } from "../processes/signals.ts";
 import { tidyUpLoops } from "../core/loop/exit.ts";

@@ -1,6 +1,6 @@
 /** The entry point of a pool's thread or process: a `run()` that turns its parent's messages into tasks. */
-import { setTimeout } from "node:timers/promises";
 import workerThreads from "node:worker_threads";
+import { delay } from "../base/real-timers.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
@@ -93,5 +93,5 @@ function* serveParent(): Steps<void> {
 }
 
 await run(serveParent, { driver: settings?.driver, handleSignals: false });
-await Promise.race([whenImportsDone(), setTimeout(1000)]);
+await Promise.race([whenImportsDone(), delay(1000)]);
 parent.exit();

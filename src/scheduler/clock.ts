@@ -1,7 +1,4 @@
-import { clearTimeout, setImmediate, setTimeout } from "node:timers";
-
-// Taken once, so that a test runner's fake timers do not stop the loop.
-const { hrtime } = process;
+import { clearTimeout, hrtime, nextTick, setImmediate, setTimeout } from "../base/real-timers.ts";
 
 /** Tells a scheduler the time, and calls it back. */
 export interface Clock {
@@ -81,5 +78,5 @@ const settled = Promise.resolve();
 
 /** Calls `callback` once no microtask is left: Node runs ticks only when the microtask queue is empty. */
 export function afterMicrotasks(callback: () => void): void {
-  void settled.then(() => process.nextTick(callback));
+  void settled.then(() => nextTick(callback));
 }

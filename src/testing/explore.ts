@@ -1,3 +1,4 @@
+import { isError } from "../base/realm.ts";
 import { requireFunction, requireInteger, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import type { Work } from "../core/work.ts";
@@ -19,8 +20,7 @@ const EXPLORE_OPTIONS: OptionNames<ExploreOptions> = {
 };
 
 function withNote(thrown: unknown, note: string): Error {
-  const error =
-    thrown instanceof Error && Object.isExtensible(thrown) ? thrown : new Error(show(thrown), { cause: thrown });
+  const error = isError(thrown) && Object.isExtensible(thrown) ? thrown : new Error(show(thrown), { cause: thrown });
   const { message, stack } = error;
   Object.defineProperty(error, "message", { value: `${message}\n${note}`, writable: true, configurable: true });
   error.stack = message && stack?.includes(message) ? stack.replace(message, () => error.message) : `${note}\n${stack}`;

@@ -1,3 +1,4 @@
+import { queueMicrotask } from "../base/real-timers.ts";
 import { formatSeconds } from "../base/duration.ts";
 import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";

@@ -1,4 +1,4 @@
-import { setImmediate, setTimeout } from "node:timers";
+import { setImmediate, setTimeout } from "../base/real-timers.ts";
 import { formatSeconds } from "../base/duration.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
 import { outsideScopes } from "../core/current.ts";

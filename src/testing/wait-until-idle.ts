@@ -1,4 +1,4 @@
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../base/real-timers.ts";
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, type Steps } from "../core/strand.ts";

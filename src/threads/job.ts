@@ -2,6 +2,7 @@ import nodeModule from "node:module";
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
 import workerThreads from "node:worker_threads";
+import { ownFile } from "../base/whereabouts.ts";
 import { show } from "../base/errors.ts";
 import { allowForImport } from "../drivers/system/kill-guard.ts";
 
@@ -57,7 +58,7 @@ export function whenImportsDone(): Promise<void> {
 async function importModule(url: string): Promise<Module> {
   await enableTsx(url);
   try {
-    return (await import(url)) as Module;
+    return (await import(/* webpackIgnore: true */ /* @vite-ignore */ url)) as Module;
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "ERR_UNKNOWN_FILE_EXTENSION") throw error;
     throw new TypeError(`cannot load ${url}: run under tsx or Node 22.18 and later, or compile it first`, {
@@ -73,14 +74,16 @@ async function enableTsx(url: string): Promise<void> {
   const flags = [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(" ") ?? [])];
   const flag = flags.map((each) => each.replace(/^--\w+=/, "")).find((each) => /(^|[\\/])tsx([\\/]|$)/.test(each));
   if (flag === undefined || workerThreads.isMainThread) return;
-  const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : import.meta.url) : flag;
+  const base = flag.startsWith("tsx") ? (url.startsWith("file:") ? url : ownFile()) : flag;
   await (tsxEnabled ??= registerTsx(base));
 }
 
 async function registerTsx(base: string): Promise<void> {
   // Its CommonJS build, the only one that require can find, cannot register the hooks.
   const api = nodeModule.createRequire(base).resolve("tsx/esm/api").replace(/cjs$/, "mjs");
-  const tsx = (await import(pathToFileURL(api).href)) as { register(): void };
+  const tsx = (await import(/* webpackIgnore: true */ /* @vite-ignore */ pathToFileURL(api).href)) as {
+    register(): void;
+  };
   tsx.register();
 }
 

@@ -5,8 +5,8 @@
  * blocks never run, and they drop an error's name and fields.
  */
 import os from "node:os";
-import { clearTimeout, setTimeout } from "node:timers";
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
+import { clearTimeout, setTimeout } from "../base/real-timers.ts";
 import { currentScope, outsideScopes } from "../core/current.ts";
 import { Deque } from "../base/deque.ts";
 import { type Duration, toSeconds } from "../base/duration.ts";
@@ -22,7 +22,7 @@ import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
 import type { News } from "./messages/messages.ts";
 import { disposalOptions, PoolLife } from "./pool-life.ts";
 import { startProcess } from "./workers/process-worker.ts";
-import type { RemoteWorker, StartWorker } from "./workers/remote-worker.ts";
+import { type RemoteWorker, type StartWorker, workerEntry } from "./workers/remote-worker.ts";
 import { threadStarter } from "./workers/thread-worker.ts";
 import { unpackThrown } from "./messages/thrown.ts";
 import { cloneFailure, pack } from "./messages/wire.ts";
@@ -80,6 +80,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     const terminate = options?.terminateOnCancel ?? false;
     this.maxWorkers = requireInteger(options?.maxWorkers ?? coreCount(), "maxWorkers", 1);
     this.#killAfter = terminate === false ? Infinity : terminate === true ? 0.1 : toSeconds(terminate);
+    workerEntry();
     this.#startWorker = startWorker;
     this.life = new PoolLife(name, { shutdown: (how) => this.shutdown(how), kill: () => this.#killAll() });
   }

@@ -1,4 +1,5 @@
 import type { CipherNameAndProtocol, PeerCertificate, TLSSocket } from "node:tls";
+import { isError, isNativePromise } from "../base/realm.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { copyContext } from "../core/context.ts";
 import { type Surroundings, surroundingsWith } from "../core/current.ts";
@@ -42,7 +43,7 @@ export function callbackSurroundings(loop: LoopCore): Surroundings {
 export function protocolFor<P>(channel: { destroy(): void } | undefined, factory: () => P): P {
   try {
     const protocol = factory();
-    if (typeof protocol === "object" && protocol !== null && !(protocol instanceof Promise)) return protocol;
+    if (typeof protocol === "object" && protocol !== null && !isNativePromise(protocol)) return protocol;
     throw new TypeError(`a protocol factory must return an object, not ${show(protocol)}`);
   } catch (error) {
     channel?.destroy();
@@ -159,7 +160,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
         this.#surroundings === undefined
           ? callback.call(this.protocol, first, second)
           : this.#surroundings.runInAsyncScope(callback, this.protocol, first, second);
-      if (result instanceof Promise) result.catch((error: unknown) => this.protocolFailed(name, error));
+      if (isNativePromise(result)) result.catch((error: unknown) => this.protocolFailed(name, error));
       debug?.reportIfSlow(`protocol.${name}()`, began, { transport: this, protocol: this.protocol });
       return result;
     } catch (error) {
@@ -171,7 +172,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal A protocol that has thrown is in an unknown state, so its connection ends. */
   protocolFailed(name: string, exception: unknown): void {
     this.report(name, exception);
-    this.lose(exception instanceof Error ? exception : new Error(`protocol.${name}() threw`, { cause: exception }));
+    this.lose(isError(exception) ? exception : new Error(`protocol.${name}() threw`, { cause: exception }));
   }
 
   /** @internal */

@@ -7,6 +7,7 @@
  * - `writeEof` and `close` take effect when everything written has been sent.
  * - The protocol sees `connectionMade`, data, at most one `eofReceived`, then `connectionLost`.
  */
+import { isError } from "../base/realm.ts";
 import { type Duration, formatSeconds, toSeconds } from "../base/duration.ts";
 import { NotImplementedError, RuntimeError, show, TimeoutError } from "../base/errors.ts";
 import type { TimerHandle } from "../core/handle.ts";
@@ -213,7 +214,7 @@ export class Transport extends WritingTransport<Protocol> {
   /** @internal For the operation that it is busy with. */
   requireUsable(): void {
     if (!this.closing) return;
-    if (this.#endedBy instanceof Error) throw this.#endedBy;
+    if (isError(this.#endedBy)) throw this.#endedBy;
     if (this.#endedBy === "the peer") throw systemError(this.channel.readable ? "ECONNRESET" : "EPIPE", "write");
     throw new RuntimeError(`the program closed this transport before ${this.#busyWith} had finished: await it first`);
   }

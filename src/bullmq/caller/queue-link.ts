@@ -5,8 +5,8 @@
  * some, and Redis can lose a job without an event. Therefore a finished job stays in Redis until it has been read, and
  * a patrol asks after the jobs that are still out.
  */
-import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
 import type { IRedisClient, JobJson, Queue, RedisQueueBackend } from "bullmq";
+import { clearInterval, clearTimeout, setInterval, setTimeout } from "../../base/real-timers.ts";
 import { removeEnded } from "../redis-keys.ts";
 import { Connections, type Report } from "../connections.ts";
 import { isPointer } from "../format/payloads.ts";

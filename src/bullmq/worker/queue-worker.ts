@@ -1,7 +1,6 @@
 /** A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes. */
-import { clearInterval, setInterval } from "node:timers";
-import { setImmediate } from "node:timers/promises";
 import type { IRedisClient, Job, RedisQueueBackend, Worker } from "bullmq";
+import { clearInterval, nextTurn, setInterval } from "../../base/real-timers.ts";
 import { lockToken } from "../redis-keys.ts";
 import { Connections, type Report } from "../connections.ts";
 import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../format/payloads.ts";
@@ -98,7 +97,7 @@ export class QueueWorker {
     // Replies keep their order, so any question will do. Until it is answered, `close` can still force BullMQ to end.
     for (let busy = true; busy;) {
       busy = this.#held.size > 0;
-      await setImmediate();
+      await nextTurn();
       if (this.#client!.status === "end") return;
       await this.#backend.getQueueMetaField("version");
     }
@@ -143,7 +142,7 @@ export class QueueWorker {
     const ranges = this.#backend.getRanges(["active"], 0, -1).finally(() => (this.#awaitingReturn = false));
     const handBack = async (id: string): Promise<void> => {
       const token = await lockToken(this.#backend, id);
-      await setImmediate(); // Replies keep their order, so a job that did arrive is known by now, or is done.
+      await nextTurn(); // Replies keep their order, so a job that did arrive is known by now, or is done.
       if (!token?.startsWith(this.#worker.id) || [...this.#held].some((job) => job.id === id)) return;
       // Refused if the job is done, since its outcome was sent first.
       await this.#backend.moveJobFromActiveToWait(id, token).catch(() => {});

@@ -6,6 +6,8 @@
  * rejections. So from the first cancellation on, `process.emit` is wrapped. It answers "handled" for the library's own
  * cancellations, and passes on everything else untouched.
  */
+import { nodeGlobal } from "../../base/realm.ts";
+import { nextTick } from "../../base/real-timers.ts";
 import { inheritedScope } from "../current.ts";
 import { Deque } from "../../base/deque.ts";
 import type { CancelledError } from "../../base/errors.ts";
@@ -19,8 +21,8 @@ type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set
 /** Shared by every copy of the package, so that two do not take turns in wrapping each other. */
 const FILTERS: unique symbol = Symbol.for("asyncio-ts.emitFilters");
 
-/** The real `process`: under Jest the global one is a copy. */
-let emitter: { emit: Emit } | undefined;
+/** Under Jest the global `process` is a copy, on which Node emits nothing. */
+const emitter = nodeGlobal.process as unknown as { emit: Emit };
 const absorbed = new WeakSet<object>();
 let wrapper: Emit | undefined;
 
@@ -48,7 +50,7 @@ const raised = new Set<unknown>();
 /** A module whose top-level await fails is raised in the same way, but with no such event. That must not vanish. */
 function absorbRaised(error: unknown): void {
   raised.add(error);
-  process.nextTick(() => {
+  nextTick(() => {
     if (raised.delete(error)) throw error;
   });
 }
@@ -101,8 +103,6 @@ function wrap(emit: Emit): Emit {
 
 /** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
 export function absorbUnhandledCancellations(): void {
-  // eslint-disable-next-line no-restricted-properties -- the object itself is changed, which an import does not give
-  emitter ??= process.getBuiltinModule("node:process") as unknown as { emit: Emit };
   const { emit } = emitter;
   if (emit === wrapper) return;
   wrapper = emit[FILTERS] === undefined ? wrap(emit) : emit;

@@ -1,5 +1,7 @@
 /** Where in the user's code something happened. */
-import { fileURLToPath } from "node:url";
+import { join, sep } from "node:path";
+import { pathToFileURL } from "node:url";
+import { distFolder } from "../../base/whereabouts.ts";
 
 /** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */
 export const debugging = { loops: 0 };
@@ -7,11 +9,15 @@ export const debugging = { loops: 0 };
 const MOST_FRAMES = 40;
 let libraryFolders: string[] | undefined;
 
+/** Frames name dist/, or src/ when source maps are on; as URLs or as paths. A bundle's can be told only by its map. */
+function findLibraryFolders(): string[] {
+  const dist = distFolder();
+  if (dist === undefined) return [join(sep, "node_modules", "asyncio-ts", sep)];
+  return [join(dist, sep), join(dist, "..", "src", sep)].flatMap((path) => [path, pathToFileURL(path).href]);
+}
+
 function isUsers(frame: string): boolean {
-  // Frames name the bundle in dist/, or src/ when source maps are on; as URLs or as paths.
-  libraryFolders ??= ["./", "../src/"]
-    .map((folder) => new URL(folder, import.meta.url))
-    .flatMap((url) => [url.href, fileURLToPath(url)]);
+  libraryFolders ??= findLibraryFolders();
   return (
     /:\d+:\d+\)?$/.test(frame) &&
     !/(^| |\()node:/.test(frame) &&

@@ -1,6 +1,6 @@
 /** Debug mode. A loop has a `Debugger` only while the mode is on, and each hook is a `loop.debugger?.` call. */
 import { type AsyncHook, createHook } from "node:async_hooks";
-import { setTimeout } from "node:timers";
+import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import type { Cancellation } from "../cancellation/cancellation.ts";
 import { realTime } from "../../scheduler/clock.ts";

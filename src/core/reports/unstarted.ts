@@ -4,7 +4,7 @@
  * Nearly every call is awaited at once, so it only passes through a short list. One that is still there when Node next
  * polls may yet be started, and is reported only when it is collected, its loop closes or the process ends.
  */
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import { currentScope, inheritedScope, outsideScopes } from "../current.ts";
 import { DeferredReport } from "./deferred-report.ts";
 import { escapeControls } from "../../base/errors.ts";

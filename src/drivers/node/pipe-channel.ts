@@ -1,5 +1,5 @@
 import type { Readable, Writable } from "node:stream";
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { ChannelOwner } from "../driver.ts";
 import { watchForHangUp } from "../system/hang-ups.ts";

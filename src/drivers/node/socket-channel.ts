@@ -1,6 +1,6 @@
 import net, { type Socket } from "node:net";
 import type { Duplex, Readable, Writable } from "node:stream";
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import { type Endpoint, MOST_LAST_INPUT } from "../driver.ts";
 import { disown } from "../system/ledger.ts";

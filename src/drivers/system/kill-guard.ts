@@ -1,3 +1,5 @@
+import { queueMicrotask } from "../../base/real-timers.ts";
+
 /**
  * Lets a pool's thread put off its own killing, for the moments at which that would do harm: koffi aborts the process
  * if its thread is terminated while it makes JavaScript objects, and a descriptor that is not yet in the ledger leaks.

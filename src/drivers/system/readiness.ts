@@ -9,7 +9,7 @@
  * driver, and the descriptors that must be watched all the same are looked at on a timer.
  */
 import net from "node:net";
-import { clearInterval, setImmediate, setInterval } from "node:timers";
+import { clearInterval, setImmediate, setInterval } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { disown } from "./ledger.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";

@@ -1,6 +1,7 @@
 /** The C library, through koffi. Constants are those of Linux on x86-64 and arm64, which agree on all of them. */
 import nodeModule from "node:module";
 import type Koffi from "koffi";
+import { distFolder, KEEP_EXTERNAL, otherRuntime, ownFile } from "../../base/whereabouts.ts";
 import { NotImplementedError } from "../../base/errors.ts";
 import type { Endpoint } from "../driver.ts";
 import { systemError } from "../system-error.ts";
@@ -139,17 +140,33 @@ export class Syscalls {
 }
 
 let loaded: Syscalls | string | undefined;
+let isLostToBundle = false;
 
 function load(): Syscalls | string {
   if (process.platform !== "linux") return `this is ${process.platform}, not Linux`;
   if (process.arch !== "x64" && process.arch !== "arm64") return `${process.arch} is neither x64 nor arm64`;
+  // Both load koffi, but then abort or hang: their handles are not libuv's.
+  if (otherRuntime !== undefined) return `this is ${otherRuntime}, not Node`;
   try {
-    const require = nodeModule.createRequire(import.meta.url);
-    return unkillable(() => new Syscalls(require("koffi") as typeof Koffi));
+    return unkillable(() => new Syscalls(requireKoffi()));
   } catch (error) {
     const cause = String((error as Error).message).split("\n")[0];
-    return `the optional dependency koffi did not load (${cause}); install without --omit=optional`;
+    isLostToBundle = distFolder() === undefined;
+    const remedy = isLostToBundle ? KEEP_EXTERNAL : "install without --omit=optional";
+    return `the optional dependency koffi did not load (${cause}); ${remedy}`;
   }
+}
+
+function requireKoffi(): typeof Koffi {
+  const koffi = nodeModule.createRequire(ownFile())("koffi") as typeof Koffi;
+  // The one beside a bundle may be there for another package.
+  if (!koffi.version.startsWith("3.")) throw new Error(`it is version ${koffi.version}, not 3`);
+  return koffi;
+}
+
+/** Whether koffi would have loaded, had the library not been bundled. Ask after `loadSyscalls`. */
+export function bundleLacksKoffi(): boolean {
+  return isLostToBundle;
 }
 
 /** Loads koffi on first use. `undefined` where it cannot work. */

@@ -5,7 +5,7 @@
  * upgrade. At that read the descriptor is handed to Node, and from then on the same object is an ordinary socket.
  */
 import net, { type AddressInfo, type Socket, type SocketConstructorOpts } from "node:net";
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import type { Channel, Endpoint } from "../../drivers/driver.ts";
 import { attachDescriptor, connectionEnded, HANDLE, parseFromHandle, type SocketInternals } from "./node-internals.ts";
 import { type Done, type ParsedSocket, type Piece, SocketLink } from "./socket-link.ts";

@@ -3,6 +3,7 @@
  * system call is then cheaper, which pays for the requests' tasks. The application sees a write that takes a moment.
  */
 import net, { type Socket } from "node:net";
+import { nextTick } from "../../base/real-timers.ts";
 import { captureSurroundings, type Surroundings } from "../../core/current.ts";
 import { copyOf } from "../../drivers/bytes.ts";
 import { isExiting, watchForExit } from "../../drivers/exiting.ts";
@@ -48,7 +49,7 @@ export class WriteRound implements Flushable {
     }
     // Past its time, the round's writes do not wait for any more handlers.
     if (this.#first === undefined) this.#scheduler.defer(this);
-    else process.nextTick(() => this.#release());
+    else nextTick(() => this.#release());
     this.#first = holder;
     this.#sendBy = now + this.#scheduler.budget;
     return false;

@@ -1,4 +1,4 @@
-import { clearTimeout, setTimeout } from "node:timers";
+import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { LONGEST_NODE_DELAY, realTime } from "../../scheduler/clock.ts";
 

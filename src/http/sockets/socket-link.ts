@@ -6,7 +6,7 @@
  * Node would have sent.
  */
 import type { Socket } from "node:net";
-import { clearTimeout, setImmediate, setTimeout } from "node:timers";
+import { clearTimeout, nextTick, setImmediate, setTimeout } from "../../base/real-timers.ts";
 import { captureSurroundings, currentScope, type Surroundings } from "../../core/current.ts";
 import { copyOf, toBytes } from "../../drivers/bytes.ts";
 import type { Channel, ChannelOwner } from "../../drivers/driver.ts";
@@ -96,7 +96,7 @@ export class SocketLink implements ChannelOwner, Input {
 
   /** Calls back, never at once, when the kernel has taken everything. */
   whenSent(done: Done): void {
-    if (this.channel.unsent === 0) process.nextTick(done);
+    if (this.channel.unsent === 0) nextTick(done);
     else this.#onSent = { done, surroundings: captureSurroundings() };
   }
 
@@ -180,7 +180,7 @@ export class SocketLink implements ChannelOwner, Input {
     if (error?.syscall === "write") this.#settle(error);
     this.drop();
     // Later, since this may be inside another socket's write.
-    this.#surroundings.runInAsyncScope(() => process.nextTick(() => this.#socket.destroy(error)));
+    this.#surroundings.runInAsyncScope(() => nextTick(() => this.#socket.destroy(error)));
   }
 
   #timedOut(): void {
@@ -211,6 +211,6 @@ export class SocketLink implements ChannelOwner, Input {
   #settle(error: Error | null | undefined): void {
     const waiter = this.#onSent;
     this.#onSent = undefined;
-    waiter?.surroundings.runInAsyncScope(() => process.nextTick(waiter.done, error));
+    waiter?.surroundings.runInAsyncScope(() => nextTick(waiter.done, error));
   }
 }

@@ -1,6 +1,8 @@
+import { nextTick } from "../../base/real-timers.ts";
+
 /** What a listener throws is an uncaught exception, as under Node's own sockets, but other sockets get their turn. */
 export function throwUncaught(error: unknown): void {
-  process.nextTick(() => {
+  nextTick(() => {
     throw error;
   });
 }

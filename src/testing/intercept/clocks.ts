@@ -1,6 +1,6 @@
 /** `Date`, `performance.now`, `process.hrtime` and `Math.random`. */
 import { performance } from "node:perf_hooks";
-import { setTimeout } from "node:timers";
+import { setTimeout } from "../../base/real-timers.ts";
 import { type Original, patch } from "./patch.ts";
 import { liveWorld, type World } from "./world.ts";
 

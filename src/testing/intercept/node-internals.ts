@@ -5,8 +5,8 @@
 import net, { type Socket } from "node:net";
 import dns from "node:dns";
 import http from "node:http";
-import { clearTimeout, setTimeout } from "node:timers";
 import tls from "node:tls";
+import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { NotImplementedError } from "../../base/errors.ts";
 import { symbolOn } from "../../base/symbols.ts";
 import { parserListOf } from "../../http/sockets/node-internals.ts";

@@ -4,6 +4,7 @@
  * It hears nothing once its host has crashed or its simulation has ended, as a process that has died hears nothing.
  */
 import type { Socket } from "node:net";
+import { isError } from "../../base/realm.ts";
 import { Deque } from "../../base/deque.ts";
 import { captureSurroundings } from "../../core/current.ts";
 import { familyOf } from "../../drivers/address.ts";
@@ -101,8 +102,8 @@ export class StreamLink implements ChannelOwner {
     try {
       this.#abandonConnect = connectFrom(this.world.fabric, this.#machine, remote, local, (outcome) => {
         this.#abandonConnect = undefined;
-        if (!(outcome instanceof Error)) this.#open(outcome as SimulatedChannel);
-        const status = outcome instanceof Error ? errnoOf(codeOf(outcome)!) : 0;
+        if (!isError(outcome)) this.#open(outcome as SimulatedChannel);
+        const status = isError(outcome) ? errnoOf(codeOf(outcome)!) : 0;
         this.#deliver(() => request.oncomplete(status, this.handle, request, true, true));
       });
       return 0;

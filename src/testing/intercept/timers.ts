@@ -5,7 +5,7 @@
  * Node's reach and given a virtual deadline. So this catches saved copies of `setTimeout`, the promise forms, and the
  * timers that Node sets for itself, and the program still holds an ordinary `Timeout`.
  */
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import { captureSurroundings, type Surroundings } from "../../core/current.ts";
 import { type Timer, TimerHeap } from "../../scheduler/timer-heap.ts";
 import type { Fabric, Machine } from "../network/fabric.ts";

@@ -7,8 +7,8 @@
  */
 import { createRequire } from "node:module";
 import nodeStream from "node:stream";
-import { clearTimeout, setTimeout } from "node:timers";
-import { runInThisContext } from "node:vm";
+import { nodeGlobal } from "../../base/realm.ts";
+import { clearTimeout, queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { symbolOn } from "../../base/symbols.ts";
 import { afterPoll } from "../../scheduler/clock.ts";
 import type { Machine } from "../network/fabric.ts";
@@ -95,15 +95,12 @@ async function prepareClass(Class: AgentClass): Promise<void> {
   patch(prototype, "clear", clearExactly);
 }
 
-/** Under Jest, `globalThis` is a sandbox's. */
-let nodeGlobal: Record<PropertyKey, object | undefined> | undefined;
 let modules: NodeJS.Dict<NodeJS.Module> | undefined;
 
 /** Node's own, if it is the global dispatcher, and those of the copies that the program has loaded from npm. */
 function agentClasses(): unknown[] {
-  nodeGlobal ??= runInThisContext("globalThis") as Record<PropertyKey, object | undefined>;
   void nodeGlobal.Response; // Loads Node's undici.
-  const dispatchers = GLOBAL_DISPATCHERS.map((key) => nodeGlobal![key]);
+  const dispatchers = GLOBAL_DISPATCHERS.map((key) => Reflect.get(nodeGlobal, key) as object | undefined);
   modules ??= createRequire(process.execPath).cache;
   const files = Object.keys(modules).filter((file) => file.endsWith("agent.js") && AGENT_FILE.test(file));
   return [

@@ -1,5 +1,5 @@
 /** What a simulation with `intercept` has beside its loop. Every hook finds it through the running code's loop. */
-import { setImmediate } from "node:timers";
+import { queueMicrotask, setImmediate } from "../../base/real-timers.ts";
 import { RuntimeError } from "../../base/errors.ts";
 import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
 import { inheritedScope, outsideScopes, type Surroundings } from "../../core/current.ts";

@@ -1,5 +1,5 @@
 import nodeStream, { type Duplex } from "node:stream";
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import type { Channel } from "../../drivers/driver.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 

@@ -1,7 +1,7 @@
 /** The calling thread's end of a `LoopHandle`. */
 import { existsSync } from "node:fs";
-import { clearInterval, setInterval } from "node:timers";
 import workerThreads, { type BroadcastChannel } from "node:worker_threads";
+import { clearInterval, setInterval } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { Deque } from "../../base/deque.ts";

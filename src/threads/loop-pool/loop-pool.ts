@@ -22,7 +22,7 @@ import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "../pool-executor.ts";
 import { PoolLife } from "../pool-life.ts";
 import { RemoteTask } from "./remote-task.ts";
-import type { RemoteWorker, StartWorker } from "../workers/remote-worker.ts";
+import { type RemoteWorker, type StartWorker, workerEntry } from "../workers/remote-worker.ts";
 import { threadStarter } from "../workers/thread-worker.ts";
 import { unpackThrown } from "../messages/thrown.ts";
 import { cloneFailure, pack } from "../messages/wire.ts";
@@ -79,6 +79,7 @@ export class LoopPool implements AsyncDisposable {
     if (typeof options === "number") throw new TypeError("give the size as an option: { size }");
     checkOptions("LoopPool", options, LOOP_POOL_OPTIONS);
     this.size = requireInteger(options?.size ?? coreCount(), "size", 1);
+    workerEntry();
     this.#startWorker = threadStarter(options?.resourceLimits ?? undefined, options?.driver ?? undefined);
     const kill = (): void => [...this.#workers.keys()].forEach((worker) => worker.kill());
     this.#life = new PoolLife("LoopPool", { shutdown: (how) => this.shutdown(how), kill });

@@ -3,7 +3,7 @@
  * memory for another that can. A child is listed only until it is reaped, and so its number cannot be a stranger's.
  */
 import type { ChildProcess } from "node:child_process";
-import { setTimeout } from "node:timers";
+import { setTimeout } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { endsInOrder } from "../../drivers/system/ledger.ts";
 import { loadSyscalls } from "../../drivers/system/syscalls.ts";

@@ -10,8 +10,8 @@
 import type { ChildProcess } from "node:child_process";
 import { writeSync } from "node:fs";
 import type { Socket } from "node:net";
-import { clearTimeout, setTimeout } from "node:timers";
 import workerThreads from "node:worker_threads";
+import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { newChildList, startListed } from "./job-children.ts";
 

@@ -3,7 +3,7 @@ import { outsideScopes } from "../../core/current.ts";
 import { type Envelope, seal, unseal } from "../messages/envelope.ts";
 import { holdLifeline, LIFELINE_FD } from "./lifeline.ts";
 import type { FromWorker } from "../messages/messages.ts";
-import { dispatch, entryUrl, type RemoteWorker, type StartWorker, workerEnded } from "./remote-worker.ts";
+import { dispatch, workerEntry, type RemoteWorker, type StartWorker, workerEnded } from "./remote-worker.ts";
 
 /** Flags that are about the parent's own entry point or debugger. */
 const NOT_INHERITED = /^(-e|-p|-pe|--eval|--print|--input-type|--inspect|--test|--watch)(=|-|$)/;
@@ -14,7 +14,7 @@ export const startProcess: StartWorker = (events) => {
     (flag, i, all) => !NOT_INHERITED.test(flag) && !TAKES_VALUE.test(all[i - 1] ?? ""),
   );
   const child: ChildProcess = outsideScopes(() =>
-    childProcess.fork(entryUrl(), [], {
+    childProcess.fork(workerEntry(), [], {
       execArgv,
       serialization: "advanced",
       stdio: ["ignore", "inherit", "inherit", "ipc", LIFELINE_FD === undefined ? "ignore" : "pipe"],

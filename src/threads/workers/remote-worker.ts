@@ -1,5 +1,8 @@
 /** The parent's end of a worker, which is a thread or a process. */
+import { join } from "node:path";
 import type { TransferListItem } from "node:worker_threads";
+import { NotImplementedError } from "../../base/errors.ts";
+import { distFolder, KEEP_EXTERNAL } from "../../base/whereabouts.ts";
 import { BrokenExecutorError } from "../executor.ts";
 import type { FromWorker, News, ToWorker } from "../messages/messages.ts";
 import { lostOutcome } from "../messages/roll-call.ts";
@@ -23,8 +26,11 @@ export interface RemoteWorker {
 
 export type StartWorker = (events: WorkerEvents) => RemoteWorker;
 
-export function entryUrl(): URL {
-  return new URL("./worker.js", import.meta.url);
+/** The file that every worker starts from. A pool asks for it when it is made, so that a bundle fails early. */
+export function workerEntry(): string {
+  const dist = distFolder();
+  if (dist !== undefined) return join(dist, "worker.js");
+  throw new NotImplementedError(`workers start from a file of the package, which a bundle lacks: ${KEEP_EXTERNAL}`);
 }
 
 export function workerEnded(how: string, cause?: unknown): BrokenExecutorError {

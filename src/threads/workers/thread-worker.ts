@@ -1,11 +1,12 @@
 import { closeSync } from "node:fs";
-import { clearTimeout, setTimeout } from "node:timers";
+import { pathToFileURL } from "node:url";
 import workerThreads, {
   type MessagePort,
   type ResourceLimits,
   type TransferListItem,
   type Worker,
 } from "node:worker_threads";
+import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
@@ -18,7 +19,7 @@ import { newBacklog, type Output, pause, print } from "./job-output.ts";
 import { flatten, type FromWorker, type ToWorker, unflattenReply, type WorkerSettings } from "../messages/messages.ts";
 import {
   dispatch,
-  entryUrl,
+  workerEntry,
   type RemoteWorker,
   type StartWorker,
   workerEnded,
@@ -63,7 +64,7 @@ class ThreadWorker implements RemoteWorker {
       driver,
     };
     // Evaluated, because a file as entry point is refused when the parent was started with --input-type.
-    const source = `import(${JSON.stringify(entryUrl().href)})`;
+    const source = `import(${JSON.stringify(pathToFileURL(workerEntry()).href)})`;
     this.#worker = new workerThreads.Worker(source, { eval: true, workerData, transferList: [port2], resourceLimits });
     this.#events = events;
     this.#port = port1;

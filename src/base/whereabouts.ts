@@ -1,0 +1,42 @@
+/**
+ * Where the library's code is running from. `import.meta.url` cannot say: CommonJS has none, and webpack puts in the
+ * path of the machine that made the bundle. A stack frame names the real file everywhere.
+ */
+import { basename, dirname, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
+import { runInNewContext } from "node:vm";
+
+/** The name that the build gives to the file with this code in it. */
+const OWN_NAME = /^chunk-library\.c?js$/;
+
+export const KEEP_EXTERNAL =
+  "mark asyncio-ts as external in the bundler (esbuild: --external:asyncio-ts; webpack: externals) and install it beside the bundle";
+
+function fileByTrace(Type: ErrorConstructor): string | undefined {
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only put back
+  const { prepareStackTrace, stackTraceLimit } = Type;
+  Reflect.set(Type, "prepareStackTrace", (_error: Error, frames: NodeJS.CallSite[]) => frames);
+  Reflect.set(Type, "stackTraceLimit", 1);
+  const stack: unknown = new Type().stack;
+  Reflect.set(Type, "prepareStackTrace", prepareStackTrace);
+  Reflect.set(Type, "stackTraceLimit", stackTraceLimit);
+  return Array.isArray(stack) ? ((stack[0] as NodeJS.CallSite | undefined)?.getFileName() ?? undefined) : undefined;
+}
+
+let known: string | undefined;
+
+/** An absolute path: of the library's main file, or of the bundle that holds it. */
+export function ownFile(): string {
+  if (known !== undefined) return known;
+  // This realm's `Error` may be frozen.
+  const file = fileByTrace(Error) ?? fileByTrace(runInNewContext("Error") as ErrorConstructor) ?? "";
+  return (known = file.startsWith("file:") ? fileURLToPath(file) : resolve(file));
+}
+
+/** The folder with the package's other files, or `undefined` in a bundle. */
+export function distFolder(): string | undefined {
+  return OWN_NAME.test(basename(ownFile())) ? dirname(ownFile()) : undefined;
+}
+
+/** Where the code runs on something that only imitates Node, its name. */
+export const otherRuntime = ["Bun", "Deno"].find((name) => name.toLowerCase() in process.versions);
