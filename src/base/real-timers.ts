@@ -4,6 +4,7 @@
  */
 import timers from "node:timers";
 import { nodeGlobal } from "./realm.ts";
+import { otherRuntime } from "./whereabouts.ts";
 
 /** Fakes may be in place already. Those of Jest, vitest and sinon keep the original on their clock. */
 function real<Owner, Name extends keyof Owner & string>(owner: Owner, name: Name): Owner[Name] {
@@ -19,6 +20,9 @@ export const setImmediate = real(timers, "setImmediate");
 export const queueMicrotask = real(nodeGlobal, "queueMicrotask");
 export const nextTick = real(nodeGlobal.process, "nextTick");
 export const hrtime = real(nodeGlobal.process, "hrtime");
+
+// Bun runs the first tick of a process ahead of microtasks that are still queued.
+if (otherRuntime === "Bun") nextTick(() => {});
 
 export function delay(milliseconds: number): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, milliseconds));

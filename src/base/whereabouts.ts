@@ -2,7 +2,7 @@
  * Where the library's code is running from. `import.meta.url` cannot say: CommonJS has none, and webpack puts in the
  * path of the machine that made the bundle. A stack frame names the real file everywhere.
  */
-import { basename, dirname, resolve } from "node:path";
+import { basename, dirname, isAbsolute, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { runInNewContext } from "node:vm";
 
@@ -20,17 +20,21 @@ function fileByTrace(Type: ErrorConstructor): string | undefined {
   const stack: unknown = new Type().stack;
   Reflect.set(Type, "prepareStackTrace", prepareStackTrace);
   Reflect.set(Type, "stackTraceLimit", stackTraceLimit);
-  return Array.isArray(stack) ? ((stack[0] as NodeJS.CallSite | undefined)?.getFileName() ?? undefined) : undefined;
+  const frame = Array.isArray(stack) ? (stack[0] as NodeJS.CallSite | undefined) : undefined;
+  // In Deno, `getFileName` follows the source map.
+  const name = frame?.getScriptNameOrSourceURL() ?? "";
+  return name.startsWith("file:") ? fileURLToPath(name) : isAbsolute(name) ? name : undefined;
 }
 
 let known: string | undefined;
 
 /** An absolute path: of the library's main file, or of the bundle that holds it. */
 export function ownFile(): string {
-  if (known !== undefined) return known;
-  // This realm's `Error` may be frozen.
-  const file = fileByTrace(Error) ?? fileByTrace(runInNewContext("Error") as ErrorConstructor) ?? "";
-  return (known = file.startsWith("file:") ? fileURLToPath(file) : resolve(file));
+  // This realm's `Error` may be frozen. Code that a bundle passes to `eval` has no file, so the program's stands in.
+  return (known ??=
+    fileByTrace(Error) ??
+    fileByTrace(runInNewContext("Error") as ErrorConstructor) ??
+    resolve(process.argv[1] ?? "bundle.js"));
 }
 
 /** The folder with the package's other files, or `undefined` in a bundle. */

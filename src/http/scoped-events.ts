@@ -110,7 +110,7 @@ function admit(reception: Reception, event: unknown, subject: unknown, peer: unk
       return home.scope;
     }
     case "stream": {
-      const home = subject instanceof Object ? reception.streamOpened?.(subject as Http2Stream) : undefined;
+      const home = typeof subject === "object" && subject !== null ? reception.streamOpened?.(subject as Http2Stream) : undefined;
       if (home !== undefined) house(subject as Http2Stream, home);
       return home?.scope;
     }

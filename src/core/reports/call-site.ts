@@ -7,6 +7,8 @@ import { distFolder } from "../../base/whereabouts.ts";
 export const debugging = { loops: 0 };
 
 const MOST_FRAMES = 40;
+/** How Node, Deno and Bun name their own code. */
+const RUNTIMES_OWN = /(^| |\()(node|ext|native|unknown|internal):/;
 let libraryFolders: string[] | undefined;
 
 /** Frames name dist/, or src/ when source maps are on; as URLs or as paths. A bundle's can be told only by its map. */
@@ -20,7 +22,7 @@ function isUsers(frame: string): boolean {
   libraryFolders ??= findLibraryFolders();
   return (
     /:\d+:\d+\)?$/.test(frame) &&
-    !/(^| |\()node:/.test(frame) &&
+    !RUNTIMES_OWN.test(frame) &&
     !libraryFolders.some((folder) => frame.includes(folder))
   );
 }

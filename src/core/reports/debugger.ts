@@ -1,5 +1,6 @@
 /** Debug mode. A loop has a `Debugger` only while the mode is on, and each hook is a `loop.debugger?.` call. */
 import { type AsyncHook, createHook } from "node:async_hooks";
+import { Latch } from "../latch.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import type { Cancellation } from "../cancellation/cancellation.ts";
@@ -81,6 +82,8 @@ export class Debugger implements StepObserver {
   }
 
   coroutineMade(coroutine: object): void {
+    // Only the library makes these, in case it has to wait. In a bundle its frames look like the user's.
+    if (coroutine instanceof Latch) return;
     const site = new CallSite();
     // Reading the stack makes it let go of the coroutine, which is the receiver of one of its frames.
     const sourceTraceback = site.format();

@@ -1,4 +1,5 @@
 /** The calling thread's end of a `LoopHandle`. */
+import { isSharedArrayBuffer } from "node:util/types";
 import { existsSync } from "node:fs";
 import workerThreads, { type BroadcastChannel } from "node:worker_threads";
 import { clearInterval, setInterval } from "../../base/real-timers.ts";
@@ -141,7 +142,7 @@ function callerFor(handle: LoopHandle<unknown>, name: string): Caller {
   if (!handle.names.includes(name)) {
     throw new TypeError(`the loop does not offer ${show(name)}: give one of the names ${handle.names.join(", ")}`);
   }
-  if (!(handle.shared.buffer instanceof SharedArrayBuffer))
+  if (!isSharedArrayBuffer(handle.shared.buffer))
     throw new TypeError("a loop's handle works only within its process");
   if (Atomics.load(handle.shared, CLOSED) === 1) throw closedError();
   return callers.get(handle.lobby) ?? new Caller(handle);

@@ -114,12 +114,12 @@ class Copier {
       this.#errors.push([value, shell]);
       return shell;
     }
-    if (value instanceof Map) {
+    if (types.isMap(value)) {
       const map = remember(new Map());
       for (const [key, item] of value) map.set(this.#copy(key, depth), this.#copy(item, depth));
       return map;
     }
-    if (value instanceof Set) {
+    if (types.isSet(value)) {
       const set = remember(new Set());
       for (const item of value) set.add(this.#copy(item, depth));
       return set;

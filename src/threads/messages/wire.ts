@@ -1,4 +1,5 @@
 /** Values, as they cross between threads and processes. */
+import { isArrayBuffer } from "node:util/types";
 import type { TransferListItem } from "node:worker_threads";
 
 const transfers = new WeakMap<object, readonly TransferListItem[]>();
@@ -17,7 +18,7 @@ export function transfer<T extends object>(
 ): T {
   const movable = (parts ?? [value]).flatMap((part) => {
     if (!ArrayBuffer.isView(part)) return [part as TransferListItem];
-    return coversItsBuffer(part) && part.buffer instanceof ArrayBuffer ? [part.buffer] : [];
+    return coversItsBuffer(part) && isArrayBuffer(part.buffer) ? [part.buffer] : [];
   });
   transfers.set(value, movable);
   return value;
@@ -41,7 +42,7 @@ export function pack(values: unknown[], transferList: TransferListItem[]): Packe
     if (packed.buffers === undefined) packed = { values: [...values], buffers: [] };
     packed.buffers!.push(i);
     // Cloning a view clones all the memory under it, which may hold other connections' bytes.
-    if (!coversItsBuffer(value) && value.buffer instanceof ArrayBuffer) packed.values[i] = new Uint8Array(value);
+    if (!coversItsBuffer(value) && isArrayBuffer(value.buffer)) packed.values[i] = new Uint8Array(value);
   }
   return packed;
 }
