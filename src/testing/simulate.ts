@@ -1,3 +1,4 @@
+import { otherRuntime } from "../base/whereabouts.ts";
 import { queueMicrotask } from "../base/real-timers.ts";
 import { formatSeconds } from "../base/duration.ts";
 import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
@@ -63,6 +64,14 @@ function noteRealConnection(fabric: Fabric, type: string): false {
   return false;
 }
 
+function warnOfUnseenWork(runtime: string): void {
+  warnOnce(
+    "ASYNCIO_UNSEEN_WORK",
+    `${runtime} does not show its files, timers and children to a simulation, whose clock can jump past them: ` +
+      "wait for nothing real inside it, or run the test on Node",
+  );
+}
+
 /** One simulation, from its parts to its outcome. */
 export class Run {
   readonly story: Story;
@@ -83,6 +92,7 @@ export class Run {
     const { network, intercept, debug } = this.#options;
     const seed = this.#options.seed ?? undefined;
     if (intercept === true) await installHooks();
+    if (otherRuntime !== undefined) warnOfUnseenWork(otherRuntime);
     const { story } = this;
     const random = randomStreams(seed ?? 0);
     const loop = new EventLoop({ clock: this.#clock });

@@ -6,6 +6,7 @@
  * rejections. So from the first cancellation on, `process.emit` is wrapped. It answers "handled" for the library's own
  * cancellations, and passes on everything else untouched.
  */
+import { otherRuntime } from "../../base/whereabouts.ts";
 import { nodeGlobal } from "../../base/realm.ts";
 import { nextTick } from "../../base/real-timers.ts";
 import { inheritedScope } from "../current.ts";
@@ -101,10 +102,16 @@ function wrap(emit: Emit): Emit {
   return Object.assign(filteredEmit, { [FILTERS]: filters });
 }
 
+/** Bun and Deno tell only listeners of a rejection. Where this is the only one, it must do what they would have done. */
+function listen(reason: unknown, promise: unknown): void {
+  if (!absorbsRejection(reason, promise) && process.listenerCount("unhandledRejection") === 1) throw reason;
+}
+
 /** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
 export function absorbUnhandledCancellations(): void {
   const { emit } = emitter;
   if (emit === wrapper) return;
+  if (wrapper === undefined && otherRuntime !== undefined) process.on("unhandledRejection", listen);
   wrapper = emit[FILTERS] === undefined ? wrap(emit) : emit;
   wrapper[FILTERS]!.add(absorbs);
   Reflect.set(emitter, "emit", wrapper);

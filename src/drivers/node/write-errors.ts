@@ -3,6 +3,8 @@
  * caught on its way from `_write`, the method that every Node stream implements, to the stream's own machinery.
  */
 import net, { type Socket } from "node:net";
+import { otherRuntime } from "../../base/whereabouts.ts";
+import { codeOf, systemError } from "../system-error.ts";
 
 export interface WriteErrorCatcher {
   /** The write never completes, so no other is begun. The catcher must destroy the socket. */
@@ -13,13 +15,18 @@ type Done = (error?: Error | null) => void;
 
 const INTERCEPTION = Symbol("interception of write errors");
 
+/** Deno cancels the write under way when the connection is reset, and says only that. */
+function causeOf(error: Error): Error {
+  return otherRuntime === "Deno" && codeOf(error) === "ECANCELED" ? systemError("ECONNRESET", "write") : error;
+}
+
 /** A stream has one write under way at a time, so one callback serves them all. */
 class Interception {
   done!: Done;
   readonly afterWrite: Done;
 
   constructor(catcher: WriteErrorCatcher) {
-    this.afterWrite = (error) => (error ? catcher.writeFailed(error) : this.done());
+    this.afterWrite = (error) => (error ? catcher.writeFailed(causeOf(error)) : this.done());
   }
 }
 

@@ -36,7 +36,8 @@ export const startProcess: StartWorker = (events) => {
     // A failure to deliver means that the child has gone, which its close event reports.
     send: (message) => void (child.connected && child.send(seal(message), () => {})),
     keepProcessAlive(on) {
-      for (const handle of [child, child.channel]) handle?.[on ? "ref" : "unref"]();
+      // Bun's channel has neither method.
+      for (const handle of [child, child.channel]) handle?.[on ? "ref" : "unref"]?.();
     },
     kill: holdLifeline(child),
   };
