@@ -1,5 +1,6 @@
 // Every ```ts block of the manual is a whole program. It is type-checked and run, and must print the ```text block
-// that follows it, in which "…" stands for anything. A block that begins with "// name.ts" is a module for the others.
+// that follows it, in which "…" stands for anything. A block that begins with "// name.ts" is a module for the others,
+// or a service that services.test.js runs.
 // One that reads REDIS_URL is given a Redis, with a worker for the module "jobs" on the queue "jobs".
 import assert from "node:assert/strict";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
@@ -7,22 +8,9 @@ import { join } from "node:path";
 import { before, test } from "node:test";
 import { cli, root, start } from "../support/programs.js";
 import { needsRedis, startRedis } from "../support/redis.js";
-import { pages, read } from "./pages.js";
+import { blocks } from "./pages.js";
 
 const folder = join(root, "build/docs");
-
-const blocks = pages.flatMap((page) =>
-  [...read(page).matchAll(/^```ts\n([^]*?)^```\n(?:\n```text\n([^]*?)^```\n)?/gm)].map(([, code, output], index) => {
-    const moduleName = /^\/\/ (\w+)\.ts\n/.exec(code)?.[1];
-    return {
-      page,
-      code,
-      output,
-      isModule: moduleName !== undefined,
-      name: moduleName ?? `${page.replace(/^docs\/|\.md$/g, "").replace("/", "-")}-${index + 1}`,
-    };
-  }),
-);
 
 before(async () => {
   rmSync(folder, { recursive: true, force: true });

@@ -11,3 +11,17 @@ export const pages = [
 ];
 
 export const read = (page) => readFileSync(join(root, page), "utf8");
+
+/** The ```ts blocks of the manual, each with the ```text block that follows it. */
+export const blocks = pages.flatMap((page) =>
+  [...read(page).matchAll(/^```ts\n([^]*?)^```\n(?:\n```text\n([^]*?)^```\n)?/gm)].map(([, code, output], index) => {
+    const moduleName = /^\/\/ (\w+)\.ts\n/.exec(code)?.[1];
+    return {
+      page,
+      code,
+      output,
+      isModule: moduleName !== undefined,
+      name: moduleName ?? `${page.replace(/^docs\/|\.md$/g, "").replace("/", "-")}-${index + 1}`,
+    };
+  }),
+);
