@@ -131,6 +131,23 @@ describe("with PostgreSQL", needsPostgres, () => {
     assert.equal((await ended).stderr, "");
   });
 
+  test("in the README's service, a failure of either call stops the other", async (context) => {
+    const { order } = await startOrders(context);
+    await lockOrders(context);
+    const first = await order();
+    await eventually(async () => (await blocked()) === 1);
+    first.response.destroy();
+    assert.match((await first.answer).json().message, /error in a task group/);
+    await eventually(async () => (await blocked()) === 0);
+
+    const second = await order();
+    const hungUp = once(second.response, "close");
+    await eventually(async () => (await blocked()) === 1);
+    await admin.query("SELECT pg_cancel_backend(pid) FROM pg_locks WHERE NOT granted");
+    assert.match((await second.answer).json().message, /error in a task group/);
+    await hungUp;
+  });
+
   for (const signal of ["SIGTERM", "SIGINT"]) {
     test(`on ${signal} the README's service finishes its request, and then closes its pool`, async (context) => {
       const { order, port, child, ended } = await startOrders(context);
