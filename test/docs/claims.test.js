@@ -5,14 +5,19 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { test } from "node:test";
 import { setTimeout as nodeSleep } from "node:timers/promises";
+import { createAdaptorServer } from "@hono/node-server";
 import * as aio from "asyncio-ts";
 import Bluebird from "bluebird";
 import { Effect, Fiber } from "effect";
 import * as effection from "effection";
+import express from "express";
+import Fastify from "fastify";
+import { Hono } from "hono";
 import ts from "typescript";
+import { call as request } from "../http/node-client.js";
 import { afterForeignCleanUp, deferred, stopsExactly } from "../support/cancellation.js";
 import { loopTest, simTest } from "../support/harness.js";
-import { ask, echo } from "../support/net.js";
+import { ask, echo, LOOPBACK } from "../support/net.js";
 
 const { cancellable, createTask, sleep } = aio;
 
@@ -82,7 +87,7 @@ for (const [name, call] of Object.entries(untraceable)) {
 
 test("fetch sends nothing until it is awaited", async (context) => {
   const paths = [];
-  const server = createServer((request, response) => (paths.push(request.url), response.end())).listen(0, "127.0.0.1");
+  const server = createServer(({ url }, response) => (paths.push(url), response.end())).listen(0, "127.0.0.1");
   context.after(() => server.close().closeAllConnections());
   await once(server, "listening");
   const get = (path) => aio.fetch(`http://127.0.0.1:${server.address().port}${path}`);
@@ -91,6 +96,27 @@ test("fetch sends nothing until it is awaited", async (context) => {
   assert.deepEqual(paths, ["/awaited-first"]);
   await madeFirst;
   assert.deepEqual(paths, ["/awaited-first", "/made-first"]);
+});
+
+test("Express, Fastify and Hono answer 500 for a request that is cancelled", async (context) => {
+  context.mock.method(console, "error", () => {});
+  async function route() {
+    aio.currentTask().cancel();
+    await sleep(600);
+  }
+  const fastify = await Fastify().get("/", route).ready();
+  const servers = [
+    createServer(express().set("env", "test").get("/", route)),
+    fastify.server,
+    createAdaptorServer(new Hono().get("/", route)),
+  ];
+  await aio.run(async () => {
+    for (const server of servers) {
+      createTask(aio.serveHttp(server, LOOPBACK));
+      await once(server, "listening");
+      assert.equal((await request(`http://127.0.0.1:${server.address().port}`)).status, 500);
+    }
+  });
 });
 
 // The README's table of alternatives. Each starts a generator, and gives the function that cancels it.
