@@ -3,15 +3,9 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { copyOfCheckout, pack, succeed } from "./support/package.js";
 import { root, scratchFolder, script, start } from "./support/programs.js";
 import { needsRedis, startRedis } from "./support/redis.js";
-
-async function succeed(cwd, program, ...args) {
-  const { code, stdout, stderr } = await start(program, args, { cwd, timeout: 280_000, env: { ASYNCIO_DRIVER: "" } })
-    .ended;
-  assert.equal(code, 0, `${program} ${args.join(" ")}\n${stdout}${stderr}`);
-  return stdout.trim();
-}
 
 const PROGRAM = `import * as aio from "asyncio-ts";
 import { simulate } from "asyncio-ts/testing";
@@ -38,20 +32,6 @@ async function installAndRun(source, ...flags) {
   cpSync(join(root, "test/support/net.js"), join(folder, "net.mjs"));
   await succeed(folder, "npm", "install", "--prefer-offline", "--no-audit", source, ...flags);
   return { folder, output: await succeed(folder, process.execPath, "main.js") };
-}
-
-/** A copy, because packing builds, and other tests are using dist/. */
-function copyOfCheckout(...names) {
-  const folder = scratchFolder();
-  for (const name of names) cpSync(join(root, name), join(folder, name), { recursive: true });
-  return folder;
-}
-
-async function pack() {
-  const folder = copyOfCheckout("dist", "README.md");
-  const manifest = { ...JSON.parse(readFileSync(join(root, "package.json"))), scripts: {} };
-  writeFileSync(join(folder, "package.json"), JSON.stringify(manifest));
-  return join(folder, await succeed(folder, "npm", "pack", "--silent"));
 }
 
 const NATIVE = process.platform === "linux" ? /^(uring|epoll),true,0,main,Socket\nsimulated$/ : /^node,true/;

@@ -1,3 +1,6 @@
+// For projects whose `target` is older than the errors that these declarations name.
+/// <reference lib="es2021.promise" preserve="true" />
+/// <reference lib="es2022.error" preserve="true" />
 import { inspect } from "node:util";
 
 /** Gives an error class a `name` that survives minifiers and stays off its instances. */

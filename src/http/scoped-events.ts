@@ -110,7 +110,8 @@ function admit(reception: Reception, event: unknown, subject: unknown, peer: unk
       return home.scope;
     }
     case "stream": {
-      const home = typeof subject === "object" && subject !== null ? reception.streamOpened?.(subject as Http2Stream) : undefined;
+      const home =
+        typeof subject === "object" && subject !== null ? reception.streamOpened?.(subject as Http2Stream) : undefined;
       if (home !== undefined) house(subject as Http2Stream, home);
       return home?.scope;
     }

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { describe } from "node:test";
 import * as aio from "asyncio-ts";
 import { formatTaskTree } from "asyncio-ts/inspect";
-import { ALL_DRIVERS, loopTest, onDrivers, simTest, thrownBy } from "../support/harness.js";
+import { ALL_DRIVERS, loopTest, onDrivers, REAL_DRIVERS, simTest, thrownBy } from "../support/harness.js";
 import { pattern, withStreams } from "../support/net.js";
 import { ca, identity } from "../support/programs.js";
 
@@ -18,8 +18,11 @@ async function stillWaiting(reader) {
 }
 
 for (const [kind, options] of Object.entries(KINDS)) {
+  // docs/toolchains.md has both of these gaps.
+  const drivers = kind === "TLS" && process.versions.bun ? REAL_DRIVERS : ALL_DRIVERS;
+  const losesPausedEnd = kind === "TLS" && process.versions.deno;
   describe(kind, () =>
-    onDrivers(ALL_DRIVERS, (it) => {
+    onDrivers(drivers, (it) => {
       it("returns when the peer closes, and leaves the unread bytes to be read", () =>
         withStreams(async (client, server) => {
           client.writer.write("one\ntwo\n");
@@ -60,6 +63,7 @@ for (const [kind, options] of Object.entries(KINDS)) {
           await gather(others);
         }, options));
 
+      if (losesPausedEnd) return;
       it("does not lift the limit: an end behind a full buffer is noticed once the program reads on", () =>
         withStreams(async (client, server) => {
           const data = pattern(2_000_000);

@@ -120,5 +120,5 @@ test("it works under vitest", async () => {
     ["node_modules/vitest/vitest.mjs", "run", "--root", "test/fixtures/vitest"],
     { env: { NO_COLOR: "1" } },
   ).ended;
-  assert.deepEqual([code, /6 passed/.test(stdout)], [0, true], stdout);
+  assert.deepEqual([code, /7 passed/.test(stdout)], [0, true], stdout);
 });

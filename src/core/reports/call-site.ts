@@ -21,9 +21,7 @@ function findLibraryFolders(): string[] {
 function isUsers(frame: string): boolean {
   libraryFolders ??= findLibraryFolders();
   return (
-    /:\d+:\d+\)?$/.test(frame) &&
-    !RUNTIMES_OWN.test(frame) &&
-    !libraryFolders.some((folder) => frame.includes(folder))
+    /:\d+:\d+\)?$/.test(frame) && !RUNTIMES_OWN.test(frame) && !libraryFolders.some((folder) => frame.includes(folder))
   );
 }
 

@@ -30,6 +30,7 @@ function opening<Args extends unknown[]>(call: (...args: Args) => number): (...a
 }
 
 export class Syscalls {
+  /** @internal Users' type checks must not need koffi. */
   readonly koffi: typeof Koffi;
   readonly errno: () => number;
   readonly socket: (domain: number, type: number, protocol: number) => number;
@@ -62,6 +63,7 @@ export class Syscalls {
   readonly inetNtop: (family: number, address: Memory, text: Memory, size: number) => string;
   readonly interfaceIndex: (name: string) => number;
 
+  /** @internal */
   constructor(koffi: typeof Koffi) {
     // The process's own symbols, so that glibc and musl both work.
     const libc = koffi.load(null);

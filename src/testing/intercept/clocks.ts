@@ -67,8 +67,9 @@ function splitProperty(target: object, key: string, inside: (world: World) => un
     return world === undefined ? outside : inside(world);
   };
   getters.add(get);
+  // In Jest's sandbox, the setter of a global is not called on `globalThis`.
   const set = function (this: object, value: unknown): void {
-    if (this === target) outside = value;
+    if (!Object.prototype.isPrototypeOf.call(target, this)) outside = value;
     else Object.defineProperty(this, key, { value, writable: true, enumerable: true, configurable: true });
   };
   Object.defineProperty(target, key, { get, set, configurable: true, enumerable: before?.enumerable ?? false });

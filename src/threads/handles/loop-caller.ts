@@ -142,8 +142,7 @@ function callerFor(handle: LoopHandle<unknown>, name: string): Caller {
   if (!handle.names.includes(name)) {
     throw new TypeError(`the loop does not offer ${show(name)}: give one of the names ${handle.names.join(", ")}`);
   }
-  if (!isSharedArrayBuffer(handle.shared.buffer))
-    throw new TypeError("a loop's handle works only within its process");
+  if (!isSharedArrayBuffer(handle.shared.buffer)) throw new TypeError("a loop's handle works only within its process");
   if (Atomics.load(handle.shared, CLOSED) === 1) throw closedError();
   return callers.get(handle.lobby) ?? new Caller(handle);
 }
