@@ -60,7 +60,7 @@ class Handler {
       if (node.type !== "Identifier" || seen.has(node)) return false;
       seen.add(node);
       const writes = variableOf(this.#source, node)?.references.flatMap(({ writeExpr }) => writeExpr ?? []) ?? [];
-      return this.#isError(node) || writes.some((value) => this.#dependsOnError(value as Node, seen));
+      return this.#isError(node) || writes.some((value) => this.#dependsOnError(value, seen));
     });
   }
 

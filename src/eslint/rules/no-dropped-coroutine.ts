@@ -30,6 +30,14 @@ const LISTENING = /^(on|once|addListener|prependListener|prependOnceListener)$/;
 const PLAIN_EMITTERS =
   /^<(globalThis|child_process|cluster|dgram|events|fs|http[s2]?|net|process|readline|stream|tls|worker_threads|bullmq|ioredis|pg|ws)>/;
 
+const ONLY_WAITS = /\.(drain|join|wait|waitClosed|waitEnded)\(\)$/;
+
+/** A function of the file that acts and then returns `writer.drain()`, say, leaves the waiting to its caller's choice. */
+function mustBeStarted(source: SourceCode, call: Node): boolean {
+  const isOptional = calleePath(source, call) === "" && ONLY_WAITS.test(pathOf(source, call) ?? "");
+  return makesCoroutine(source, call) && !isOptional;
+}
+
 function addsPlainListener(source: SourceCode, call: Call): boolean {
   const { receiver, method = "" } = methodCall(call) ?? {};
   if (receiver === undefined || !LISTENING.test(method) || call.arguments.length !== 2) return false;
@@ -98,7 +106,7 @@ export const noDroppedCoroutine: Rule.RuleModule = defineRule({
       if (callback === undefined || local === undefined || local.async === true || local.generator === true) return;
       const result = resultsOf(source, local)
         .flatMap(alternativesOf)
-        .find((each) => makesCoroutine(source, each));
+        .find((each) => mustBeStarted(source, each));
       if (result === undefined) return;
       const data = { taker: nameOf(call), name: nameOf(result) };
       // A function that has a name may have other callers, who want the Coroutine.
@@ -113,7 +121,7 @@ export const noDroppedCoroutine: Rule.RuleModule = defineRule({
     return {
       CallExpression(call) {
         checkCallback(call);
-        if (!isDiscarded(call) || !makesCoroutine(source, call)) return;
+        if (!isDiscarded(call) || !mustBeStarted(source, call)) return;
         const suggest = [
           ...suggestion("await", awaitEdits(source, call)),
           ...suggestion("task", taskEdits(source, call)),

@@ -2,9 +2,10 @@ import type { Rule, SourceCode } from "eslint";
 import type * as ES from "estree";
 import { variableOf } from "../analysis/bindings.ts";
 import { callbackSwallows, clauseSwallows } from "../analysis/handlers.ts";
-import { makesCoroutine } from "../analysis/paths.ts";
+import { calleePath, makesCoroutine } from "../analysis/paths.ts";
 import { reachOf } from "../analysis/reach.ts";
 import {
+  callTaking,
   contains,
   descendantsOf,
   functionAround,
@@ -21,15 +22,39 @@ import { awaitedIn, endOfChain, waitsBehind } from "../analysis/waits.ts";
 import { rethrowIn } from "../edits/rethrow.ts";
 import { defineRule, suggestion } from "./rule.ts";
 
+const cancelledBySource = new WeakMap<SourceCode, Node[]>();
+
+/** Each `x` of an `x.cancel()` in the file. */
+function cancelledIn(source: SourceCode): Node[] {
+  if (!cancelledBySource.has(source)) {
+    const calls = descendantsOf(source, source.ast).map(methodCall);
+    cancelledBySource.set(
+      source,
+      calls.flatMap((call) => (call?.method === "cancel" ? call.receiver : [])),
+    );
+  }
+  return cancelledBySource.get(source)!;
+}
+
 /** Whether the cancellation that `wait` throws is likely one that this code asked for. */
 function isOwnCancellation(source: SourceCode, wait: Node): boolean {
   const mentioned = new Set(descendantsOf(source, wait, isFunction).map((node) => source.getText(node)));
-  return descendantsOf(source, source.ast).some((node) => {
-    const call = methodCall(node);
-    if (call?.method !== "cancel") return false;
-    if (mentioned.has(source.getText(call.receiver))) return true;
-    return !makesCoroutine(source, wait) && contains(functionAround(wait), node) && node.range![0] < wait.range![0];
-  });
+  const cameJustBefore = (node: Node): boolean =>
+    contains(functionAround(wait), node) && node.range![0] < wait.range![0];
+  return cancelledIn(source).some(
+    (node) => mentioned.has(source.getText(node)) || (!makesCoroutine(source, wait) && cameJustBefore(node)),
+  );
+}
+
+/** Whether `node` is the last thing that `run` does, so that no work is left to go on. */
+function endsProgram(source: SourceCode, node: Node): boolean {
+  const main = functionAround(node);
+  const taker = main && callTaking(main)?.call;
+  if (main === undefined || taker === undefined || calleePath(source, taker) !== "run" || isInLoop(node)) return false;
+  const last = main.body.type === "BlockStatement" ? main.body.body.at(-1) : main.body;
+  return (
+    contains(last, node) && !localAncestorsOf(node).some((each) => each.type === "BlockStatement" && each !== main.body)
+  );
 }
 
 /** Whether an error is already on its way out, or may be, so that failures are ignored for its sake. */
@@ -65,7 +90,8 @@ export const noSwallowedCancellation: Rule.RuleModule = defineRule({
   },
   create(context) {
     const source = context.sourceCode;
-    const matters = (node: Node): boolean => reachOf(source, node) !== "never" && !isCleanup(source, node);
+    const matters = (node: Node): boolean =>
+      reachOf(source, node) !== "never" && !isCleanup(source, node) && !endsProgram(source, node);
     return {
       TryStatement(statement) {
         const { block, handler } = statement;

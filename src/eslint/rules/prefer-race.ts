@@ -1,7 +1,8 @@
 import type { Rule, SourceCode } from "eslint";
+import { functionBehind } from "../analysis/bindings.ts";
 import { calleePath, GLOBAL, isCoroutine, pathOf } from "../analysis/paths.ts";
 import { isWaitedForAtOnce } from "../analysis/reach.ts";
-import { type Call, contains, type Node, unwrap, wrapped } from "../analysis/syntax.ts";
+import { type Call, contains, field, type Node, returnerOf, unwrap, wrapped } from "../analysis/syntax.ts";
 import { awaitedIn, itemsOf, waitsBehind } from "../analysis/waits.ts";
 import { importFor } from "../edits/imports.ts";
 import { before, type Edit, replace } from "../edits/text.ts";
@@ -13,14 +14,20 @@ function beginsWait(source: SourceCode, item: Node): boolean {
   return waitsBehind(source, item).some((wait) => isCoroutine(source, wait));
 }
 
+/** Whether `item` can go inside an arrow function, and would then end as soon as `race` cancels it. */
+function canDefer(source: SourceCode, item: Node): boolean {
+  if (source.getTokens(item).some(({ value }) => value === "await" || value === "yield")) return false;
+  const local = functionBehind(source, field(unwrap(item), "callee")!);
+  return local === undefined || awaitedIn(source, local.body).every((each) => waitsBehind(source, each).length > 0);
+}
+
 function raceEdits(source: SourceCode, call: Call, entrants: Node[]): Edit[] | undefined {
   const race = importFor(source, "race", call);
   if (race === undefined || !isWaitedForAtOnce(source, call)) return undefined;
   // `race` can cancel a function that it calls itself, but not the promise of one that was called already.
+  if (entrants.some((item) => returnerOf(item)?.async === true)) return undefined;
   const started = entrants.filter((item) => !isCoroutine(source, item));
-  const canDefer = (item: Node): boolean =>
-    contains(call, item) && awaitedIn(source, item).length === 0 && !/\byield\b/.test(source.getText(item));
-  if (!started.every(canDefer)) return undefined;
+  if (!started.every((item) => contains(call, item) && canDefer(source, item))) return undefined;
   return [...race.edits, replace(call.callee, race.name), ...started.map((item) => before(wrapped(item), "() => "))];
 }
 
