@@ -1,4 +1,5 @@
 import js from "@eslint/js";
+import asyncio from "asyncio-ts/eslint";
 import { defineConfig } from "eslint/config";
 import { createNodeResolver, importX } from "eslint-plugin-import-x";
 import globals from "globals";
@@ -120,6 +121,7 @@ export default defineConfig(
     },
   },
   { rules: { "require-yield": "off" } },
+  { files: ["examples/**"], extends: [asyncio.configs.recommended] },
   nodeModuleRules,
   layerRules,
   unplacedFolderRules,
