@@ -85,6 +85,11 @@ export const PAGES: PagePlan[] = [
     names: "BullMQExecutor serveJobs",
   },
   {
+    file: "docs/api/eslint.md",
+    title: "asyncio-ts/eslint",
+    names: "plugin configs rules meta",
+  },
+  {
     file: "docs/api/event-loop.md",
     title: "The event loop",
     names: `getRunningLoop getEventLoop newEventLoop EventLoop Handle TimerHandle
