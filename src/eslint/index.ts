@@ -4,6 +4,7 @@ import { noMillisecondDelay } from "./rules/no-millisecond-delay.ts";
 import { noSwallowedCancellation } from "./rules/no-swallowed-cancellation.ts";
 import { noUncancellableWait } from "./rules/no-uncancellable-wait.ts";
 import { preferRace } from "./rules/prefer-race.ts";
+import { requireAsyncRoute } from "./rules/require-async-route.ts";
 
 /** The plugin's name and version, by which ESLint knows when its cache is out of date. */
 export const meta: { name: string; version: string } = { name: "asyncio-ts", version: "0.1.0" };
@@ -15,6 +16,7 @@ export const rules: Record<string, Rule.RuleModule> = {
   "no-millisecond-delay": noMillisecondDelay,
   "no-uncancellable-wait": noUncancellableWait,
   "prefer-race": preferRace,
+  "require-async-route": requireAsyncRoute,
 };
 
 /** `recommended` is a flat config that registers the plugin, and makes each of its rules an error. */

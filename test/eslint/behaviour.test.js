@@ -135,3 +135,25 @@ for (const entrant of ["jobs.get()", "take()"]) {
     { flagged: "lost", repaired: ["kept"] },
   );
 }
+
+proves(
+  "Hono skips onError",
+  "require-async-route",
+  `import { sleep, timeout } from "asyncio-ts";
+  import { Hono } from "hono";
+  const app = new Hono().get("/", () => timeout("1ms", () => sleep(60))).onError((_, c) => c.text("late", 504));
+  console.log(await Promise.resolve(app.request("/")).then(({ status }) => status, ({ name }) => name));`,
+  { flagged: "TimeoutError", repaired: ["504"] },
+);
+
+proves(
+  "Express warns",
+  "require-async-route",
+  `import { sleep } from "asyncio-ts";
+  import express from "express";
+  let warnings = 0;
+  process.on("deprecation", () => warnings++);
+  express.Router().get("/", () => sleep(0)).handle({ method: "GET", url: "/" }, {}, () => {});
+  console.log(warnings);`,
+  { flagged: "1", repaired: ["0"] },
+);

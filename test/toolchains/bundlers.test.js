@@ -12,7 +12,7 @@ async function serve(folder, file, env) {
   const { code, stdout, stderr } = await attempt(folder, process.execPath, [file], env);
   assert.equal(code, 0, stderr);
   const report = JSON.parse(stdout);
-  assert.equal(report.answer, "TimeoutError");
+  assert.match(report.answer, /^TimeoutError at /);
   return { ...report, stderr };
 }
 
@@ -59,6 +59,12 @@ describe("esbuild", () => {
       await checkBundle(folder, file);
     });
   }
+
+  test("with a source map, an error names the user's line first", async () => {
+    await bundle("out/mapped.cjs", "--sourcemap");
+    const { answer } = await serve(folder, "out/mapped.cjs", { NODE_OPTIONS: "--enable-source-maps" });
+    assert.match(answer, /server\.mjs:6:/);
+  });
 
   test("with the package external, as the messages advise, nothing is lacking", async () => {
     await bundle("out/external.cjs", "--external:asyncio-ts");

@@ -47,7 +47,11 @@ test("node:test's mock timers do not stop the loop", async () => {
 
 test("vitest runs the packed library, under its fake timers and its spies", slow, async () => {
   const folder = await project("vitest", "vitest@4.1.12");
-  const { code, stdout, stderr } = await attempt(folder, tool(folder, "vitest"), ["run", "--pool=threads", "--testTimeout=60000"]);
+  const { code, stdout, stderr } = await attempt(folder, tool(folder, "vitest"), [
+    "run",
+    "--pool=threads",
+    "--testTimeout=60000",
+  ]);
   assert.equal(code, 0, stdout + stderr);
   assert.match(stdout, /Tests +8 passed/);
 });

@@ -6,7 +6,6 @@ import {
   alternativesOf,
   type Call,
   field,
-  type FunctionNode,
   isDiscarded,
   lastNameOf,
   localAncestorsOf,
@@ -19,6 +18,7 @@ import {
   unwrap,
   wrapped,
 } from "../analysis/syntax.ts";
+import { asyncEdits } from "../edits/async-callback.ts";
 import { importFor } from "../edits/imports.ts";
 import { after, before, type Edit } from "../edits/text.ts";
 import { defineRule, suggestion } from "./rule.ts";
@@ -74,11 +74,6 @@ function taskEdits(source: SourceCode, call: Node): Edit[] | undefined {
   // `lock?.hold(…)` may give undefined, which is no work.
   if (createTask === undefined || field(call, "parent")!.type === "ChainExpression") return undefined;
   return [...createTask.edits, before(call, `${createTask.name}(`), after(call, ")")];
-}
-
-function asyncEdits(callback: FunctionNode, result: Node): Edit[] | undefined {
-  if (field(callback, "returnType") !== undefined) return undefined;
-  return [before(callback, "async "), before(wrapped(result), "await ")];
 }
 
 export const noDroppedCoroutine: Rule.RuleModule = defineRule({
