@@ -1,9 +1,8 @@
-/** The inside of one contender's process. It prints one number. */
+/** The inside of one contender's process. */
+import { createInterface } from "node:readline";
 
-export type Workloads = Record<string, (size: number) => Promise<number>>;
-
-const WARM_UP_SECONDS = 0.25;
-const MEASURED_SECONDS = 0.5;
+/** A workload gives its one result, or prints many through `rate`. */
+export type Workloads = Record<string, (size: number) => Promise<number | void>>;
 
 export function times<T>(count: number, make: (index: number) => T): T[] {
   const items: T[] = [];
@@ -11,23 +10,18 @@ export function times<T>(count: number, make: (index: number) => T): T[] {
   return items;
 }
 
-/** Operations a second, once warm. `batch` does `operations` of them. */
-export async function rate(
-  operations: number,
-  batch: () => PromiseLike<unknown>,
-  spells: readonly [warmUp: number, measured: number] = [WARM_UP_SECONDS, MEASURED_SECONDS],
-): Promise<number> {
-  let result = 0;
-  for (const seconds of spells) {
+/** For each number of seconds on standard input, works that long and prints operations a second. */
+export async function rate(operations: number, batch: () => PromiseLike<unknown>): Promise<void> {
+  console.log("ready");
+  for await (const seconds of createInterface(process.stdin)) {
     const began = performance.now();
     let batches = 0;
     do {
       await batch();
       batches++;
-    } while (performance.now() - began < seconds * 1000);
-    result = (batches * operations * 1000) / (performance.now() - began);
+    } while (performance.now() - began < Number(seconds) * 1000);
+    console.log(String((batches * operations * 1000) / (performance.now() - began)));
   }
-  return result;
 }
 
 const kept: unknown[] = [];
@@ -46,7 +40,8 @@ export async function bytesEach(count: number, start: () => unknown): Promise<nu
 
 export async function report(workloads: Workloads): Promise<never> {
   const [name, size] = process.argv.slice(2);
-  console.log(String(await workloads[name!]!(Number(size))));
+  const result = await workloads[name!]!(Number(size));
+  if (result !== undefined) console.log(String(result));
   process.exit();
 }
 

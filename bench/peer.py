@@ -34,11 +34,12 @@ async def cancel(count):
 
 
 async def measure(batch, size):
-    for seconds in (0.25, 0.5):
+    print("ready", flush=True)
+    for seconds in map(float, sys.stdin):
         began, done = time.perf_counter(), 0
         while time.perf_counter() - began < seconds:
             done += await batch(size)
-    print(done / (time.perf_counter() - began))
+        print(done / (time.perf_counter() - began), flush=True)
 
 
 class Echo(asyncio.Protocol):

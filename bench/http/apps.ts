@@ -1,5 +1,7 @@
 /** One small application in each framework. Each is imported only when used, so that it weighs on no other. */
-import { createServer, type IncomingMessage, type Server } from "node:http";
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { createServer as createSecureServer } from "node:https";
+import { credentials } from "../servers/credentials.ts";
 import { compute, ROUNDS_IN_A_MILLISECOND } from "../threads/jobs.ts";
 
 export interface App {
@@ -16,19 +18,22 @@ function measureBody(request: IncomingMessage, done: (size: number) => void): vo
   request.on("data", (chunk: Buffer) => (size += chunk.length)).on("end", () => done(size));
 }
 
+function answer(request: IncomingMessage, response: ServerResponse): void {
+  if (request.url === "/download") return void response.end(LARGE);
+  if (request.url === "/upload") return measureBody(request, (size) => response.end(String(size)));
+  if (request.url === "/compute") return void response.end(String(compute(ROUNDS_IN_A_MILLISECOND)));
+  response.setHeader("content-type", "application/json");
+  response.end(JSON.stringify(greeting()));
+}
+
 /** Also a job for `LoopPool`. */
 export function plainServer(): Server {
-  return createServer((request, response) => {
-    if (request.url === "/download") return void response.end(LARGE);
-    if (request.url === "/upload") return measureBody(request, (size) => response.end(String(size)));
-    if (request.url === "/compute") return void response.end(String(compute(ROUNDS_IN_A_MILLISECOND)));
-    response.setHeader("content-type", "application/json");
-    response.end(JSON.stringify(greeting()));
-  });
+  return createServer(answer);
 }
 
 export const apps = {
   node: async () => ({ server: plainServer() }),
+  https: async () => ({ server: createSecureServer(credentials(), answer) }),
   async fastify() {
     const app = (await import("fastify")).default();
     app.addContentTypeParser("application/octet-stream", (_request, body, done) =>

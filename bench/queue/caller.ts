@@ -6,8 +6,6 @@ type Submit = (name: string, value: number) => PromiseLike<number>;
 
 const [side, path] = process.argv.slice(4);
 const connection = { path };
-/** Longer than elsewhere: three processes must warm up, and a batch takes a good part of a second. */
-const SECONDS = [2, 2] as const;
 
 async function ours(): Promise<Submit> {
   const { getEventLoop, threadFunction } = await import("asyncio-ts");
@@ -35,7 +33,7 @@ async function oneByOne(count: number): Promise<void> {
 }
 
 await report({
-  roundTrip: (n) => rate(n, () => oneByOne(n), SECONDS),
-  throughput: (n) => rate(n, () => Promise.all(times(n, (i) => submit("increment", i))), SECONDS),
-  cpu: (n) => rate(n, () => Promise.all(times(n, () => submit("compute", 8_000_000))), SECONDS),
+  roundTrip: (n) => rate(n, () => oneByOne(n)),
+  throughput: (n) => rate(n, () => Promise.all(times(n, (i) => submit("increment", i)))),
+  cpu: (n) => rate(n, () => Promise.all(times(n, () => submit("compute", 8_000_000)))),
 });

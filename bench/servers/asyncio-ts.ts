@@ -55,7 +55,7 @@ const servers: Record<string, () => Promise<Server>> = {
 
 await run(
   async () => {
-    getRunningLoop().setExceptionHandler(() => {}); // The load generator resets its connections when it ends.
+    getRunningLoop().setExceptionHandler(() => {}); // A client may reset its connections when it ends.
     const server = await servers[style!]!();
     console.log(String(server.addresses[0]!.port));
     await server.serveForever();

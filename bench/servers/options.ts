@@ -1,8 +1,5 @@
-import { readFileSync } from "node:fs";
+import { credentials } from "./credentials.ts";
 
 export const [style, variant] = process.argv.slice(2);
 export const address = { host: "127.0.0.1", port: 0, backlog: 4096 };
-export const tls =
-  variant === "tls"
-    ? { key: readFileSync("test/fixtures/tls/localhost.key"), cert: readFileSync("test/fixtures/tls/localhost.pem") }
-    : undefined;
+export const tls = variant === "tls" ? credentials() : undefined;

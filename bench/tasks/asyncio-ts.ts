@@ -36,7 +36,11 @@ async function sleeper(): Promise<void> {
   await sleep(3600);
 }
 
-async function parkAndCancel(count: number, work: () => Promise<unknown>): Promise<void> {
+function* sleeperGenerator(): Steps<void> {
+  yield* sleep(3600);
+}
+
+async function parkAndCancel(count: number, work: () => Promise<unknown> | Steps<unknown>): Promise<void> {
   const tasks = times(count, () => createTask(work));
   await sleep(0);
   for (const task of tasks) task.cancel();
@@ -48,6 +52,7 @@ const workloads: Workloads = {
   switchGenerators: (n) => rate(n * SWITCHES, () => gather(times(n, () => switchGenerator))),
   spawn: (n) => rate(n, () => gather(times(n, (index) => createTask(async () => index)))),
   cancel: (n) => rate(n, () => parkAndCancel(n, sleeper)),
+  cancelGenerators: (n) => rate(n, () => parkAndCancel(n, sleeperGenerator)),
   timeout: (n) =>
     rate(n, async () => {
       for (let i = 0; i < n; i++) await timeout(60, async () => i);
@@ -89,4 +94,7 @@ const workloads: Workloads = {
     bytesEach(n, () => times(n, () => getEventLoop().callLater("1h", Number)).forEach((handle) => handle.cancel())),
 };
 
+// Each run() has a loop of its own, so code that V8 compiled for the first loop meets others, as in a test suite.
+const earlierRuns = Number(process.argv[4] ?? 0);
+for (let count = 0; count < earlierRuns; count++) await run(() => gather(times(1000, () => switchGenerator)));
 await run(() => report(workloads));

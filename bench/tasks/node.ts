@@ -8,7 +8,7 @@ function sleeper(): { controller: AbortController; done: Promise<void> } {
   return { controller, done: sleep() };
 }
 
-function switching(n: number, pause: () => PromiseLike<unknown>): Promise<number> {
+function switching(n: number, pause: () => PromiseLike<unknown>): Promise<void> {
   const task = async (): Promise<void> => {
     for (let i = 0; i < SWITCHES; i++) await pause();
   };

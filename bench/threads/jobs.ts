@@ -14,10 +14,13 @@ export function compute(rounds: number): number {
   return state;
 }
 
+/** Keeping the result stops V8 from leaving the work out. */
+const computed = new Int32Array(1);
+
 /** Works for one millisecond before each reply. */
 export async function computeAndEcho(reader: StreamReader, writer: StreamWriter): Promise<void> {
   for (let data; (data = await reader.read(65_536)).length > 0;) {
-    data[0] = compute(ROUNDS_IN_A_MILLISECOND);
+    computed[0] = compute(ROUNDS_IN_A_MILLISECOND);
     writer.write(data);
     await writer.drain();
   }

@@ -43,6 +43,6 @@ await report({
   },
   async cpu(threads) {
     const submit = await warm(threads, "compute");
-    return rate(16, () => Promise.all(times(16, () => submit(8_000_000))));
+    return rate(8, () => Promise.all(times(8, () => submit(4_000_000))));
   },
 });

@@ -1,4 +1,4 @@
-// Many receives or sends in one system call. With one call each, the fastest servers outrun the load generator.
+// Many receives or sends in one system call, for a client that the fastest servers cannot outrun.
 #include <linux/io_uring.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>

@@ -1,5 +1,9 @@
 -- Prints requests, seconds, the 99th percentile in seconds, and failures. Its argument is the size of a body to send.
-local PAUSE = 0.05
+local PAUSE = 0.03
+
+-- Not os.execute("sleep"), which changes the handling of SIGINT while wrk is setting it.
+local ffi = require("ffi")
+ffi.cdef("int usleep(unsigned microseconds);")
 
 function init(args)
   local size = tonumber(args[1])
@@ -14,7 +18,11 @@ end
 -- every connection: a busy Node accepts one in each turn of its loop, and that wait would be its 99th percentile.
 function request()
   calls = calls + 1
-  if calls == 2 then os.execute("sleep " .. PAUSE) end
+  if calls == 2 then
+    ffi.C.usleep(PAUSE * 1e6)
+    io.write("begun\n")
+    io.stdout:flush()
+  end
   return text
 end
 
