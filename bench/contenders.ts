@@ -49,7 +49,10 @@ export function oneShot(command: Command): Contender {
 export function listeningOn(port: number, program: Program): Entrant {
   return takingTurns([program], async (seconds, client) => {
     const [serverBefore, clientBefore] = [program.cpuSeconds(), cpuSecondsOfEndedPrograms()];
-    const { value, p99, requests } = await client!.drive(port, seconds);
+    const { value, p99, requests } = await client!.drive(port, seconds).catch((error: unknown) => {
+      if (program.complaints !== "") console.error(`The server said:\n${program.complaints}`);
+      throw error;
+    });
     await setTimeout(SETTLE_MS);
     const cpu = {
       server: (program.cpuSeconds() - serverBefore) / requests,

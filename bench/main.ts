@@ -1,27 +1,47 @@
-// npm run bench -- [CASE or http]... [--rounds N] [--node PATH]... [--skip CONTENDER or CLIENT]... [--all]
+// npm run bench -- [CASE or http]... [--node PATH]... [--rounds N] [--skip CONTENDER or CLIENT]... [--all]
+// npm run bench -- --publish [CASE or http]... [--node PATH]...
+// npm run bench -- --render
+// npm run bench -- --causes [--node PATH]...
 import { parseArgs } from "node:util";
 import { cases, casesNamed, hasRows } from "./cases.ts";
+import { showCauses } from "./causes.ts";
+import { publish, render } from "./publish/publish.ts";
 import { runCase, versionOf } from "./report.ts";
 
-const { values: options, positionals: names } = parseArgs({
+const { values: flags, positionals: names } = parseArgs({
   allowPositionals: true,
   options: {
-    rounds: { type: "string" },
     node: { type: "string", multiple: true, default: [process.execPath] },
+    rounds: { type: "string" },
     skip: { type: "string", multiple: true, default: [] },
     all: { type: "boolean", default: false },
+    publish: { type: "boolean", default: false },
+    render: { type: "boolean", default: false },
+    causes: { type: "boolean", default: false },
   },
 });
-const rounds = options.rounds === undefined ? undefined : Number(options.rounds);
+const { skip, all } = flags;
+const rounds = flags.rounds === undefined ? undefined : Number(flags.rounds);
 if (rounds !== undefined && !(Number.isInteger(rounds) && rounds >= 1))
   throw new Error("--rounds takes a whole number, 1 or more");
-const chosen = names.length > 0 ? casesNamed(names) : cases.filter((each) => options.all || hasRows(each));
+if (flags.publish && (rounds !== undefined || skip.length > 0 || all))
+  throw new Error("--publish keeps to the published method, so it takes no --rounds, --skip or --all");
+const chosen = names.length > 0 ? casesNamed(names) : cases.filter((each) => all || hasRows(each));
 
-// Exiting, unlike dying of the signal, ends the contenders.
+function onMissing(name: string, what: string): void {
+  console.log(`  ${name} is skipped: it needs ${what}`);
+}
+
+async function measureOn(node: string): Promise<void> {
+  console.log(`Node ${versionOf(node).version}; medians of the rounds, ± half the range`);
+  const options = { node, rounds, skip, all, onMissing };
+  if (flags.causes) await showCauses(options);
+  else for (const each of chosen) await runCase(each, options);
+}
+
+// Exiting ends the contenders, which dying of the signal would not.
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => process.exit(1));
 
-const onMissing = (name: string, what: string): void => console.log(`  ${name} is skipped: it needs ${what}`);
-for (const node of options.node) {
-  console.log(`Node ${versionOf(node).version}; medians of the rounds, ± half the range`);
-  for (const each of chosen) await runCase(each, { node, rounds, skip: options.skip, all: options.all, onMissing });
-}
+if (flags.render) await render();
+else if (flags.publish) await publish(chosen, flags.node);
+else for (const node of flags.node) await measureOn(node);

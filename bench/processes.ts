@@ -48,6 +48,11 @@ export class Program {
     this.#child = child;
   }
 
+  /** The end of its standard error. */
+  get complaints(): string {
+    return this.#complaints;
+  }
+
   send(input: string): void {
     this.#child.stdin!.write(input);
   }

@@ -22,7 +22,7 @@ export interface Options {
 /** Several spells and not one long one: the first turnover of connections makes V8 compile much of a server again. */
 const LONGEST_WARM_UP_SPELL = 0.5;
 
-export function contendersOf(subject: Case, all = false): string[] {
+function contendersOf(subject: Case, all = false): string[] {
   const needed = subject.figures.flatMap(({ ours, peer, row }) => (row === undefined ? [] : [ours, peer]));
   return Object.keys(subject.contenders).filter((name) => all || !hasRows(subject) || needed.includes(name));
 }
@@ -60,10 +60,10 @@ class Contest {
   }
 
   async #warmUp(entrant: Entrant, seconds: number): Promise<void> {
-    const spell = Math.min(LONGEST_WARM_UP_SPELL, seconds / this.#clients.length / 2);
-    const end = performance.now() + seconds * 1000;
-    do for (const client of this.#clients) await this.#sample(entrant, spell, client);
-    while (performance.now() < end && this.#clients.some((client) => !this.#skipped.has(client?.name ?? NO_CLIENT)));
+    const forEachClient = seconds / this.#clients.length;
+    const spells = this.#subject.clients ? Math.max(2, Math.ceil(forEachClient / LONGEST_WARM_UP_SPELL)) : 1;
+    for (let spell = 0; spell < spells; spell++)
+      for (const client of this.#clients) await this.#sample(entrant, forEachClient / spells, client);
   }
 
   /** Every other round is backwards, so that a drift of the machine favours nobody. */

@@ -10,6 +10,10 @@ export interface Load {
   unpinned?: boolean;
 }
 
+/** Outside clients time their handshakes too. Few connections and long slices keep those a small part. */
+export const TLS_LOAD: Load = { connections: 10, tls: true };
+export const TLS_SLICES = { slice: 0.55, rounds: 3 };
+
 export function startClient(command: (string | number)[], { unpinned }: Load): Program {
   return new Program(command.map(String), unpinned ? undefined : CLIENT_CORE);
 }

@@ -1,4 +1,6 @@
 /** Our own load generator, load.c. */
+import { mkdirSync } from "node:fs";
+import { dirname } from "node:path";
 import type { Client } from "../case.ts";
 import { need } from "../commands.ts";
 import { once, succeeds, withProgram } from "../processes.ts";
@@ -17,6 +19,7 @@ const PROGRAM = "build/bench/load";
 const STYLES = { epoll: [], io_uring: ["ring"], spinning: ["spin"] };
 
 const compiled = once(() => {
+  mkdirSync(dirname(PROGRAM), { recursive: true });
   const compile = (...flags: string[]): boolean =>
     succeeds("cc", "-O2", "bench/clients/load.c", "-o", PROGRAM, ...flags);
   return compile("-DWITH_TLS", "-lssl", "-lcrypto") ? "with TLS" : compile() ? "plain" : undefined;

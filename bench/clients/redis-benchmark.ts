@@ -15,8 +15,9 @@ export function redisBenchmark(load: Load, commands: string[][], pipeline = 1): 
 
   async function secondsFor(requests: number, command: string[], port: number): Promise<number> {
     const words = ["redis-benchmark", "-h", "127.0.0.1", "-p", port, "-n", requests, ...flags, ...command];
-    const [, rate] = await withProgram(startClient(words, load), (program) => program.line(/^"[^"]*","([\d.]+)"/));
-    return requests / Number(rate);
+    const [, rate] = await withProgram(startClient(words, load), (program) => program.line(/^"[^"]*","([\d.]+|inf)"/));
+    // Its clock counts milliseconds.
+    return rate === "inf" ? 0.001 : requests / Number(rate);
   }
 
   return {
@@ -24,13 +25,17 @@ export function redisBenchmark(load: Load, commands: string[][], pipeline = 1): 
     outside: true,
     async drive(port, seconds) {
       need(isInstalled(), "redis-benchmark");
-      const wanted = Math.max(fewest, ((lastRates.get(port) ?? 0) * seconds) / commands.length);
-      const each = pipeline * Math.ceil(wanted / pipeline);
-      let elapsed = 0;
-      for (const command of commands) elapsed += await secondsFor(each, command, port);
-      const requests = each * commands.length;
-      lastRates.set(port, requests / elapsed);
-      return { value: requests / elapsed, requests };
+      for (let requests = 0; ;) {
+        const wanted = Math.max(fewest, ((lastRates.get(port) ?? 0) * seconds) / commands.length);
+        const each = pipeline * Math.ceil(wanted / pipeline);
+        let elapsed = 0;
+        for (const command of commands) elapsed += await secondsFor(each, command, port);
+        const value = (each * commands.length) / elapsed;
+        lastRates.set(port, value);
+        requests += each * commands.length;
+        // A much shorter slice would mostly time the connecting.
+        if (elapsed >= seconds / 2) return { value, requests };
+      }
     },
   };
 }

@@ -1,6 +1,5 @@
 /** One small application in each framework. Each is imported only when used, so that it weighs on no other. */
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
-import { createServer as createSecureServer } from "node:https";
 import { credentials } from "../servers/credentials.ts";
 import { compute, ROUNDS_IN_A_MILLISECOND } from "../threads/jobs.ts";
 
@@ -33,7 +32,7 @@ export function plainServer(): Server {
 
 export const apps = {
   node: async () => ({ server: plainServer() }),
-  https: async () => ({ server: createSecureServer(credentials(), answer) }),
+  https: async () => ({ server: (await import("node:https")).createServer(credentials(), answer) }),
   async fastify() {
     const app = (await import("fastify")).default();
     app.addContentTypeParser("application/octet-stream", (_request, body, done) =>

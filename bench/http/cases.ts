@@ -1,5 +1,5 @@
 import type { Case, Client, Contender, Figure, Pace } from "../case.ts";
-import type { Load } from "../clients/load.ts";
+import { type Load, TLS_LOAD, TLS_SLICES } from "../clients/load.ts";
 import { ownClient } from "../clients/own.ts";
 import { wrk } from "../clients/wrk.ts";
 import { bunServer, type Command, script, withSteadyMalloc } from "../commands.ts";
@@ -105,13 +105,12 @@ export const httpCases: Case[] = [
   ]),
   {
     id: "http-tls",
-    title: titleOf("https", "20 connections"),
+    title: titleOf("https", "10 connections"),
     unit: "rate",
-    pace: PACE,
-    // With more connections, a slice would be mostly handshakes.
-    clients: clients({ connections: 20, tls: true }, "/", GREETING),
+    pace: { ...PACE, ...TLS_SLICES },
+    clients: clients(TLS_LOAD, "/", GREETING),
     contenders: bothWays("https"),
-    figures: [againstListen("serveHttp", TITLES.https)],
+    figures: [againstListen("serveHttp", `${TITLES.https}, 10 connections`)],
   },
   ...unbatched("node"),
   ...unbatched("fastify"),

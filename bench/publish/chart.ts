@@ -1,54 +1,57 @@
-// Draws docs/headline.svg from the table of targets in docs/performance.md. usage: npx tsx bench/chart.ts
-import { readFileSync, writeFileSync } from "node:fs";
+/** The README's chart. A bar ends at the lowest run, and a whisker goes on to the highest. */
+import { MAJORS, type Range, rangeOf, type Results } from "./results.ts";
+import { HEADLINES } from "./selections.ts";
+import { rangeText } from "./tables.ts";
 
-const HEADLINES = [
-  ["Task switch, generators", "Effect"],
-  ["Task switch, async functions", "Effect"],
-  ["Create and join tasks", "Effect"],
-  ["Sleep and cancel", "Effect"],
-  ["Sleep and cancel", "AbortController"],
-  ["Echo, protocols", "node:net"],
-  ["Echo, streams", "node:net, for await"],
-  ["Echo, protocols", "uvloop"],
-] as const;
-const SERIES = [
-  ["Node 20", "#9db8d9"],
-  ["Node 24", "#1f5fa8"],
-] as const;
-const [WIDTH, LEFT, TOP, ROW, BAR] = [760, 330, 44, 32, 12];
+const [WIDTH, LEFT, RIGHT, TOP, ROW, BAR] = [760, 240, 100, 44, 40, 13];
+const COLOURS = ["#7fa8d9", "#1f5fa8"];
+const [INK, FAINT_INK] = ["#1f2328", "#59636e"];
 
-const table = readFileSync("docs/performance.md", "utf8")
-  .split("\n")
-  .map((line) => line.split("|").map((cell) => cell.replace(/[`*]/g, "").trim()));
-const rows = HEADLINES.map(([name, peer]) => {
-  const cells = table.find((each) => each[1] === name && each[2] === peer);
-  if (cells === undefined) throw new Error(`docs/performance.md has no row for ${name} against ${peer}`);
-  return { label: `${name} vs ${peer}`, ratios: cells.slice(4, 6).map(Number.parseFloat) };
-});
-const scale = (WIDTH - LEFT - 50) / Math.max(...rows.flatMap(({ ratios }) => ratios));
-const height = TOP + rows.length * ROW + 22;
-const text = (x: number, y: number, content: string, anchor = "start"): string =>
-  `<text x="${x.toFixed()}" y="${y}" text-anchor="${anchor}">${content}</text>`;
-const bar = (x: number, y: number, width: number, fill: string): string =>
-  `<rect x="${x}" y="${y}" width="${width.toFixed()}" height="${BAR}" fill="${fill}"/>`;
+function text(x: number, y: number, content: string, anchor = "start", fill = INK): string {
+  return `<text x="${x.toFixed()}" y="${y}" text-anchor="${anchor}" fill="${fill}">${content.replaceAll("`", "")}</text>`;
+}
 
-const shapes = [
-  `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" font-family="sans-serif" font-size="12" fill="#222">`,
-  `<rect width="100%" height="100%" fill="#fff"/>`,
-  text(LEFT - 10, 24, "Speed as a multiple of the peer's", "end"),
-  ...SERIES.flatMap(([name, colour], i) => [bar(LEFT + i * 90, 14, BAR, colour), text(LEFT + i * 90 + 17, 24, name)]),
-  ...rows.flatMap(({ label, ratios }, row) => [
-    text(LEFT - 10, TOP + row * ROW + 16, label, "end"),
-    ...ratios.flatMap((ratio, i) => {
-      const y = TOP + row * ROW + i * (BAR + 1);
+function bar(x: number, y: number, width: number, fill: string): string {
+  return `<rect x="${x}" y="${y}" width="${width.toFixed()}" height="${BAR}" fill="${fill}"/>`;
+}
+
+export function drawChart(results: Results): string {
+  const ranges = HEADLINES.map(({ subject, figure }) =>
+    MAJORS.map((major) => rangeOf(results, subject, figure, major)),
+  );
+  const scale = (WIDTH - LEFT - RIGHT) / Math.max(1, ...ranges.flat().map(({ high }) => high));
+  const xOf = (ratio: number): number => Math.round(LEFT + ratio * scale);
+  const bottom = TOP + HEADLINES.length * ROW - 6;
+  const height = bottom + 26;
+
+  const drawRange = (range: Range, y: number, colour: string, caption: string): string[] => [
+    bar(LEFT, y, xOf(range.low) - LEFT, colour),
+    `<path d="M${xOf(range.low)} ${y + BAR / 2}H${xOf(range.high)}m0 -4v8" stroke="${INK}" fill="none"/>`,
+    text(xOf(Math.max(range.high, 1)) + 6, y + 11, caption),
+  ];
+  const shapes = [
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${WIDTH}" height="${height}" viewBox="0 0 ${WIDTH} ${height}" font-family="sans-serif" font-size="12">`,
+    // A background of its own, since an image cannot know the colour of the page around it.
+    `<rect width="100%" height="100%" rx="6" fill="#fff"/>`,
+    text(LEFT - 10, 25, "Speed as a multiple of the peer's", "end"),
+    ...MAJORS.flatMap((major, i) => [
+      bar(LEFT + i * 90, 14, BAR, COLOURS[i]!),
+      text(LEFT + i * 90 + 18, 25, `Node ${major}`),
+    ]),
+    text(WIDTH - 14, 25, "bar: the lowest run; whisker: the highest", "end", FAINT_INK),
+    ...HEADLINES.flatMap((row, index) => {
+      const y = TOP + index * ROW;
       return [
-        bar(LEFT, y, ratio * scale, SERIES[i]![1]),
-        text(LEFT + Math.max(ratio, 1) * scale + 5, y + 10, `${ratio.toFixed(1)}x`),
+        text(LEFT - 10, y + 11, row.label, "end"),
+        text(LEFT - 10, y + 25, `against ${row.peerLabel}`, "end", FAINT_INK),
+        ...ranges[index]!.flatMap((range, i) =>
+          drawRange(range, y + i * (BAR + 1), COLOURS[i]!, rangeText(range, row)),
+        ),
       ];
     }),
-  ]),
-  `<path d="M${(LEFT + scale).toFixed()} ${TOP - 6}V${height - 22}" stroke="#222" stroke-dasharray="3"/>`,
-  text(LEFT + scale, height - 8, "equal", "middle"),
-  "</svg>",
-];
-writeFileSync("docs/headline.svg", `${shapes.join("\n")}\n`);
+    `<path d="M${xOf(1)} ${TOP - 6}V${bottom}" stroke="${INK}" stroke-dasharray="3"/>`,
+    text(xOf(1), bottom + 14, "equal", "middle"),
+    "</svg>",
+  ];
+  return `${shapes.join("\n")}\n`;
+}

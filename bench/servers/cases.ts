@@ -1,5 +1,5 @@
 import type { Case, Client, Contender, Figure, Pace } from "../case.ts";
-import type { Load } from "../clients/load.ts";
+import { type Load, TLS_LOAD, TLS_SLICES } from "../clients/load.ts";
 import { ownClient, type Script } from "../clients/own.ts";
 import { redisBenchmark, respRequest } from "../clients/redis-benchmark.ts";
 import { type Command, plainCServer, python, script, withSteadyMalloc } from "../commands.ts";
@@ -103,13 +103,12 @@ export const echoCases: Case[] = [
   },
   {
     id: "echo-tls",
-    title: "Echo over TLS, 20 connections, 1 KiB",
+    title: "Echo over TLS, 10 connections, 1 KiB",
     unit: "rate",
-    pace: PACE,
-    // With more connections, a slice would be mostly handshakes.
-    clients: echoClients({ connections: 20, tls: true }, 1024),
+    pace: { ...PACE, ...TLS_SLICES },
+    clients: echoClients(TLS_LOAD, 1024),
     contenders: fourStyles(server, "tls"),
-    figures: noSlower("TLS, streams", "`node:tls`, `for await`"),
+    figures: noSlower("TLS, 10 connections, streams", "`node:tls`, `for await`"),
   },
   {
     id: "echo-connect",

@@ -30,7 +30,8 @@ export const taskCases: Case[] = [
     id: "switch",
     title: "Task switch, 1,000 tasks",
     unit: "rate",
-    pace: PACE,
+    // Both sides take most of a second to reach their speed, and some processes settle on a lower one.
+    pace: { warmUp: 1.2, slice: 0.15, rounds: 3, starts: 2 },
     contenders: {
       "after several runs": timed("asyncio-ts", "switchGenerators", 1000, EARLIER_RUNS),
       generators: timed("asyncio-ts", "switchGenerators", 1000),
