@@ -47,7 +47,8 @@ function standard(name: AppName, target: number, others: Case["contenders"] = {}
     id: `http-${name}`,
     title: titleOf(name, "100 connections"),
     unit: "rate",
-    pace: PACE,
+    // Express answers so few requests a second that V8 takes longer to compile it.
+    pace: name === "express" ? { ...PACE, warmUp: 5 } : PACE,
     clients: clients({ connections: 100 }, "/", GREETING),
     contenders: {
       ...others,

@@ -67,6 +67,7 @@ export const echoCases: Case[] = [
       { ours: "streams", peer: "uvloop streams", target: 1.3, row: ["sockets", "Echo, streams", "uvloop's streams"] },
       { ours: "protocols", peer: "callbacks", target: 2.2, row: ["sockets", "Echo, protocols", NET] },
       { ours: "protocols", peer: "uvloop", target: 1.2, row: ["sockets", "Echo, protocols", "uvloop"] },
+      { ours: "protocols", peer: "plain C", row: ["sockets", "Echo, protocols", "a plain epoll server in C"] },
       { ours: "epoll streams", peer: "for await", row: ["sockets", "Without io_uring, streams", FOR_AWAIT] },
       {
         ours: "portable streams",
@@ -76,7 +77,6 @@ export const echoCases: Case[] = [
       },
       { ours: "epoll protocols", peer: "callbacks" },
       { ours: "portable protocols", peer: "callbacks", target: 0.95 },
-      { ours: "protocols", peer: "plain C" },
       { ours: "plain C", peer: "callbacks" },
     ],
   },
