@@ -8,6 +8,7 @@ import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show }
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Handle } from "./handle.ts";
 import { checkOptions } from "../base/options.ts";
+import { isError } from "../base/realm.ts";
 import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
@@ -194,7 +195,7 @@ export class Future<T = unknown> extends Awaitable<T> {
 
   /** @internal The user's frames in the exception's stack. Does not count as retrieving it. */
   failureFrames(): string[] {
-    return this.#state === FAILED && this.#value instanceof Error ? usersFrames(this.#value.stack) : [];
+    return this.#state === FAILED && isError(this.#value) ? usersFrames(this.#value.stack) : [];
   }
 
   /** @internal */
@@ -205,7 +206,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** @internal */
   fail(exception: unknown): void {
     // Until its stack is read, an error holds the receivers of its frames, and so perhaps this future.
-    if (this.#watchers === undefined && exception instanceof Error) void exception.stack;
+    if (this.#watchers === undefined && isError(exception)) void exception.stack;
     // Made first, because a watcher may retrieve the exception at once.
     if (!this.done()) unretrieved.set(this, new DeferredReport(this.loop, this, this.describeUnretrieved(exception)));
     Future.#settle(this, FAILED, exception);

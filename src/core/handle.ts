@@ -3,6 +3,7 @@ import { type Context, copyContext } from "./context.ts";
 import { isGenerator } from "./coroutine.ts";
 import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
 import { escapeControls, requireFunction } from "../base/errors.ts";
+import { isNativePromise } from "../base/realm.ts";
 import { Scope } from "./scope.ts";
 import { warnNeverStarted } from "./reports/unstarted.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
@@ -59,7 +60,7 @@ export class Handle {
     enterScope(new Scope(this.loop, undefined, this.#context));
     try {
       const result = this.callback!(...(this.#args as never[]));
-      if (result instanceof Promise) result.catch((error: unknown) => this.#report(error));
+      if (isNativePromise(result)) result.catch((error: unknown) => this.#report(error));
       else if (isGenerator(result)) warnNeverStarted(`A generator was made by the ${this.toString()}`);
     } catch (error) {
       this.#report(error);

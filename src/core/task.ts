@@ -229,7 +229,7 @@ export class Task<T = unknown> extends Future<T> {
     } catch (error) {
       return Task.#end(task, true, error);
     }
-    if (!(result instanceof Promise) && (result instanceof Awaitable || isGenerator(result))) {
+    if (result instanceof Awaitable || isGenerator(result)) {
       const strand = new Strand(scope, Task.#end.bind(undefined, task, false), Task.#end.bind(undefined, task, true));
       scope.drivenBy(strand);
       if (result instanceof Awaitable) result.startOn(strand);

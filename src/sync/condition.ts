@@ -1,5 +1,6 @@
 import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { requireFunction, requireInteger, RuntimeError, show } from "../base/errors.ts";
+import { isNativePromise } from "../base/realm.ts";
 import type { Steps } from "../core/strand.ts";
 import { Acquirable } from "./acquirable.ts";
 import { Lock } from "./lock.ts";
@@ -88,7 +89,7 @@ export class Condition extends Acquirable {
     requireFunction(predicate, "the predicate of waitFor()");
     for (;;) {
       const result = predicate();
-      if (result instanceof Promise) throw new TypeError("the predicate of waitFor() cannot be async");
+      if (isNativePromise(result)) throw new TypeError("the predicate of waitFor() cannot be async");
       if (result) return result;
       yield* this.#wait();
     }

@@ -1,6 +1,7 @@
 import { cancelledError } from "../base/errors.ts";
 import { Future, Listener } from "../core/future.ts";
 import { checkOptions } from "../base/options.ts";
+import { isNativePromise } from "../base/realm.ts";
 import type { Scope } from "../core/scope.ts";
 import type { ResultOf } from "../core/work.ts";
 import { ensureFutures, type Waitable } from "./ensure-future.ts";
@@ -96,7 +97,7 @@ export function gather(
   list: Iterable<Waitable>,
   options?: { returnExceptions?: boolean | null } | null,
 ): Future<unknown[]> {
-  if (options != null && (typeof options !== "object" || Symbol.iterator in options || options instanceof Promise)) {
+  if (options != null && (typeof options !== "object" || Symbol.iterator in options || isNativePromise(options))) {
     throw new TypeError("gather() takes one list, as in gather([a, b])");
   }
   checkOptions("gather", options, { returnExceptions: true });

@@ -28,7 +28,7 @@ let engineTraces: boolean | undefined;
 export function markerName(scope: Scope): string | undefined {
   let mark = scope.body;
   if (mark === undefined || typeof mark === "string") return mark;
-  if (mark instanceof Promise) {
+  if (typeof mark !== "function") {
     const follower = mark;
     mark = async (): Promise<unknown> => await follower;
     void mark();

@@ -1,4 +1,5 @@
 import { show } from "../../base/errors.ts";
+import { isError } from "../../base/realm.ts";
 import type { Future } from "../future.ts";
 
 /** One listener a signal, however many tasks follow it: adding and removing listeners takes linear time. */
@@ -10,7 +11,7 @@ function cancelFollowers(this: AbortSignal): void {
 
 function reasonOf(signal: AbortSignal): string {
   const reason: unknown = signal.reason;
-  return reason instanceof Error ? reason.message : typeof reason === "string" ? reason : show(reason);
+  return isError(reason) ? reason.message : typeof reason === "string" ? reason : show(reason);
 }
 
 /** Cancels `future` when `signal` aborts. Nothing stays on the signal once its futures are done. */

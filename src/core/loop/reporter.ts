@@ -1,4 +1,5 @@
 import { requireFunction } from "../../base/errors.ts";
+import { isNativePromise } from "../../base/realm.ts";
 import { copyContext } from "../context.ts";
 import { callInScope } from "../current.ts";
 import type { DeferredReport } from "../reports/deferred-report.ts";
@@ -56,7 +57,7 @@ export class Reporter {
       const variables = (context.task ?? context.handle)?.getContext() ?? copyContext();
       const scope = new Scope(this.#loop, undefined, variables);
       const result = callInScope(scope, () => handler(this.#loop.publicLoop, context));
-      if (result instanceof Promise) result.catch(handlerFailed);
+      if (isNativePromise(result)) result.catch(handlerFailed);
     } catch (exception) {
       handlerFailed(exception);
     }
