@@ -16,25 +16,27 @@ import { Visit } from "./visit.ts";
 
 /** A waiting call that does nothing until it is awaited, or made a task. It runs once. */
 export abstract class Coroutine<T> extends Awaitable<T> {
-  #used = false;
+  /** @internal Only declared: V8 inlines no constructor of a subclass whose parent initialises fields. */
+  declare private used: boolean;
 
   /** @internal */
   constructor() {
     super();
+    this.used = false;
     if (debugging.loops > 0) currentScope().loop.debugger?.coroutineMade(this);
   }
 
   /** @internal Gives the error to throw if the coroutine has been used before. */
   claim(): RuntimeError | undefined {
-    if (this.#used) return new RuntimeError("a Coroutine runs once: to wait for it twice, pass it to createTask()");
-    this.#used = true;
+    if (this.used) return new RuntimeError("a Coroutine runs once: to wait for it twice, pass it to createTask()");
+    this.used = true;
     if (debugging.loops > 0) this.close();
     return undefined;
   }
 
   /** Discards a coroutine that will not be awaited, so that it is not reported. */
   close(): void {
-    this.#used = true;
+    this.used = true;
     if (debugging.loops > 0) currentScope().loop.debugger?.coroutineUsed(this);
   }
 
