@@ -230,7 +230,7 @@ export class Task<T = unknown> extends Future<T> {
       return Task.#end(task, true, error);
     }
     if (result instanceof Awaitable || isGenerator(result)) {
-      const strand = new Strand(scope, Task.#end.bind(undefined, task, false), Task.#end.bind(undefined, task, true));
+      const strand = new Strand(scope, Task.#driverReturned, Task.#driverThrew);
       scope.drivenBy(strand);
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
@@ -240,6 +240,15 @@ export class Task<T = unknown> extends Future<T> {
     } else {
       Task.#end(task, false, result);
     }
+  }
+
+  // A strand calls these as its own methods, which saves two closures a task.
+  static #driverReturned(this: Strand, value: unknown): void {
+    Task.#end(this.scope.task!, false, value);
+  }
+
+  static #driverThrew(this: Strand, error: unknown): void {
+    Task.#end(this.scope.task!, true, error);
   }
 
   // These find their task through the scope that the promise reaction inherits, which saves two closures a task.
