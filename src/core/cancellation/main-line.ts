@@ -26,17 +26,41 @@ let engineTraces: boolean | undefined;
 
 /** The name that stands for the scope's body in traces from now on. */
 export function markerName(scope: Scope): string | undefined {
-  let mark = scope.body;
+  const mark = scope.body;
   if (mark === undefined || typeof mark === "string") return mark;
-  if (typeof mark !== "function") {
-    const follower = mark;
-    mark = async (): Promise<unknown> => await follower;
-    void mark();
-  }
+  const name = typeof mark === "function" ? giveName(mark) : addMarker(mark);
+  scope.markBody(name);
+  return name;
+}
+
+function giveName(marker: (...args: never[]) => unknown): string {
   const value = `body_${COPY}_${++markersNamed}`;
-  Object.defineProperty(mark, "name", { value });
-  scope.markBody(value);
+  Object.defineProperty(marker, "name", { value });
   return value;
+}
+
+interface Marker {
+  readonly name: string;
+  readonly follow: (follower: Promise<unknown>) => Promise<void>;
+}
+
+/** Naming a function is slow. One whose body has ended is in no trace, so the next scope can have it. */
+let spareMarker: Marker | undefined;
+
+function newMarker(): Marker {
+  const follow = async (follower: Promise<unknown>): Promise<void> => {
+    await follower;
+    spareMarker = marker;
+  };
+  const marker: Marker = { name: giveName(follow), follow };
+  return marker;
+}
+
+function addMarker(follower: Promise<unknown>): string {
+  const { name, follow } = spareMarker ?? newMarker();
+  spareMarker = undefined;
+  void follow(follower);
+  return name;
 }
 
 const keepFrames = (_error: Error, frames: Trace): Trace => frames;
@@ -90,7 +114,7 @@ export function isMainLine(trace: Trace, { body }: Scope): boolean {
 
 /** It drops a rejection unless every branch has one. */
 function isPromiseAny(frame: NodeJS.CallSite): boolean {
-  return frame.getLineNumber() === null && frame.getFunctionName() === "any" && frame.isAsync();
+  return frame.getFunctionName() === "any" && frame.getLineNumber() === null && frame.isAsync();
 }
 
 function isProgram(frame: NodeJS.CallSite): boolean {
