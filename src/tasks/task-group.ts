@@ -4,17 +4,18 @@ import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts"
 import { Coroutine, withBody } from "../core/coroutine.ts";
 import { inheritedScope } from "../core/current.ts";
 import { CancelledError, ExceptionGroup, RuntimeError } from "../base/errors.ts";
-import { blankFuture, type Future, Listener } from "../core/future.ts";
+import { blankFuture, type Future } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import type { Task, TaskOptions } from "../core/task.ts";
 import { begin, perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
+import { Children } from "./children.ts";
 
 /** What the body of a `taskGroup` is given. */
 export class TaskGroup {
   /** @internal */
-  readonly children = new Set<Task<unknown>>();
+  readonly children = new Children();
   /** @internal */
   readonly errors: unknown[] = [];
   readonly #scope = new BlockScope("a task group");
@@ -45,8 +46,7 @@ export class TaskGroup {
       work,
       this.#cancelCalled ? { ...options, eagerStart: false } : options,
     );
-    this.children.add(child);
-    new Listener(child, ended);
+    this.children.add(child, ended);
     if (this.#childrenCancelled) child.cancel();
     return child;
   }
@@ -133,7 +133,6 @@ export class TaskGroup {
 
   /** @internal */
   readonly childEnded = (child: Task<unknown>): void => {
-    this.children.delete(child);
     if (this.children.size === 0) this.#allEnded?.open();
     const started = this.#starting?.get(child);
     if (started?.done() === false) {

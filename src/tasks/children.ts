@@ -1,0 +1,59 @@
+import type { Watcher } from "../core/future.ts";
+import type { Task } from "../core/task.ts";
+import type { Job } from "../scheduler/scheduler.ts";
+
+class Child implements Watcher, Job {
+  readonly task: Task<unknown>;
+  older: Child | undefined = undefined;
+  newer: Child | undefined = undefined;
+  readonly #list: Children;
+  readonly #ended: (task: Task<unknown>) => void;
+
+  constructor(list: Children, task: Task<unknown>, ended: (task: Task<unknown>) => void) {
+    this.task = task;
+    this.#list = list;
+    this.#ended = ended;
+  }
+
+  wake(): void {
+    this.task.loop.scheduler.enqueue(this);
+  }
+
+  run(): void {
+    this.#list.remove(this);
+    this.#ended(this.task);
+  }
+}
+
+/** The tasks of a group, oldest first. They are linked through their watchers, which spares each a `Set`'s hashing. */
+export class Children implements Iterable<Task<unknown>> {
+  size = 0;
+  #oldest: Child | undefined = undefined;
+  #newest: Child | undefined = undefined;
+
+  /** In the turn after `task` is done, it leaves the list, and then `ended` is called. */
+  add<T>(task: Task<T>, ended: (task: Task<T>) => void): void {
+    const child = new Child(this, task, ended as (task: Task<unknown>) => void);
+    child.older = this.#newest;
+    if (this.#newest === undefined) this.#oldest = child;
+    else this.#newest.newer = child;
+    this.#newest = child;
+    this.size++;
+    task.watch(child);
+  }
+
+  remove(child: Child): void {
+    const { older, newer } = child;
+    if (older === undefined) this.#oldest = newer;
+    else older.newer = newer;
+    if (newer === undefined) this.#newest = older;
+    else newer.older = older;
+    child.older = child.newer = undefined;
+    this.size--;
+  }
+
+  /** Includes those that are added meanwhile. None leaves meanwhile, since that takes a job. */
+  *[Symbol.iterator](): Iterator<Task<unknown>> {
+    for (let child = this.#oldest; child !== undefined; child = child.newer) yield child.task;
+  }
+}
