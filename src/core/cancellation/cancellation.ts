@@ -134,11 +134,11 @@ export class Cancellation {
   }
 
   /** Calls `settle`, which gives a carrier's `outcome` to its awaiter, and learns whether that is the main line. */
-  handOver(strand: Strand, outcome: unknown, settle: () => void): void {
-    if (!this.unsettled) return settle();
+  handOver(strand: Strand, outcome: unknown, settle: (awaited: boolean) => void): void {
+    if (!this.unsettled) return settle(false);
     whenQuiet(this.scope.loop.scheduler, (done) =>
       traceWait(this.scope, strand.resolve, (trace) => {
-        settle();
+        settle(trace !== undefined && trace.length > 0);
         // An engine that cannot trace leaves only the plain rule: any wait takes the cancellation.
         if (trace === undefined || isMainLine(trace, this.scope)) {
           if (outcome instanceof CancelledError) markAsProof(outcome, this);
