@@ -63,6 +63,9 @@ function addMarker(follower: Promise<unknown>): string {
   return name;
 }
 
+/** A small integer. After `Infinity`, Node 20 tries again and again to optimise code that sets the limit, and fails. */
+const NO_LIMIT = 0x3fffffff;
+
 const keepFrames = (_error: Error, frames: Trace): Trace => frames;
 
 function capture(above: (...args: never[]) => unknown): Trace {
@@ -70,7 +73,7 @@ function capture(above: (...args: never[]) => unknown): Trace {
   const { prepareStackTrace, stackTraceLimit } = Error;
   const holder: { stack?: unknown } = {};
   Reflect.set(Error, "prepareStackTrace", keepFrames);
-  Reflect.set(Error, "stackTraceLimit", Infinity);
+  Reflect.set(Error, "stackTraceLimit", NO_LIMIT);
   Error.captureStackTrace(holder, above);
   const { stack } = holder;
   Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
