@@ -26,18 +26,45 @@ let engineTraces: boolean | undefined;
 
 /** The name that stands for the scope's body in traces from now on. */
 export function markerName(scope: Scope): string | undefined {
-  let mark = scope.body;
+  const mark = scope.body;
   if (mark === undefined || typeof mark === "string") return mark;
-  if (mark instanceof Promise) {
-    const follower = mark;
-    mark = async (): Promise<unknown> => await follower;
-    void mark();
-  }
+  const name = typeof mark === "function" ? giveName(mark) : addMarker(mark);
+  scope.markBody(name);
+  return name;
+}
+
+function giveName(marker: (...args: never[]) => unknown): string {
   const value = `body_${COPY}_${++markersNamed}`;
-  Object.defineProperty(mark, "name", { value });
-  scope.markBody(value);
+  Object.defineProperty(marker, "name", { value });
   return value;
 }
+
+interface Marker {
+  readonly name: string;
+  readonly follow: (follower: Promise<unknown>) => Promise<void>;
+}
+
+/** Naming a function is slow. One whose body has ended is in no trace, so the next scope can have it. */
+let spareMarker: Marker | undefined;
+
+function newMarker(): Marker {
+  const follow = async (follower: Promise<unknown>): Promise<void> => {
+    await follower;
+    spareMarker = marker;
+  };
+  const marker: Marker = { name: giveName(follow), follow };
+  return marker;
+}
+
+function addMarker(follower: Promise<unknown>): string {
+  const { name, follow } = spareMarker ?? newMarker();
+  spareMarker = undefined;
+  void follow(follower);
+  return name;
+}
+
+/** A small integer. After `Infinity`, Node 20 tries again and again to optimise code that sets the limit, and fails. */
+const NO_LIMIT = 0x3fffffff;
 
 const keepFrames = (_error: Error, frames: Trace): Trace => frames;
 
@@ -46,7 +73,7 @@ function capture(above: (...args: never[]) => unknown): Trace {
   const { prepareStackTrace, stackTraceLimit } = Error;
   const holder: { stack?: unknown } = {};
   Reflect.set(Error, "prepareStackTrace", keepFrames);
-  Reflect.set(Error, "stackTraceLimit", Infinity);
+  Reflect.set(Error, "stackTraceLimit", NO_LIMIT);
   Error.captureStackTrace(holder, above);
   const { stack } = holder;
   Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
@@ -90,7 +117,7 @@ export function isMainLine(trace: Trace, { body }: Scope): boolean {
 
 /** It drops a rejection unless every branch has one. */
 function isPromiseAny(frame: NodeJS.CallSite): boolean {
-  return frame.getLineNumber() === null && frame.getFunctionName() === "any" && frame.isAsync();
+  return frame.getFunctionName() === "any" && frame.getLineNumber() === null && frame.isAsync();
 }
 
 function isProgram(frame: NodeJS.CallSite): boolean {
