@@ -357,7 +357,9 @@ export class Strand implements Job, Member {
   // Apart from `finish`, whose every call would otherwise allocate this closure's variables.
   private handOver(cancellation: Cancellation, failed: boolean, value: unknown): void {
     // A promise that is known to be awaited cannot go unhandled, so its scope need not be entered.
-    cancellation.handOver(this, value, (awaited) => (failed && awaited ? this.reject(value) : this.settle(failed, value)));
+    cancellation.handOver(this, value, (awaited) =>
+      failed && awaited ? this.reject(value) : this.settle(failed, value),
+    );
   }
 
   private settle(failed: boolean, value: unknown): void {
