@@ -1,5 +1,7 @@
 import { allocate, NO_BYTES } from "../drivers/bytes.ts";
 
+const NEARBY = 32;
+
 /**
  * Unread input, in one piece. Bytes are never overwritten once they are in, so a read can give a view that is the
  * caller's to keep; and a chunk that arrives in an empty buffer is not copied at all.
@@ -49,6 +51,16 @@ export class ReadBuffer {
   /** Where `separator` first lies wholly between `from` and `to`, or -1. */
   find(separator: Uint8Array, from: number, to: number): number {
     const start = this.#start;
+    if (separator.length <= 2) {
+      // Most lines end before a call of `indexOf` would have begun.
+      const bytes = this.#bytes;
+      const last = separator.length - 1;
+      const near = Math.min(to - last, from + NEARBY);
+      for (; from < near; from++) {
+        if (bytes[start + from] === separator[0] && bytes[start + from + last] === separator[last]) return from;
+      }
+      if (from >= to - last) return -1;
+    }
     const searched = start + to === this.#bytes.length ? this.#bytes : this.#bytes.subarray(0, start + to);
     const index = searched.indexOf(separator.length === 1 ? separator[0]! : separator, start + from);
     return index < 0 ? -1 : index - start;

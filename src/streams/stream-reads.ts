@@ -41,13 +41,15 @@ export class LimitOverrunError extends RangeError {
   }
 }
 
+// The fields of the abstract classes are only declared, so that V8 inlines the constructors, as with `Coroutine`.
 abstract class Read<T> extends Wait<T> {
-  protected readonly reader: StreamReader;
-  #waiting = false;
+  declare protected readonly reader: StreamReader;
+  declare private waiting: boolean;
 
   constructor(reader: StreamReader) {
     super();
     this.reader = reader;
+    this.waiting = false;
   }
 
   /** Gives the result; or how many bytes must be buffered before it is worth trying again. */
@@ -55,14 +57,14 @@ abstract class Read<T> extends Wait<T> {
 
   poll(strand: Strand): Polled<T> {
     const { reader } = this;
-    if (this.#waiting) this.abandon();
+    if (this.waiting) this.abandon();
     if (reader.waiter !== undefined) {
       throw new RuntimeError("another task is already reading this stream: only one may at a time");
     }
     const outcome = this.attempt();
     if (typeof outcome !== "number") return outcome;
     if (reader.failure !== undefined) throw reader.failure.error;
-    this.#waiting = true;
+    this.waiting = true;
     reader.waitFor(outcome, strand);
     return PARK;
   }
@@ -73,8 +75,8 @@ abstract class Read<T> extends Wait<T> {
   }
 
   override abandon(): void {
-    if (this.#waiting) this.reader.stopWaiting();
-    this.#waiting = false;
+    if (this.waiting) this.reader.stopWaiting();
+    this.waiting = false;
   }
 
   get waitsOutside(): boolean {
@@ -149,7 +151,12 @@ function encodeSeparators(given: Separator | readonly Separator[]): Uint8Array[]
 
 abstract class ReadToSeparator<T> extends Read<T> {
   /** No separator begins before this, so each byte is searched once however it trickles in. */
-  #searched = 0;
+  declare private searched: number;
+
+  constructor(reader: StreamReader) {
+    super(reader);
+    this.searched = 0;
+  }
 
   /** Gives the bytes up to the first separator's end; `undefined` if the stream ended first; or a size to wait for. */
   protected scan(separators: Uint8Array[], discardOverrun: boolean): Buffer | undefined | number {
@@ -159,11 +166,11 @@ abstract class ReadToSeparator<T> extends Read<T> {
     let start = -1;
     let end = size;
     for (const separator of separators) {
-      const index = buffer.find(separator, this.#searched, start < 0 ? size : end - 1);
+      const index = buffer.find(separator, this.searched, start < 0 ? size : end - 1);
       if (index >= 0) end = (start = index) + separator.length;
     }
     if (start >= 0 && start <= limit) return reader.take(end);
-    const clear = start >= 0 ? start : (this.#searched = Math.max(0, size + 1 - separators.at(-1)!.length));
+    const clear = start >= 0 ? start : (this.searched = Math.max(0, size + 1 - separators.at(-1)!.length));
     if (clear <= limit) return reader.eof ? undefined : size + 1;
     if (discardOverrun) reader.take(end);
     throw new LimitOverrunError(
