@@ -9,11 +9,14 @@ import {
 } from "asyncio-ts";
 import { execute } from "./commands.ts";
 import { type Account, RequestMemory } from "./request-memory.ts";
-import { encode, ProtocolError, readCommand, ReplyError } from "./resp.ts";
+import { ProtocolError, RequestParser } from "./requests.ts";
+import { encode, type Reply, ReplyError } from "./resp.ts";
 import { Store } from "./store.ts";
 
 /** For all unfinished requests together. Each connection also has its reader's buffer, which is bounded. */
 const REQUEST_MEMORY = 64 * 1024 * 1024;
+/** The most that a connection reads at once, and leaves unsent without waiting. So much can go uncounted. */
+const CHUNK = 64 * 1024;
 
 /** A client that hangs up while it is blocked must stop waiting, or it would take the next item with it. */
 async function untilGone(reader: StreamReader): Promise<null> {
@@ -21,24 +24,30 @@ async function untilGone(reader: StreamReader): Promise<null> {
   return null;
 }
 
-/** False once the client has gone. */
-async function serveCommand(
+function answer(store: Store, [name, ...words]: Buffer[], reader: StreamReader): Reply | Promise<Reply> {
+  const blocks = name!.length === 5 && String(name).toUpperCase() === "BLPOP";
+  if (!blocks) return execute(store, name!, words);
+  return (async () => await race([() => execute(store, name!, words), () => untilGone(reader)]))();
+}
+
+async function serveCommands(
   store: Store,
   account: Account,
   reader: StreamReader,
   writer: StreamWriter,
-): Promise<boolean> {
-  const command = await readCommand(reader, account);
-  if (command === undefined) return false;
-  const [name, ...words] = command;
-  if (name === undefined) return true;
-  const blocks = name.length === 5 && String(name).toUpperCase() === "BLPOP";
-  const reply = blocks
-    ? race([() => execute(store, name, words), () => untilGone(reader)])
-    : execute(store, name, words);
-  writer.writeLines(encode(await reply));
-  await writer.drain();
-  return true;
+): Promise<void> {
+  const requests = new RequestParser();
+  for (let chunk; (chunk = await reader.read(CHUNK)).length > 0;) {
+    account.charge(chunk.length);
+    requests.feed(chunk);
+    for (let command; (command = requests.next()) !== undefined; account.settle()) {
+      if (command.length === 0) continue;
+      const reply = answer(store, command, reader);
+      writer.writeLines(encode(reply instanceof Promise ? await reply : reply));
+      if (writer.transport.getWriteBufferSize() > CHUNK) await writer.drain();
+    }
+  }
+  requests.end();
 }
 
 async function serveClient(
@@ -55,7 +64,7 @@ async function serveClient(
     task.cancel();
   });
   try {
-    while (await serveCommand(store, account, reader, writer)) account.settle();
+    await serveCommands(store, account, reader, writer);
   } catch (error) {
     if (error instanceof ProtocolError)
       writer.writeLines(encode(new ReplyError(`ERR Protocol error: ${error.message}`)));

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { pbkdf2Sync } from "node:crypto";
 import { after, before, test } from "node:test";
+import fc from "fast-check";
 import { Redis } from "ioredis";
 import { createTask, openConnection, sleep } from "asyncio-ts";
 import { until } from "../support/harness.js";
@@ -97,6 +98,24 @@ test("typed, unknown, malformed and oversized requests each get a reply", async 
   ]) {
     assert.match(await raw(request), /^-ERR Protocol error: .*\r\n$/);
   }
+});
+
+test("requests give the same replies however their bytes are split", async () => {
+  const word = fc.stringMatching(/^[a-z$*\r\n]{0,12}$/);
+  const split = fc.asyncProperty(fc.array(word, { maxLength: 4 }), fc.array(fc.nat(9)), async (words, sizes) => {
+    const bulk = (text) => `$${text.length}\r\n${text}\r\n`;
+    let request = words.map((each) => `*2\r\n${bulk("ECHO")}${bulk(each)}PING\n`).join("");
+    const { reader, writer } = await openConnection({ host: "127.0.0.1", port });
+    for (const size of [...sizes, Infinity]) {
+      writer.write(request.slice(0, size));
+      request = request.slice(size);
+      await sleep("1ms");
+    }
+    writer.writeEof();
+    const replies = String(await reader.read().finally(() => writer.close()));
+    assert.equal(replies, words.map((each) => `${bulk(each)}+PONG\r\n`).join(""));
+  });
+  await fc.assert(split, { seed: 1, numRuns: 60 });
 });
 
 test("unfinished requests share 64 MiB, and the largest give way to others", async () => {
