@@ -8,17 +8,25 @@ import tseslint from "typescript-eslint";
 // Each takes milliseconds to load. The build defers a default import to its first use.
 const SLOW_MODULES = "child_process|cluster|dgram|dns|fs/promises|https?|net|stream|tls|tty|v8|worker_threads";
 
+const FAKEABLE = "Fake timers can replace this: import it from base/real-timers.ts.";
+
 const nodeModuleRules = {
   files: ["src/**"],
   rules: {
     "no-restricted-properties": [
       "error",
       { object: "process", property: "getBuiltinModule", message: "Write an import: the build does this." },
+      { object: "process", property: "nextTick", message: FAKEABLE },
+    ],
+    "no-restricted-globals": [
+      "error",
+      ...["setTimeout", "setInterval", "setImmediate", "queueMicrotask"].map((name) => ({ name, message: FAKEABLE })),
     ],
     "@typescript-eslint/no-restricted-imports": [
       "error",
       {
         patterns: [
+          { regex: "^node:timers", message: FAKEABLE },
           {
             regex: `^node:(${SLOW_MODULES}|dns/promises)$`,
             allowImportNames: ["default"],
@@ -76,6 +84,10 @@ const layerRules = {
     "@typescript-eslint/no-import-type-side-effects": "error",
     "no-restricted-syntax": [
       "error",
+      {
+        selector: "MetaProperty[meta.name='import']",
+        message: "CommonJS and bundles have no import.meta: use base/whereabouts.ts.",
+      },
       {
         selector: "TSImportType Literal[value=/^[.]/]",
         message: "Write import type, which the rule of floors can see.",

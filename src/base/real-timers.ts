@@ -2,6 +2,7 @@
  * Node's ways of calling back later, out of reach of fake timers. A call that went to a fake would be held until the
  * test moved its clock, or dropped with that clock, and the loop would wait for it for good. So each is taken once.
  */
+// eslint-disable-next-line @typescript-eslint/no-restricted-imports -- this is the one place
 import timers from "node:timers";
 import { nodeGlobal } from "./realm.ts";
 import { otherRuntime } from "./whereabouts.ts";

@@ -69,7 +69,7 @@ export class Transport extends WritingTransport<Protocol> {
   writeLines(pieces: Iterable<Uint8Array | string>): void {
     if (typeof pieces === "string") throw new TypeError(`writeLines() takes a list, not ${show(pieces)}: use write()`);
     const list = [...pieces];
-    list.forEach(requireData);
+    for (const piece of list) requireData(piece);
     for (const piece of list) this.write(piece);
   }
 

@@ -22,6 +22,16 @@ onDrivers(ALL_DRIVERS, (it) => {
       assert.ok(server.data.equals(LARGE.subarray(0, sent)));
     }));
 
+  it("short and long text is sent as UTF-8, wherever its first wide character stands", () =>
+    withProtocols(async (client, server) => {
+      const wide = ["", "\x7f", "\x80", "é", "€", "😀", "\ud800"];
+      const texts = [0, 1, 14, 15, 16, 17].flatMap((length) => wide.map((each) => `${"a".repeat(length)}${each}`));
+      client.transport.writeLines(texts);
+      client.transport.close();
+      await server.lost.wait();
+      assert.deepEqual(server.data, Buffer.concat(texts.map((text) => Buffer.from(text))));
+    }));
+
   it("interleaved writes to many connections each reach their own, in order", async ({ loop }) => {
     await using(startServer(echo, LOOPBACK), async (server) => {
       const clients = await gather(

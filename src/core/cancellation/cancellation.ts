@@ -20,6 +20,7 @@
  * 4. A scope that ends with one owed or presumed ends cancelled.
  * 5. It lapses when no request is in force any more. A newer one replaces it, and several owed become one.
  */
+import { queueMicrotask } from "../../base/real-timers.ts";
 import { afterMicrotasks } from "../../scheduler/clock.ts";
 import { cancelledError, CancelledError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";

@@ -6,6 +6,7 @@
  * so it is in a trace exactly when that trace is of the main line. A promise that has two reactions, or that a callback
  * resolves by hand, ends the trace early. So a missing marker means "not proved", and never "no".
  */
+import { hrtime } from "../../base/real-timers.ts";
 import type { Scope } from "../scope.ts";
 
 export type Trace = readonly NodeJS.CallSite[];
@@ -20,7 +21,7 @@ const settled = Promise.resolve();
 /** A promise that is resolved with this stays pending. */
 export const NEVER: unknown = { then(): void {} };
 /** Tells this copy's markers from those of another copy of the package. */
-const COPY = process.hrtime()[1].toString(36);
+const COPY = hrtime()[1].toString(36);
 let markersNamed = 0;
 let engineTraces: boolean | undefined;
 

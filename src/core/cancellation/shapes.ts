@@ -1,5 +1,5 @@
 /** The shapes in which other libraries hand a cancellation back. */
-import { setImmediate } from "node:timers";
+import { setImmediate } from "../../base/real-timers.ts";
 import { outsideScopes } from "../current.ts";
 import { CancelledError, ExceptionGroup, TimeoutError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";

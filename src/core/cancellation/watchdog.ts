@@ -1,5 +1,5 @@
 /** Says so when a cancellation does not do what was meant: once for each kind, and without debug mode. */
-import { setTimeout } from "node:timers";
+import { setTimeout } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../current.ts";
 import { formatSeconds } from "../../base/duration.ts";

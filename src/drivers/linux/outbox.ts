@@ -21,6 +21,19 @@ const CAPACITY = 1024 * 1024;
 /** Larger writes are not worth copying: they go straight to the kernel. */
 export const LARGEST_STAGED_WRITE = 16 * 1024;
 
+/** Up to this length, a loop is faster than the call into Node that encodes a string. */
+const SHORT_TEXT = 16;
+
+function writeText(bytes: Buffer, at: number, text: string): number {
+  if (text.length > SHORT_TEXT) return bytes.write(text, at);
+  for (let i = 0; i < text.length; i++) {
+    const code = text.charCodeAt(i);
+    if (code > 0x7f) return bytes.write(text, at);
+    bytes[at + i] = code;
+  }
+  return text.length;
+}
+
 /** Holds the small writes of one burst, and sends them together at its end: one send a socket. */
 export class Outbox {
   /** The second half is where a sender's scattered pieces are joined. */
@@ -58,7 +71,7 @@ export class Outbox {
   stage(sender: Sender, data: Uint8Array | string): void {
     const from = this.#used;
     let { length } = data;
-    if (typeof data === "string") length = this.#bytes.write(data, from);
+    if (typeof data === "string") length = writeText(this.#bytes, from, data);
     else this.#bytes.set(data, from);
     if (sender.staged === 0) {
       this.#senders[this.#count++] = sender;
