@@ -12,11 +12,12 @@ export function versionOf(node: string): { version: string; major: number } {
 
 const threeDigits = (value: number): number => Number(value.toPrecision(3));
 
-function describeServer(samples: Sample[], rate: number): string {
+function describeServer(samples: Sample[]): string {
   // A mean, since the kernel counts CPU time in hundredths of a second.
   const cpu = (who: "server" | "client"): number =>
     samples.reduce((sum, each) => sum + each.cpu![who], 0) / samples.length;
-  const busy = (who: "server" | "client"): string => `${who} ${Math.round(100 * cpu(who) * rate)}%`;
+  const busy = (who: "server" | "client"): string =>
+    `${who} ${Math.round((100 * samples.reduce((sum, each) => sum + each.cpu![who] * each.value, 0)) / samples.length)}%`;
   const p99 =
     samples[0]!.p99 === undefined ? "" : `; p99 ${threeDigits(1e3 * median(samples.map((each) => each.p99!)))} ms`;
   return `; ${threeDigits(1e6 * cpu("server"))} µs of CPU a request; busy: ${busy("server")}, ${busy("client")}${p99}`;
@@ -28,7 +29,7 @@ function describeSamples(samples: Sample[], unit: Case["unit"]): string {
   const notation = unit === "rate" ? "compact" : "standard";
   const amount = middle.toLocaleString("en", { maximumSignificantDigits: 3, notation });
   const spread = Math.round((50 * (Math.max(...values) - Math.min(...values))) / Math.abs(middle));
-  const server = samples[0]!.cpu === undefined ? "" : describeServer(samples, middle);
+  const server = samples[0]!.cpu === undefined ? "" : describeServer(samples);
   return `${amount}${unit === "rate" ? "/s" : ` ${unit}`} ±${spread}%${server}`;
 }
 
