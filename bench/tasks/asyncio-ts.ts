@@ -94,7 +94,21 @@ const workloads: Workloads = {
     bytesEach(n, () => times(n, () => getEventLoop().callLater("1h", Number)).forEach((handle) => handle.cancel())),
 };
 
-// Each run() has a loop of its own, so code that V8 compiled for the first loop meets others, as in a test suite.
+/** Another loop costs nothing once V8 has seen it. Other kinds of wait do, since they share the code of a switch. */
+async function mixedWork(): Promise<void> {
+  const lock = new Lock();
+  const reader = new StreamReader();
+  await gather([switchGenerator, switchAsync].flatMap((work) => times(500, () => work)));
+  for (const work of [sleeper, sleeperGenerator, () => new Event().wait()]) await parkAndCancel(1000, work);
+  await mapConcurrent(times(1000, Number), () => timeout(60, () => lock.hold(() => sleep(0))), { limit: MAP_LIMIT });
+  await createTask(function* () {
+    for (let i = 0; i < 1000; i++) {
+      reader.feedData("a line\n");
+      yield* reader.readLine();
+    }
+  });
+}
+
 const earlierRuns = Number(process.argv[4] ?? 0);
-for (let count = 0; count < earlierRuns; count++) await run(() => gather(times(1000, () => switchGenerator)));
+for (let count = 0; count < earlierRuns; count++) await run(mixedWork);
 await run(() => report(workloads));

@@ -40,7 +40,12 @@ export const taskCases: Case[] = [
     },
     figures: [
       row("Task switch, generators", "generators", "Effect", 4),
-      row(`The same after ${EARLIER_RUNS} calls of \`run()\``, "after several runs", "Effect", 4),
+      row(
+        `The same after ${EARLIER_RUNS} calls of \`run()\` with other kinds of wait`,
+        "after several runs",
+        "Effect",
+        4,
+      ),
       row("Task switch, generators", "generators", "uvloop", 3),
       row("Task switch, async functions", "ours", "Effect", [1, 2]),
       row("Task switch, async functions", "ours", "CPython", 1.5),

@@ -22,6 +22,8 @@ await aio.run(async () => {
 await aio.run(() => {}, { driver: "epoll" }).catch((error) => console.log(error.message));
 await simulate(() => {}, { intercept: true }).catch((error) => console.log(error.name));
 console.log(await simulate(aio.sleep("1h", "simulated")));
+const copy = (await import("node:module")).createRequire(import.meta.url)("./node_modules/asyncio-ts/dist/index.cjs");
+await copy.timeout("1ms", async () => await copy.sleep(60)).catch(() => {});
 await pause(20);
 Promise.reject(new Error("a real rejection"));
 await pause(5000);`;

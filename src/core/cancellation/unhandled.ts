@@ -102,16 +102,24 @@ function wrap(emit: Emit): Emit {
   return Object.assign(filteredEmit, { [FILTERS]: filters });
 }
 
-/** Bun and Deno tell only listeners of a rejection. Where this is the only one, it must do what they would have done. */
-function listen(reason: unknown, promise: unknown): void {
-  if (!absorbsRejection(reason, promise) && process.listenerCount("unhandledRejection") === 1) throw reason;
+/** Bun and Deno tell only listeners of a rejection. Where ours is the only one, it must do what they would have done. */
+function listenInstead(): void {
+  let listener = process.listeners("unhandledRejection").find((each) => FILTERS in each) as Emit | undefined;
+  if (listener === undefined) {
+    const filtered = wrap((_event, reason) => {
+      if (process.listenerCount("unhandledRejection") === 1) throw reason;
+    });
+    listener = Object.assign(filtered.bind(undefined, "unhandledRejection"), { [FILTERS]: filtered[FILTERS] });
+    process.on("unhandledRejection", listener);
+  }
+  listener[FILTERS]!.add(absorbs);
 }
 
 /** Call it before a cancellation goes into a promise. It looks each time, since others wrap and restore `emit` too. */
 export function absorbUnhandledCancellations(): void {
   const { emit } = emitter;
   if (emit === wrapper) return;
-  if (wrapper === undefined && otherRuntime !== undefined) process.on("unhandledRejection", listen);
+  if (otherRuntime !== undefined) listenInstead();
   wrapper = emit[FILTERS] === undefined ? wrap(emit) : emit;
   wrapper[FILTERS]!.add(absorbs);
   Reflect.set(emitter, "emit", wrapper);
