@@ -19,7 +19,10 @@ export const setInterval = real(timers, "setInterval");
 export const clearInterval = real(timers, "clearInterval");
 export const setImmediate = real(timers, "setImmediate");
 export const queueMicrotask = real(nodeGlobal, "queueMicrotask");
-export const nextTick = real(nodeGlobal.process, "nextTick");
+export const nextTick: <Args extends unknown[]>(callback: (...args: Args) => unknown, ...args: Args) => void = real(
+  nodeGlobal.process,
+  "nextTick",
+);
 export const hrtime = real(nodeGlobal.process, "hrtime");
 
 // Bun runs the first tick of a process ahead of microtasks that are still queued.
