@@ -1,3 +1,4 @@
+import { Chain } from "../base/chain.ts";
 import type { Watcher } from "../core/future.ts";
 import type { Task } from "../core/task.ts";
 import type { Job } from "../scheduler/scheduler.ts";
@@ -20,40 +21,22 @@ class Child implements Watcher, Job {
   }
 
   run(): void {
-    this.#list.remove(this);
+    this.#list.delete(this);
     this.#ended(this.task);
   }
 }
 
 /** The tasks of a group, oldest first. They are linked through their watchers, which spares each a `Set`'s hashing. */
-export class Children implements Iterable<Task<unknown>> {
-  size = 0;
-  #oldest: Child | undefined = undefined;
-  #newest: Child | undefined = undefined;
-
+export class Children extends Chain<Child> implements Iterable<Task<unknown>> {
   /** In the turn after `task` is done, it leaves the list, and then `ended` is called. */
-  add<T>(task: Task<T>, ended: (task: Task<T>) => void): void {
+  adopt<T>(task: Task<T>, ended: (task: Task<T>) => void): void {
     const child = new Child(this, task, ended as (task: Task<unknown>) => void);
-    child.older = this.#newest;
-    if (this.#newest === undefined) this.#oldest = child;
-    else this.#newest.newer = child;
-    this.#newest = child;
-    this.size++;
+    this.add(child);
     task.watch(child);
-  }
-
-  remove(child: Child): void {
-    const { older, newer } = child;
-    if (older === undefined) this.#oldest = newer;
-    else older.newer = newer;
-    if (newer === undefined) this.#newest = older;
-    else newer.older = older;
-    child.older = child.newer = undefined;
-    this.size--;
   }
 
   /** Includes those that are added meanwhile. None leaves meanwhile, since that takes a job. */
   *[Symbol.iterator](): Iterator<Task<unknown>> {
-    for (let child = this.#oldest; child !== undefined; child = child.newer) yield child.task;
+    for (let child = this.oldest; child !== undefined; child = child.newer) yield child.task;
   }
 }

@@ -46,7 +46,7 @@ export class TaskGroup {
       work,
       this.#cancelCalled ? { ...options, eagerStart: false } : options,
     );
-    this.children.add(child, ended);
+    this.children.adopt(child, ended);
     if (this.#childrenCancelled) child.cancel();
     return child;
   }

@@ -48,6 +48,7 @@ export class LoopCore {
     this.tidyUpAtExit();
   }
 
+  /** @internal */
   get tasks(): Omit<Readonly<TaskList>, "add" | "delete"> {
     return this.#tasks;
   }
