@@ -8,11 +8,19 @@ export function nameError(type: { prototype: Error }, name: string): void {
   Object.defineProperty(type.prototype, "name", { value: name, writable: true, configurable: true });
 }
 
+export type CancelReason = "timeout" | "disconnect" | "shutdown" | "failure" | "cancel";
+
 /** Thrown at the wait where a cancelled task or scope stands. Let it propagate. */
 export class CancelledError extends Error {
   static {
     nameError(this, "CancelledError");
+    Object.defineProperty(this.prototype, "reason", { value: "cancel", writable: true, configurable: true });
   }
+  /**
+   * Why: a deadline passed, the request's client left, the program is shutting down, another task of the same group or
+   * map failed, or something called `cancel()`.
+   */
+  declare reason: "timeout" | "disconnect" | "shutdown" | "failure" | "cancel";
 }
 
 /** A deadline passed. */
@@ -67,8 +75,10 @@ export function withoutStack<E extends Error>(
 }
 
 /** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */
-export function cancelledError(message: string | undefined): CancelledError {
-  return withoutStack(CancelledError, message);
+export function cancelledError(message: string | undefined, reason: CancelReason = "cancel"): CancelledError {
+  const error = withoutStack(CancelledError, message);
+  if (reason !== "cancel") error.reason = reason;
+  return error;
 }
 
 /** A short, single-line picture of a value, for error messages. */

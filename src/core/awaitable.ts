@@ -4,7 +4,7 @@ import { CallSite, debugging, noteWaitSite } from "./reports/call-site.ts";
 import type { Cancellation } from "./cancellation/cancellation.ts";
 import { watched } from "./cancellation/watchdog.ts";
 import { otherCopies, warnOfOtherCopies } from "./reports/copies.ts";
-import { captureSurroundings, currentScope, inheritedScope } from "./current.ts";
+import { captureAsyncContext, currentScope, inheritedScope } from "./current.ts";
 import type { Scope } from "./scope.ts";
 import { Strand, type Suspension } from "./strand.ts";
 
@@ -80,7 +80,7 @@ function usersThen(this: Awaitable<unknown>, onFulfilled?: Reaction, onRejected?
   if (callsExpected > 0) callsExpected--;
   const scope = currentScope();
   return new Promise((resolve, reject) => {
-    captureSurroundings().runInAsyncScope(() => this.startForCallbacks(strandFor(this, scope, resolve, reject)));
+    captureAsyncContext().runInAsyncScope(() => this.startForCallbacks(strandFor(this, scope, resolve, reject)));
   }).then(onFulfilled, onRejected);
 }
 

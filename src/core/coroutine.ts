@@ -1,6 +1,6 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { debugging, noteWaitSite } from "./reports/call-site.ts";
-import { captureSurroundings, currentScope, enterScope, inheritedScope } from "./current.ts";
+import { captureAsyncContext, currentScope, enterScope, inheritedScope } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "../base/errors.ts";
 import {
   type Blocker,
@@ -45,7 +45,7 @@ export abstract class Coroutine<T> extends Awaitable<T> {
   }
 }
 
-/** A coroutine written as a state machine. It needs no generator and no surroundings, so hot paths use it. */
+/** A coroutine written as a state machine. It needs no generator and no async context, so hot paths use it. */
 export abstract class Wait<T> extends Coroutine<T> {
   /** @internal */
   abstract poll(strand: Strand): Polled<T>;
@@ -126,7 +126,7 @@ class BodyCoroutine<T> extends Coroutine<T> implements Unstarted {
   readonly caller: string;
   startExpected = false;
   readonly #steps: Steps<T>;
-  readonly #surroundings = captureSurroundings();
+  readonly #asyncContext = captureAsyncContext();
 
   constructor(steps: Steps<T>, caller: string) {
     super();
@@ -142,14 +142,14 @@ class BodyCoroutine<T> extends Coroutine<T> implements Unstarted {
 
   startOn(strand: Strand): void {
     expectStart(this);
-    if (claimFor(strand, this)) this.#surroundings.runInAsyncScope(driveHere, undefined, strand, this.#steps);
+    if (claimFor(strand, this)) this.#asyncContext.runInAsyncScope(driveHere, undefined, strand, this.#steps);
   }
 
   [Symbol.iterator](): Iterator<Suspension, T, unknown> {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
     expectStart(this);
-    return new Visit(this.#surroundings, this.#steps);
+    return new Visit(this.#asyncContext, this.#steps);
   }
 }
 

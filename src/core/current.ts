@@ -31,7 +31,7 @@ export function loopOrCurrent(given: LoopFace | null | undefined): LoopCore {
   return given == null ? currentScope().loop : coreOf(given);
 }
 
-/** Makes `scope` current until the enclosing `Surroundings` are left. */
+/** Makes `scope` current until the enclosing `AsyncContext` are left. */
 export function enterScope(scope: Scope): void {
   storage.enterWith(scope);
 }
@@ -40,21 +40,26 @@ export function callInScope<T>(scope: Scope, callback: () => T): T {
   return storage.run(scope, callback);
 }
 
+/** As `callInScope`, where there may be none, and it is often the current one. */
+export function withScope<T>(scope: Scope | undefined, callback: () => T): T {
+  return storage.getStore() === scope ? callback() : storage.run(scope, callback);
+}
+
 /** For long-lived Node handles, which would otherwise keep the task that happened to create them alive. */
 export function outsideScopes<T>(callback: () => T): T {
-  return storage.getStore() === undefined ? callback() : storage.run(undefined, callback);
+  return withScope(undefined, callback);
 }
 
 /** The value of every `AsyncLocalStorage`, ours and other people's, at one moment. */
-export type Surroundings = InstanceType<typeof AsyncResource>;
+export type AsyncContext = InstanceType<typeof AsyncResource>;
 
-export function captureSurroundings(): Surroundings {
+export function captureAsyncContext(): AsyncContext {
   return new AsyncResource("asyncio-ts");
 }
 
-/** The current surroundings, but with `scope`. */
-export function surroundingsWith(scope: Scope): Surroundings {
-  return storage.run(scope, captureSurroundings);
+/** The current async context, but with `scope`. */
+export function asyncContextWith(scope: Scope): AsyncContext {
+  return storage.run(scope, captureAsyncContext);
 }
 
 /** The loop of the running task or callback; outside those, the thread's ambient loop, which is always running. */

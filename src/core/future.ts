@@ -1,10 +1,12 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./reports/call-site.ts";
+import { errorOfCurrentCause } from "./cancellation/cause.ts";
+import type { Canceller } from "./cancellation/deadline.ts";
 import { entrust } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
 import { inheritedScope, loopOrCurrent } from "./current.ts";
 import { DeferredReport } from "./reports/deferred-report.ts";
-import { cancelledError, CancelledError, InvalidStateError, RuntimeError, show } from "../base/errors.ts";
+import { CancelledError, InvalidStateError, RuntimeError, show } from "../base/errors.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Handle } from "./handle.ts";
 import { checkOptions } from "../base/options.ts";
@@ -17,6 +19,8 @@ import type { EventLoop } from "./loop/loop-face.ts";
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {
   wake(): void;
+  /** Who waits through it, if cancelling them would cancel the future. */
+  canceller?(): Canceller | undefined;
 }
 
 class DoneCallback extends Handle implements Watcher {
@@ -29,11 +33,17 @@ class DoneCallback extends Handle implements Watcher {
 export class Listener<F extends Future<unknown>> implements Watcher {
   readonly future: F;
   readonly #callback: (future: F) => void;
+  readonly #canceller: Canceller | undefined;
 
-  constructor(future: F, callback: (future: F) => void) {
+  constructor(future: F, callback: (future: F) => void, canceller?: Canceller) {
     this.future = future;
     this.#callback = callback;
+    this.#canceller = canceller;
     future.watch(this);
+  }
+
+  canceller(): Canceller | undefined {
+    return this.#canceller;
   }
 
   stop(): void {
@@ -138,7 +148,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** Cancels the future and schedules its callbacks. False if it was already done. */
   cancel(message?: string | null): boolean {
     if (this.#state !== PENDING) return false;
-    this.markCancelled(cancelledError(message ?? undefined));
+    this.markCancelled(errorOfCurrentCause(message ?? undefined));
     return true;
   }
 

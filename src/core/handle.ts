@@ -1,7 +1,7 @@
 import { CallSite, creationSites } from "./reports/call-site.ts";
 import { type Context, copyContext } from "./context.ts";
 import { isGenerator } from "./coroutine.ts";
-import { captureSurroundings, enterScope, type Surroundings } from "./current.ts";
+import { captureAsyncContext, enterScope, type AsyncContext } from "./current.ts";
 import { escapeControls, requireFunction } from "../base/errors.ts";
 import { isNativePromise } from "../base/realm.ts";
 import { Scope } from "./scope.ts";
@@ -17,7 +17,7 @@ export class Handle {
   /** @internal */
   callback: Callback | undefined;
   #args: readonly unknown[] | undefined;
-  #surroundings: Surroundings | undefined;
+  #asyncContext: AsyncContext | undefined;
   readonly #context: Context;
 
   /** @internal */
@@ -27,13 +27,13 @@ export class Handle {
     this.callback = callback;
     this.#args = args;
     this.#context = context ?? copyContext();
-    this.#surroundings = captureSurroundings();
+    this.#asyncContext = captureAsyncContext();
     if (loop.debugger !== undefined) creationSites.set(this, new CallSite());
   }
 
   /** Keeps the callback from running. Does nothing if it has run. */
   cancel(): void {
-    this.callback = this.#args = this.#surroundings = undefined;
+    this.callback = this.#args = this.#asyncContext = undefined;
   }
 
   /** Whether `cancel()` has been called. */
@@ -53,7 +53,7 @@ export class Handle {
 
   /** @internal */
   run(): void {
-    this.#surroundings?.runInAsyncScope(this.#call, this);
+    this.#asyncContext?.runInAsyncScope(this.#call, this);
   }
 
   #call(): void {

@@ -7,13 +7,15 @@
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
 import { Cancellation } from "./cancellation/cancellation.ts";
+import { Cause, currentCause } from "./cancellation/cause.ts";
 import type { BodyMark } from "./cancellation/main-line.ts";
 import { strayIn } from "./cancellation/provenance.ts";
 import { ScopeSignal } from "./cancellation/scope-signal.ts";
 import { cancellationBehind } from "./cancellation/shapes.ts";
 import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
+import { Watchers } from "./cancellation/watchers.ts";
 import { Context, contextOf, type Values } from "./context.ts";
-import type { CancelledError } from "../base/errors.ts";
+import type { CancelledError, CancelReason } from "../base/errors.ts";
 import type { Strand } from "./strand.ts";
 import type { Task } from "./task.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
@@ -51,6 +53,7 @@ export class Scope implements Member {
   /** Most tasks never set a variable, so they do without a Context of their own until one is asked for. */
   #context: Context | Values;
   #signal: ScopeSignal | undefined = undefined;
+  #watchers: Watchers | undefined = undefined;
 
   constructor(loop: LoopCore, task: Task<unknown> | undefined, context: Context | Values) {
     this.loop = loop;
@@ -79,6 +82,22 @@ export class Scope implements Member {
   /** Whether no library wait stands in it. */
   get idle(): boolean {
     return this.#first === undefined;
+  }
+
+  /** False for a block that holds cancellations back. */
+  get cancellable(): boolean {
+    return true;
+  }
+
+  /** When this scope itself will be cancelled, or was, on the loop's clock. */
+  deadline(): number {
+    const cause = this.cancellation?.cause;
+    return cause?.reason === "timeout" && this.requests > 0 ? cause.at : Infinity;
+  }
+
+  /** Only for an open scope. */
+  watchers(): Watchers {
+    return (this.#watchers ??= new Watchers(this));
   }
 
   get abortReason(): CancelledError | undefined {
@@ -122,6 +141,8 @@ export class Scope implements Member {
     this.open = false;
     this.cancellation?.end();
     this.cancellation = this.driver = this.body = undefined;
+    this.#watchers?.passTo(holder?.cancellable === true ? holder : undefined);
+    this.#watchers = undefined;
     const requests = this.requests + this.#outlivedRequests;
     for (let member = this.#first; member !== undefined; member = this.#first) {
       this.remove(member);
@@ -194,8 +215,14 @@ export class Scope implements Member {
 
   /** `byItself` says that the scope's own code is asking. */
   cancel(message?: string, byItself = false): void {
+    const cause = currentCause() ?? this.newCause("cancel");
+    cause.scopes?.add(this);
     this.requests++;
-    this.spread(new Cancellation(this, message, !byItself));
+    this.spread(new Cancellation(this, cause, message, !byItself));
+  }
+
+  newCause(reason: CancelReason, grace?: number): Cause {
+    return new Cause(reason, this.loop.scheduler.clock.now(), grace);
   }
 
   takeBackRequest(): void {
@@ -208,7 +235,7 @@ export class Scope implements Member {
   }
 
   interrupt(outer: Cancellation): void {
-    this.spread(new Cancellation(this, outer.message, outer.prompt, outer));
+    this.spread(new Cancellation(this, outer.cause, outer.message, outer.prompt, outer));
   }
 
   spread(cancellation: Cancellation): void {
@@ -220,16 +247,17 @@ export class Scope implements Member {
     if (first === undefined || first instanceof Scope || this.#signal !== undefined) watch(cancellation);
     this.loop.debugger?.watchForStuck(cancellation);
     if (this.#signal?.aborted === false) this.#signal.abort(cancellation, true);
+    this.#watchers?.notify(cancellation);
   }
 
   signal(): AbortSignal {
     const { cancellation } = this;
-    const owed = cancellation !== undefined && !cancellation.codeRuns() && cancellation.owed;
-    if (this.#signal !== undefined && this.#signal.aborted === owed) return this.#signal.signal;
+    const pending = cancellation !== undefined && !cancellation.codeRuns() && cancellation.pending;
+    if (this.#signal !== undefined && this.#signal.aborted === pending) return this.#signal.signal;
     // One that is still live may have listeners, so it is never dropped.
     const live = this.#signal?.aborted === false;
     if (!live) this.#signal = new ScopeSignal(this.#signal);
-    if (owed) this.#signal!.abort(cancellation, live);
+    if (pending) this.#signal!.abort(cancellation, live);
     return this.#signal!.signal;
   }
 

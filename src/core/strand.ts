@@ -5,9 +5,10 @@
  * polls again in the next turn. With `steps`, it feeds each outcome to the generator and polls what that yields.
  */
 import type { Cancellation } from "./cancellation/cancellation.ts";
+import { cancelFor, swapCause } from "./cancellation/cause.ts";
 import { absorbUnhandledCancellations } from "./cancellation/unhandled.ts";
 import { watch } from "./cancellation/watchdog.ts";
-import { callInScope, captureSurroundings, enterScope, inheritedScope, type Surroundings } from "./current.ts";
+import { callInScope, captureAsyncContext, enterScope, inheritedScope, type AsyncContext } from "./current.ts";
 import { CancelledError, RuntimeError, show } from "../base/errors.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "../scheduler/scheduler.ts";
@@ -78,8 +79,8 @@ export function* refusal(): Steps<void> {
   for (;;) yield REFUSAL as unknown as Suspension;
 }
 
-/** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's surroundings are taken anew at each wait. */
-const SURROUNDINGS_ARE_SNAPSHOTS = Number.parseInt(process.versions.node) >= 24;
+/** From Node 24, `enterWith` leaves an AsyncResource unchanged, so a generator's async context is taken anew at each wait. */
+const ASYNC_CONTEXT_IS_A_SNAPSHOT = Number.parseInt(process.versions.node) >= 24;
 
 /** A cancellation goes down a chain of tasks that await each other this far at a time, to spare the call stack. */
 const DEEPEST_FORWARDING = 200;
@@ -111,8 +112,8 @@ export class Strand implements Job, Member {
   readonly reject: (error: unknown) => void;
   #interruption: Interruption | undefined = undefined;
   #steps: Steps<unknown> | undefined = undefined;
-  /** Taken when a generator parks. Between those waits it runs in the surroundings of whatever continues it. */
-  #surroundings: Surroundings | undefined = undefined;
+  /** Taken when a generator parks. Between those waits it runs in the async context of whatever continues it. */
+  #asyncContext: AsyncContext | undefined = undefined;
 
   constructor(scope: Scope, resolve: (value: never) => void, reject: (error: unknown) => void) {
     this.scope = scope;
@@ -140,15 +141,17 @@ export class Strand implements Job, Member {
   }
 
   /** The cancellation that its next wait must throw. */
-  owed(): Cancellation | undefined {
+  pending(): Cancellation | undefined {
     const { scope } = this;
     const cancellation = (scope.open ? scope : scope.nearestOpen())?.cancellation;
-    return cancellation !== undefined && cancellation !== this.carrying && cancellation.owed ? cancellation : undefined;
+    return cancellation !== undefined && cancellation !== this.carrying && cancellation.pending
+      ? cancellation
+      : undefined;
   }
 
   /** Whether a cancellation has come before its next call, which must then throw even if it need not wait. */
   get mustRefuse(): boolean {
-    return this.owed()?.prompt === true;
+    return this.pending()?.prompt === true;
   }
 
   /** Gives what to poll for a wait that is only beginning. */
@@ -169,7 +172,7 @@ export class Strand implements Job, Member {
     else this.finish(false, value);
   }
 
-  /** Runs a generator to its end. The caller's surroundings must be the strand's to change. */
+  /** Runs a generator to its end. The caller's async context must be the strand's to change. */
   drive(steps: Steps<unknown>): void {
     this.#steps = steps;
     this.continueWith(false, undefined);
@@ -178,17 +181,21 @@ export class Strand implements Job, Member {
   /** Moves the running generator, and the foreign code that it calls, into `scope`. */
   moveTo(scope: Scope): void {
     this.scope = scope;
-    this.#surroundings = undefined;
+    this.#asyncContext = undefined;
     enterScope(scope);
   }
 
-  /** As `moveTo`, but leaves the surroundings as they are. */
+  /** As `moveTo`, but leaves the async context as it is. */
   countAsIn(scope: Scope): void {
     this.scope = scope;
   }
 
   carry(cancellation: Cancellation | undefined): void {
     this.carrying = cancellation;
+  }
+
+  canceller(): Scope | undefined {
+    return this.holder;
   }
 
   wake(): void {
@@ -216,17 +223,25 @@ export class Strand implements Job, Member {
     interruption.forwarding = true;
     if (forwardingDepth === DEEPEST_FORWARDING) {
       interruption.requested = true;
-      const run = (): unknown =>
-        this.blocker === blocker && !this.woken && blocker.interrupt(this, interruption.cancellation.message);
-      return this.scope.loop.scheduler.enqueue({ run });
+      return this.forwardLater(blocker, interruption);
     }
     forwardingDepth++;
+    const outerCause = swapCause(interruption.cancellation.cause);
     try {
       if (!blocker.interrupt(this, interruption.cancellation.message)) interruption.requested = true;
     } finally {
+      swapCause(outerCause);
       forwardingDepth--;
       interruption.forwarding = false;
     }
+  }
+
+  private forwardLater(blocker: Blocker, interruption: Interruption): void {
+    const run = (): void => {
+      const { cause, message } = interruption.cancellation;
+      if (this.blocker === blocker && !this.woken) cancelFor(cause, () => blocker.interrupt(this, message));
+    };
+    this.scope.loop.scheduler.enqueue({ run });
   }
 
   private breakCircle(): void {
@@ -258,7 +273,7 @@ export class Strand implements Job, Member {
     if (value === PARK) this.park(blocker);
     else if (this.#steps === undefined) this.finish(failed, value);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
-    else this.#surroundings!.runInAsyncScope(this.continueWith, this, failed, value);
+    else this.#asyncContext!.runInAsyncScope(this.continueWith, this, failed, value);
   }
 
   private takeCancellation(
@@ -282,14 +297,14 @@ export class Strand implements Job, Member {
     while (elsewhere !== undefined) elsewhere = elsewhere.runInAsyncScope(this.arrive, this);
   }
 
-  private arrive(): Surroundings | undefined {
-    this.#surroundings = undefined;
+  private arrive(): AsyncContext | undefined {
+    this.#asyncContext = undefined;
     if (inheritedScope() !== this.scope) enterScope(this.scope);
     return this.advance(false, undefined);
   }
 
-  /** Gives the surroundings to go on in, if the generator has asked for others. */
-  private advance(failed: boolean, value: unknown): Surroundings | undefined {
+  /** Gives the async context to go on in, if the generator has asked for another. */
+  private advance(failed: boolean, value: unknown): AsyncContext | undefined {
     const steps = this.#steps!;
     const outer = running;
     // eslint-disable-next-line @typescript-eslint/no-this-alias
@@ -321,12 +336,12 @@ export class Strand implements Job, Member {
       if (value === PARK || value === FOLLOW) {
         running = outer;
         if (value === FOLLOW) return;
-        if (SURROUNDINGS_ARE_SNAPSHOTS || this.#surroundings === undefined) this.#surroundings = captureSurroundings();
+        if (ASYNC_CONTEXT_IS_A_SNAPSHOT || this.#asyncContext === undefined) this.#asyncContext = captureAsyncContext();
         return void this.park(blocker);
       }
     }
     running = outer;
-    this.#steps = this.#surroundings = undefined;
+    this.#steps = this.#asyncContext = undefined;
     this.finish(failed, value);
   }
 
@@ -337,7 +352,7 @@ export class Strand implements Job, Member {
     holder.add(this);
     const { cancellation } = holder;
     if (cancellation === undefined) return;
-    if (this.owed() !== undefined) this.interrupt(cancellation);
+    if (this.pending() !== undefined) this.interrupt(cancellation);
     else if (cancellation.errors.length > 0) watch(cancellation);
   }
 
@@ -364,7 +379,7 @@ export class Strand implements Job, Member {
 
   private settle(failed: boolean, value: unknown): void {
     if (!failed) this.resolve(value as never);
-    // If it goes unhandled, Node 24 announces it in the surroundings of this call.
+    // If it goes unhandled, Node 24 announces it in the async context of this call.
     else if (value instanceof CancelledError && !this.endsTask) this.rejectInScope(value);
     else this.reject(value);
   }

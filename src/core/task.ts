@@ -4,12 +4,12 @@ import { warnSwallowed } from "./cancellation/watchdog.ts";
 import { type Context, currentValues } from "./context.ts";
 import { Coroutine, isGenerator } from "./coroutine.ts";
 import {
-  captureSurroundings,
+  captureAsyncContext,
   currentScope,
   enterScope,
   inheritedScope,
   loopOrCurrent,
-  type Surroundings,
+  type AsyncContext,
 } from "./current.ts";
 import { cancelledError, CancelledError, escapeControls, RuntimeError } from "../base/errors.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
@@ -53,7 +53,7 @@ export class Task<T = unknown> extends Future<T> {
   /** A number until it is asked for. */
   #name: string | number;
   #work: Work<unknown> | undefined;
-  #surroundings: Surroundings | undefined = undefined;
+  #asyncContext: AsyncContext | undefined = undefined;
 
   /** Prefer `createTask`, which respects the loop's task factory. */
   constructor(
@@ -81,7 +81,7 @@ export class Task<T = unknown> extends Future<T> {
     if (options?.signal != null) cancelOnAbort(options.signal, this);
     loop.holdTask(this);
     loop.debugger?.coroutineUsed(work);
-    this.#surroundings = captureSurroundings();
+    this.#asyncContext = captureAsyncContext();
     if (options?.eagerStart === true && loop.face.isRunning()) this.run();
     else loop.scheduler.enqueue(this);
   }
@@ -208,10 +208,10 @@ export class Task<T = unknown> extends Future<T> {
 
   /** @internal The first step. */
   run(): void {
-    const surroundings = this.#surroundings!;
-    this.#surroundings = undefined;
+    const asyncContext = this.#asyncContext!;
+    this.#asyncContext = undefined;
     this.startedAt = this.loop.scheduler.turnTime;
-    surroundings.runInAsyncScope(Task.#begin, undefined, this);
+    asyncContext.runInAsyncScope(Task.#begin, undefined, this);
   }
 
   // This and `#end` are static, as a `#` instance method would add 8 bytes to every task.

@@ -1,4 +1,4 @@
-import { captureSurroundings, type Surroundings } from "./current.ts";
+import { captureAsyncContext, type AsyncContext } from "./current.ts";
 import type { Steps, Suspension } from "./strand.ts";
 
 const ARRIVING = 0;
@@ -7,17 +7,17 @@ const RETURNING = 2;
 const THROWING = 3;
 
 /**
- * For `yield*`: runs `steps` in other surroundings, and then goes back. Each time it yields itself, in place of a
+ * For `yield*`: runs `steps` in another async context, and then goes back. Each time it yields itself, in place of a
  * blocker, the strand goes on in `destination`. It is written out, since a generator would cost twice as much.
  */
 export class Visit<T> implements Iterator<Suspension, T, unknown> {
-  destination: Surroundings;
-  readonly #home = captureSurroundings();
+  destination: AsyncContext;
+  readonly #home = captureAsyncContext();
   readonly #steps: Steps<T>;
   #stage = ARRIVING;
   #outcome: unknown = undefined;
 
-  constructor(destination: Surroundings, steps: Steps<T>) {
+  constructor(destination: AsyncContext, steps: Steps<T>) {
     this.destination = destination;
     this.#steps = steps;
   }

@@ -3,7 +3,7 @@ import type { Server as NetServer, Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
 import { show } from "../base/errors.ts";
 import { CallbackScope } from "../core/cancellation/callback-scope.ts";
-import { type Surroundings, surroundingsWith } from "../core/current.ts";
+import { type AsyncContext, asyncContextWith } from "../core/current.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import type { Scope } from "../core/scope.ts";
 import type { Channel } from "../drivers/driver.ts";
@@ -48,7 +48,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   readonly arrivals = { connections: 0, requests: 0 };
   readonly #server: NodeHttpServer;
   readonly #watchers: (() => void)[] = [];
-  readonly #surroundings: Surroundings;
+  readonly #asyncContext: AsyncContext;
   readonly #stopReceiving: () => void;
   readonly #connections = new Set<Connection>();
   readonly #idle = new Set<Connection>();
@@ -70,7 +70,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     };
     this.scope = open();
     this.lateWaits = open();
-    this.#surroundings = surroundingsWith(this.scope);
+    this.#asyncContext = asyncContextWith(this.scope);
     this.#stopReceiving = receive(server, this);
   }
 
@@ -93,10 +93,10 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   }
 
   accept(channel: Channel): void {
-    this.#surroundings.runInAsyncScope(admit, undefined, this.#server, channel);
+    this.#asyncContext.runInAsyncScope(admit, undefined, this.#server, channel);
   }
 
-  /** Closes each connection once it has had the answers that it is owed. */
+  /** Closes each connection once it has had the answers that it waits for. */
   close(): void {
     if (this.closing) return;
     this.closing = true;

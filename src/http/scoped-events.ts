@@ -1,5 +1,5 @@
 /**
- * Node calls the listeners of a request in the surroundings of its connection, or of whichever request last used that.
+ * Node calls the listeners of a request in the async context of its connection, or of whichever request last used that.
  * Here an object's own `emit` is replaced, so that they run in the request's scope. No prototype is touched.
  */
 import type { EventEmitter } from "node:events";
@@ -74,7 +74,7 @@ function houseQueuedWrites(response: ServerResponse, home: Home): void {
 }
 
 /**
- * The package ws inflates messages through one queue for the process, and so emits them in the surroundings of other
+ * The package ws inflates messages through one queue for the process, and so emits them in the async context of other
  * connections. It leaves its object on the socket, before it reads any.
  */
 function houseWebSocket(socket: Housed, home: Home): void {

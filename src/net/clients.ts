@@ -1,11 +1,11 @@
-import type { Surroundings } from "../core/current.ts";
+import type { AsyncContext } from "../core/current.ts";
 import type { Duration } from "../base/duration.ts";
 import { CancelledError } from "../base/errors.ts";
 import { Listener } from "../core/future.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Task } from "../core/task.ts";
 import type { Channel } from "../drivers/driver.ts";
-import { callbackSurroundings } from "../transports/base-transport.ts";
+import { callbackAsyncContext } from "../transports/base-transport.ts";
 import { attach } from "./connect.ts";
 import type { Protocol } from "../transports/protocol.ts";
 import { serverTls, type ServerTlsOptions, type Tls } from "./tls.ts";
@@ -40,7 +40,7 @@ export class LocalClients implements Clients {
   readonly #factory: () => Protocol;
   readonly #tls: Tls | undefined;
   readonly #keepAlive: number | undefined;
-  readonly #surroundings: Surroundings;
+  readonly #asyncContext: AsyncContext;
   readonly #transports = new Set<Transport>();
   readonly #handshakes = new Set<Task<unknown>>();
   readonly #handlers = new Map<Task<unknown>, Transport>();
@@ -52,7 +52,7 @@ export class LocalClients implements Clients {
     this.#factory = factory;
     this.#tls = serverTls(options);
     this.#keepAlive = keepAliveSeconds(options.keepAlive);
-    this.#surroundings = callbackSurroundings(loop);
+    this.#asyncContext = callbackAsyncContext(loop);
   }
 
   get connections(): number {
@@ -69,7 +69,7 @@ export class LocalClients implements Clients {
 
   accept(channel: Channel): void {
     if (this.#keepAlive !== undefined) channel.setKeepAlive(this.#keepAlive);
-    this.#surroundings.runInAsyncScope(this.#tls === undefined ? this.#attach : this.#shakeHands, this, channel);
+    this.#asyncContext.runInAsyncScope(this.#tls === undefined ? this.#attach : this.#shakeHands, this, channel);
   }
 
   /** Owns `task` until `handlerEnded`. */

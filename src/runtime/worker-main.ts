@@ -6,7 +6,7 @@ import { getRunningLoop } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
 import type { Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
-import { callbackSurroundings } from "../transports/base-transport.ts";
+import { callbackAsyncContext } from "../transports/base-transport.ts";
 import { launchChildrenWith } from "../processes/spawn.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { WorkerSettings } from "../threads/messages/messages.ts";
@@ -35,7 +35,7 @@ function* callOnceLoaded(loading: Promise<AnyFunction>, args: never[]): Steps<un
 
 function* serveParent(): Steps<void> {
   const loop = coreOf(getRunningLoop());
-  const surroundings = callbackSurroundings(loop);
+  const asyncContext = callbackAsyncContext(loop);
   const tasks = new TaskHost(loop, parent, false);
   const services = new Map<number, ServiceHost>();
   const stopped = new Latch(() => "its pool to shut down");
@@ -81,7 +81,7 @@ function* serveParent(): Steps<void> {
   parent.listen((first) => {
     const until = realTime() + LONGEST_STREAK;
     for (let message: FromParent | undefined = first; message !== undefined && !loop.closed;) {
-      surroundings.runInAsyncScope(handle, undefined, message);
+      asyncContext.runInAsyncScope(handle, undefined, message);
       const idle = loop.tasks.size === 1 && loop.resources.size === 0 && services.size === 0 && loop.scheduler.idle;
       message = message.kind === "call" && idle && realTime() < until ? parent.nextIfSoon() : undefined;
     }

@@ -8,7 +8,7 @@ export class BlockScope extends Scope {
   #outer: Scope | undefined;
   /** The outer cancellations that predate the block. Those that were already thrown are no concern of it. */
   #cancellingAtEntry = 0;
-  #owedAtEntry: Cancellation | undefined = undefined;
+  #pendingAtEntry: Cancellation | undefined = undefined;
 
   constructor(kind: string) {
     const outer = currentStrand().scope;
@@ -23,28 +23,28 @@ export class BlockScope extends Scope {
 
   enter(): void {
     const strand = currentStrand();
-    const owed = strand.owed();
+    const pending = strand.pending();
     this.begin();
     this.drivenBy(strand);
     this.#outer!.nearestOpen()?.add(this);
     this.#cancellingAtEntry = this.cancelling();
-    if (owed !== undefined) this.interrupt(owed);
-    this.#owedAtEntry = this.cancellation;
+    if (pending !== undefined) this.interrupt(pending);
+    this.#pendingAtEntry = this.cancellation;
     strand.moveTo(this);
   }
 
   leave(): void {
     this.close();
-    // Only the library's code is left to run in the surroundings of the block's call, so they need not be put right.
+    // Only the library's code is left to run in the async context of the block's call, so it need not be put right.
     currentStrand().countAsIn(this.#outer!);
     // Timers and sockets made in the block still refer to it, and must not keep a chain of closed scopes through it.
-    this.#outer = this.#owedAtEntry = undefined;
+    this.#outer = this.#pendingAtEntry = undefined;
   }
 
   override cancel(message?: string, byItself?: boolean): void {
     // One CancelledError will stand for both this and the earlier request, so the block must not claim it.
-    if (this.#owedAtEntry?.owed === true && !this.#owedAtEntry.taken) this.#cancellingAtEntry--;
-    this.#owedAtEntry = undefined;
+    if (this.#pendingAtEntry?.pending === true && !this.#pendingAtEntry.taken) this.#cancellingAtEntry--;
+    this.#pendingAtEntry = undefined;
     super.cancel(message, byItself);
   }
 

@@ -163,7 +163,7 @@ export class TaskGroup {
 /** Code that was cancelled during a foreign promise did no wrong in going on, so it gets that and no error of its own. */
 function throwIfDue(): void {
   const cancellation = inheritedScope()?.nearestOpen()?.cancellation;
-  if (cancellation?.owed !== true || !cancellation.prompt) return;
+  if (cancellation?.pending !== true || !cancellation.prompt) return;
   const error = cancellation.newError();
   // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
   cancellation.handedTo(TaskGroup.prototype.createTask, true);

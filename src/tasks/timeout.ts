@@ -1,4 +1,5 @@
 import { CallSite } from "../core/reports/call-site.ts";
+import { cancelFor } from "../core/cancellation/cause.ts";
 import { whenQuiet } from "../core/cancellation/quiet.ts";
 import { warnSwallowed } from "../core/cancellation/watchdog.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
@@ -42,7 +43,8 @@ class Alarm implements Timer {
     this.place = new Place(this.#scope);
     const { loop, task } = this.#scope;
     this.remark = loop.witness?.timedOut(task?.label() ?? "a callback", this.deadline - this.#setAt) ?? "";
-    this.#scope.cancel();
+    const scope = this.#scope;
+    cancelFor(scope.newCause("timeout"), () => scope.cancel());
   }
 
   disarm(): void {
@@ -135,15 +137,18 @@ function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean,
   const began = scope.loop.face.time();
   const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
   const timeout = new Timeout(scope, when, began);
+  scope.deadline = () => timeout.when() ?? Infinity;
   scope.enter();
   try {
     const result = yield* perform(body, timeout);
     const overruling = scope.overrule(result);
     if (overruling !== undefined) throw overruling;
-    if (scope.requests > 0 && scope.cancellation?.owed !== true) warnSwallowed(scope);
+    if (scope.requests > 0 && scope.cancellation?.pending !== true) warnSwallowed(scope);
     return result;
   } catch (error) {
     const outcome = scope.interpret(error);
+    if (scope.cancellation?.stoppedCall && timeout.expired() && !scope.cancelledFromOutside())
+      throw timedOutAt(timeout.place!, timedOutAfter(timeout.when()! - began), outcome);
     if (!(outcome instanceof CancelledError) || !timeout.expired() || scope.cancelledFromOutside()) throw outcome;
     throw timedOutAt(timeout.place!, timedOutAfter(timeout.when()! - began) + timeout.remark, outcome);
   } finally {

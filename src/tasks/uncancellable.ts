@@ -3,8 +3,12 @@ import type { Steps } from "../core/strand.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
 
-/** Outer cancellations stop at its edge, so they stay owed outside. */
+/** Outer cancellations stop at its edge, so they stay pending outside. */
 class ShelteredScope extends BlockScope {
+  override get cancellable(): boolean {
+    return false;
+  }
+
   override cancelling(): number {
     return this.requests;
   }

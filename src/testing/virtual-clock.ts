@@ -30,7 +30,7 @@ export interface NodeSide {
 
 const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
 
-interface Surroundings {
+interface AsyncContext {
   loop: LoopCore;
   real: RealWorld;
   node: NodeSide | undefined;
@@ -43,7 +43,7 @@ export class VirtualClock implements Clock {
   /** Opened, all at once, in place of the next jump. */
   readonly #idleWaiters = new Set<Latch>();
   #now = 0;
-  #around!: Surroundings;
+  #around!: AsyncContext;
   #wake: (() => void) | undefined;
   #deadline = Infinity;
   #checkQueued = false;
@@ -56,8 +56,8 @@ export class VirtualClock implements Clock {
   /** Set from the first jump for an unref'd timer, until a task that was waiting then moves. */
   #background: { since: number; jumps: number } | undefined;
 
-  attach(surroundings: Surroundings): void {
-    this.#around = surroundings;
+  attach(asyncContext: AsyncContext): void {
+    this.#around = asyncContext;
   }
 
   now(): number {
@@ -111,7 +111,7 @@ export class VirtualClock implements Clock {
     }
     if (node?.settling() === true) return this.#queueCheck(setImmediate);
     if (this.#proofsSeen !== proofs.count) {
-      // A cancellation that turns out to be unhandled is owed again, and time must not pass before that is known.
+      // A cancellation that turns out to be unhandled is pending again, and time must not pass before that is known.
       this.#proofsSeen = proofs.count;
       return this.#queueCheck(setImmediate);
     }

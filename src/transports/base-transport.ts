@@ -2,7 +2,7 @@ import type { CipherNameAndProtocol, PeerCertificate, TLSSocket } from "node:tls
 import { isError, isNativePromise } from "../base/realm.ts";
 import { realTime } from "../scheduler/clock.ts";
 import { copyContext } from "../core/context.ts";
-import { type Surroundings, surroundingsWith } from "../core/current.ts";
+import { type AsyncContext, asyncContextWith } from "../core/current.ts";
 import { show } from "../base/errors.ts";
 import { Scope } from "../core/scope.ts";
 import type { Address } from "../drivers/driver.ts";
@@ -34,9 +34,9 @@ export interface ExtraInfo {
 /** The library's own protocols run no user code, so they skip the switch of context. */
 export const OWN_PROTOCOL: unique symbol = Symbol("own protocol");
 
-/** Surroundings for callbacks: those of now, but in no task. */
-export function callbackSurroundings(loop: LoopCore): Surroundings {
-  return surroundingsWith(new Scope(loop, undefined, copyContext()));
+/** AsyncContext for callbacks: those of now, but in no task. */
+export function callbackAsyncContext(loop: LoopCore): AsyncContext {
+  return asyncContextWith(new Scope(loop, undefined, copyContext()));
 }
 
 /** Makes the protocol for a channel, and destroys the channel if that fails. */
@@ -64,7 +64,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal The connection is gone; `connectionLost` has been queued or called. */
   lost = false;
   #onLost: ((transport: this) => void) | undefined = undefined;
-  #surroundings: Surroundings | undefined = undefined;
+  #asyncContext: AsyncContext | undefined = undefined;
 
   /** @internal */
   constructor(loop: LoopCore, protocol: P) {
@@ -82,7 +82,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** Calls `protocol` from now on. That gets no `connectionMade`. */
   setProtocol(protocol: P): void {
     this.protocol = protocol;
-    if (!(OWN_PROTOCOL in protocol)) this.#surroundings ??= callbackSurroundings(this.loop);
+    if (!(OWN_PROTOCOL in protocol)) this.#asyncContext ??= callbackAsyncContext(this.loop);
   }
 
   /** Whether it is closed, or has begun to close. */
@@ -157,9 +157,9 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
     const began = debug === undefined ? 0 : realTime();
     try {
       const result =
-        this.#surroundings === undefined
+        this.#asyncContext === undefined
           ? callback.call(this.protocol, first, second)
-          : this.#surroundings.runInAsyncScope(callback, this.protocol, first, second);
+          : this.#asyncContext.runInAsyncScope(callback, this.protocol, first, second);
       if (isNativePromise(result)) result.catch((error: unknown) => this.protocolFailed(name, error));
       debug?.reportIfSlow(`protocol.${name}()`, began, { transport: this, protocol: this.protocol });
       return result;

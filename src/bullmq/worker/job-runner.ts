@@ -1,12 +1,12 @@
 import { RuntimeError, show } from "../../base/errors.ts";
-import type { Surroundings } from "../../core/current.ts";
+import type { AsyncContext } from "../../core/current.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 import type { Steps } from "../../core/strand.ts";
 import { BrokenExecutorError, type Executor } from "../../threads/executor.ts";
 import type { AnyFunction, ThreadFunction } from "../../threads/job.ts";
 import type { Outcome } from "../../threads/messages/messages.ts";
 import { TaskHost } from "../../threads/workers/task-host.ts";
-import { callbackSurroundings } from "../../transports/base-transport.ts";
+import { callbackAsyncContext } from "../../transports/base-transport.ts";
 import { packForQueue } from "../format/payloads.ts";
 import { CANCELLATIONS_KEPT } from "../settings.ts";
 
@@ -35,7 +35,7 @@ export class JobRunner {
   readonly #loop: LoopCore;
   readonly #catalogue: Catalogue;
   readonly #executor: Executor | undefined;
-  readonly #surroundings: Surroundings;
+  readonly #asyncContext: AsyncContext;
   readonly #host: TaskHost;
   /** By a number of their own, since a job whose lock was lost can come back while its first run cleans up. */
   readonly #runs = new Map<number, Run>();
@@ -48,7 +48,7 @@ export class JobRunner {
     this.#loop = loop;
     this.#catalogue = catalogue;
     this.#executor = executor;
-    this.#surroundings = callbackSurroundings(loop);
+    this.#asyncContext = callbackAsyncContext(loop);
     this.#host = new TaskHost(loop, { send: (outcome) => this.#ended(outcome), packThrown: packForQueue }, false);
   }
 
@@ -58,7 +58,7 @@ export class JobRunner {
     return new Promise((end) => {
       const run: Run = { jobId, end };
       this.#runs.set(id, run);
-      this.#surroundings.runInAsyncScope(() => this.#host.start(id, () => this.#call(run, name, args), name, true));
+      this.#asyncContext.runInAsyncScope(() => this.#host.start(id, () => this.#call(run, name, args), name, true));
     });
   }
 

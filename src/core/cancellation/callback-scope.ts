@@ -48,9 +48,9 @@ export class CallbackScope extends Scope implements Job {
   override add(member: Member): void {
     super.add(member);
     if (this.requests === 0) return;
-    const owed = this.cancellation?.owed === true;
-    if (owed) this.#thrown++;
-    this.#reach(member, owed || this.#moving || this.cancellation?.movesCode === true);
+    const pending = this.cancellation?.pending === true;
+    if (pending) this.#thrown++;
+    this.#reach(member, pending || this.#moving || this.cancellation?.movesCode === true);
   }
 
   override cancellationWentUnhandled(): void {

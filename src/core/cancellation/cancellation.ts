@@ -3,22 +3,22 @@
  *
  * A scope's *main line* is the code that its body is waiting for. Its other waits are *side waits*.
  *
- *     owed ─┬─ proof ──────────────────────────────────────────────────▶ delivered
+ *     pending ─┬─ proof ──────────────────────────────────────────────────▶ delivered
  *           ├─ the main line moves after its signal was heard ─▶ heard ────┬─ proof ─▶ delivered
- *           └─ the main line moves after an unproved throw ────▶ presumed ─┴─ 10 s ──▶ owed anew
+ *           └─ the main line moves after an unproved throw ────▶ presumed ─┴─ 10 s ──▶ pending again
  *
  * *Proof* is one of three things. The error goes into the generator that drives the scope; or into an `await` that
  * the engine traces to the scope's body; or the main line is seen holding it. A trace proves nothing after all if its
- * error then goes unhandled, as through `.then(resolve)`, and the cancellation is owed anew.
+ * error then goes unhandled, as through `.then(resolve)`, and the cancellation is pending again.
  *
  * Invariants:
  *
  * 1. Every cancelled scope has a cancellation of its own, and only its own main line can settle that. An inner block
  *    that delivers one makes its strand a *carrier* for the scope outside, which decides when that strand ends.
- * 2. While it is owed, every wait is interrupted, except those of carriers and the cleanup of a line just thrown at.
+ * 2. While it is pending, every wait is interrupted, except those of carriers and the cleanup of a line just thrown at.
  * 3. Movement counts as evidence only in a *moment* in which nothing but this cancellation was let run.
- * 4. A scope that ends with one owed or presumed ends cancelled.
- * 5. It lapses when no request is in force any more. A newer one replaces it, and several owed become one.
+ * 4. A scope that ends with one pending or presumed ends cancelled.
+ * 5. It lapses when no request is in force any more. A newer one replaces it, and several pending become one.
  */
 import { queueMicrotask } from "../../base/real-timers.ts";
 import { afterMicrotasks } from "../../scheduler/clock.ts";
@@ -26,6 +26,7 @@ import { cancelledError, CancelledError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
+import type { Cause } from "./cause.ts";
 import {
   isMainLine,
   isMainLineItself,
@@ -51,6 +52,11 @@ export class Cancellation {
   readonly scope: Scope;
   /** The outermost scope that asked for it. */
   readonly origin: Scope;
+  readonly cause: Cause;
+  /** The cause of the oldest request that is still in force. */
+  readonly firstCause: Cause;
+  /** Whether it has made a call of another package fail. */
+  stoppedCall = false;
   readonly message: string | undefined;
   /** Whether it stops even calls that need not wait. One that code asked for itself does not, until that code waits. */
   prompt: boolean;
@@ -60,7 +66,7 @@ export class Cancellation {
   taken = false;
   /** The same request, in the scope outside. */
   readonly #outer: Cancellation | undefined;
-  #state: "owed" | Guess | "delivered" = "owed";
+  #state: "pending" | Guess | "delivered" = "pending";
   /** During a moment: what the main line would show by moving. */
   #moment: Guess | undefined = undefined;
   /** The line, not known to be the main one, that has just been thrown at or has just ended a wait of its cleanup. */
@@ -69,9 +75,12 @@ export class Cancellation {
   #doubt: Timer | undefined = undefined;
 
   /** Becomes the cancellation of `scope`. The caller interrupts whatever waits there. */
-  constructor(scope: Scope, message: string | undefined, prompt: boolean, outer?: Cancellation) {
+  constructor(scope: Scope, cause: Cause, message: string | undefined, prompt: boolean, outer?: Cancellation) {
     const earlier = scope.cancellation?.unsettled === true ? scope.cancellation : undefined;
+    const previous = scope.cancellation;
     this.scope = scope;
+    this.cause = cause;
+    this.firstCause = previous !== undefined && scope.cancelling() > 1 ? previous.firstCause : cause;
     this.message = message;
     this.prompt = prompt;
     this.#outer = outer;
@@ -89,8 +98,8 @@ export class Cancellation {
     return this.scope.cancellation === this && this.scope.cancelling() > 0;
   }
 
-  get owed(): boolean {
-    return this.#state === "owed" && this.inForce;
+  get pending(): boolean {
+    return this.#state === "pending" && this.inForce;
   }
 
   get unsettled(): boolean {
@@ -104,7 +113,7 @@ export class Cancellation {
 
   /** A new error for it. */
   newError(): CancelledError {
-    const error = cancelledError(this.message);
+    const error = cancelledError(this.message, this.cause.reason);
     this.claim(error);
     return error;
   }
@@ -176,7 +185,7 @@ export class Cancellation {
 
   /** Code of the scope is about to begin a wait, or to take a signal. Gives whether it is cleanup that must be spared. */
   codeRuns(): boolean {
-    if (!this.owed) return false;
+    if (!this.pending) return false;
     const shown = this.#shownByMoving();
     if (shown === undefined && this.#lineHit === undefined) return false;
     const trace = traceHere(this.scope);
@@ -202,17 +211,28 @@ export class Cancellation {
     else this.#hit(trace);
   }
 
+  /** Code of the scope is about to make a call of another package. */
+  refusesNextCall(): boolean {
+    return !this.codeRuns() && this.pending;
+  }
+
+  /** A call of another package has failed with one of its errors. */
+  failedCall(): void {
+    this.stoppedCall = this.taken = true;
+    if (this.unsettled) this.#guess();
+  }
+
   /** The scope's body has returned. Gives the error that the scope must end with instead, if any. */
   overrules(evenIfNotPrompt: boolean): CancelledError | undefined {
     if (!this.unsettled || this.#state === "heard" || !(this.prompt || evenIfNotPrompt)) return undefined;
-    const heard = this.#state === "owed" && this.#shownByMoving() === "heard";
+    const heard = this.#state === "pending" && this.#shownByMoving() === "heard";
     this.#deliver();
     return heard ? undefined : this.newError();
   }
 
   /** What was taken for delivery was none, or may have been none. */
-  oweAnew(): void {
-    if (this.inForce) this.scope.spread(new Cancellation(this.scope, this.message, true));
+  repeat(): void {
+    if (this.inForce) this.scope.spread(new Cancellation(this.scope, this.cause, this.message, true));
   }
 
   /** The scope has closed, or has a newer cancellation. */
@@ -251,7 +271,7 @@ export class Cancellation {
   }
 
   #guess(state: Guess = "presumed"): void {
-    if (this.#state === "owed") this.#state = state;
+    if (this.#state === "pending") this.#state = state;
     this.#startDoubting();
   }
 
@@ -261,7 +281,7 @@ export class Cancellation {
     const run = (): void => {
       if (!this.unsettled) return;
       warnRepeated(scope, BENEFIT_OF_DOUBT);
-      this.oweAnew();
+      this.repeat();
     };
     this.#doubt = { deadline: scope.loop.face.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
     scope.loop.scheduler.addTimer(this.#doubt);
@@ -272,7 +292,8 @@ export class Cancellation {
 export function repeatAt(scope: Scope): Cancellation | undefined {
   if (scope.cancelling() === 0) return undefined;
   const outer = scope.cancelling() > scope.requests && scope.holder !== undefined ? repeatAt(scope.holder) : undefined;
-  const cancellation = new Cancellation(scope, undefined, false, outer);
+  const cause = scope.cancellation?.cause ?? outer?.cause ?? scope.newCause("cancel");
+  const cancellation = new Cancellation(scope, cause, undefined, false, outer);
   watch(cancellation);
   return cancellation;
 }

@@ -72,7 +72,7 @@ export function markAsProof(error: CancelledError, cancellation: Cancellation): 
 
 /** Nothing handled `error`, so it reached no main line. */
 export function withdrawProof(error: CancelledError): void {
-  Given.swapProof(error, undefined)?.oweAnew();
+  Given.swapProof(error, undefined)?.repeat();
 }
 
 /** The scope that `error` cancelled, if it was given to nobody else and `scope` is not within that one. */

@@ -58,7 +58,7 @@ function search(
 ): CancelledError | undefined {
   if (typeof error !== "object" || error === null || isVerdict(error) || depth > DEEPEST_CAUSE) return undefined;
   if (error instanceof CancelledError) {
-    const counts = depth === 0 || (abortReasons.has(error) && (scope === undefined || scope.cancelling() > 0));
+    const counts = depth === 0 || scope === undefined || scope.cancelling() > 0;
     return counts ? error : undefined;
   }
   const { cause, errors, config } = error as ErrorLike;

@@ -27,7 +27,7 @@ const emitter = nodeGlobal.process as unknown as { emit: Emit };
 const absorbed = new WeakSet<object>();
 let wrapper: Emit | undefined;
 
-/** Node announces a rejection in the surroundings of its promise. */
+/** Node announces a rejection in the async context of its promise. */
 function oursBehind(reason: unknown): CancelledError | undefined {
   const cancelled = cancellationBehindUnhandled(reason, inheritedScope());
   return cancelled !== undefined && isEntrusted(cancelled) ? cancelled : undefined;
@@ -64,7 +64,7 @@ function absorbsRejection(reason: unknown, promise: unknown): boolean {
   raised.delete(reason);
   withdrawProof(cancelled);
   inheritedScope()?.task?.scope.cancellationWentUnhandled();
-  // A signal's listeners reject in the surroundings of whoever cancelled, which say nothing.
+  // A signal's listeners reject in the async context of whoever cancelled, which says nothing.
   const other = isAbortReason(cancelled) ? undefined : otherScopeOf(cancelled, inheritedScope());
   if (other !== undefined) warnStray(other);
   return true;

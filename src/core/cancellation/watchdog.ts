@@ -38,7 +38,7 @@ function look(): void {
       watched.delete(cancellation);
     } else if (now - since < OVERRUN_SECONDS) {
       continue;
-    } else if (cancellation.owed) {
+    } else if (cancellation.pending) {
       if (scope.idle && scope.loop.face.isRunning() && scope.loop.debugger === undefined) warnOverrun(scope);
     } else {
       watched.delete(cancellation);

@@ -139,7 +139,7 @@ export class Debugger implements StepObserver {
     const { scope } = cancellation;
     const patience = this.#loop.face.slowCallbackDuration;
     const check = (): void => {
-      if (!cancellation.owed || !this.#loop.face.isRunning() || !scope.idle) return;
+      if (!cancellation.pending || !this.#loop.face.isRunning() || !scope.idle) return;
       const { task } = scope;
       this.#loop.face.callExceptionHandler({
         message:

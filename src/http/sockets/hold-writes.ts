@@ -4,7 +4,7 @@
  */
 import net, { type Socket } from "node:net";
 import { nextTick } from "../../base/real-timers.ts";
-import { captureSurroundings, type Surroundings } from "../../core/current.ts";
+import { captureAsyncContext, type AsyncContext } from "../../core/current.ts";
 import { copyOf } from "../../drivers/bytes.ts";
 import { isExiting, watchForExit } from "../../drivers/exiting.ts";
 import { realTime } from "../../scheduler/clock.ts";
@@ -71,7 +71,7 @@ export class WriteRound implements Flushable {
 export class WriteHolder {
   readonly #round: WriteRound;
   readonly #socket: Socket;
-  #held: { write: Method; args: unknown[]; surroundings: Surroundings } | undefined = undefined;
+  #held: { write: Method; args: unknown[]; asyncContext: AsyncContext } | undefined = undefined;
   #holding = true;
 
   constructor(round: WriteRound, socket: Socket) {
@@ -111,7 +111,7 @@ export class WriteHolder {
     this.#held = undefined;
     this.#holding = false;
     try {
-      held.surroundings.runInAsyncScope(held.write, this.#socket, ...held.args);
+      held.asyncContext.runInAsyncScope(held.write, this.#socket, ...held.args);
     } catch (error) {
       throwUncaught(error);
     }
@@ -123,7 +123,7 @@ export class WriteHolder {
     const small = socket.writableLength < Math.min(LARGEST_HELD_WRITE, socket.writableHighWaterMark);
     if (!small || !this.#holding || !this.#round.enlist(this)) return void write.apply(socket, args);
     args[0] = snapshot(args[0] as Piece["chunk"] | Piece[]);
-    this.#held = { write, args, surroundings: captureSurroundings() };
+    this.#held = { write, args, asyncContext: captureAsyncContext() };
     countAsPending(socket, args[0], args[1]);
   }
 }

@@ -7,7 +7,7 @@
  */
 import type { Socket } from "node:net";
 import { clearTimeout, nextTick, setImmediate, setTimeout } from "../../base/real-timers.ts";
-import { captureSurroundings, currentScope, type Surroundings } from "../../core/current.ts";
+import { captureAsyncContext, currentScope, type AsyncContext } from "../../core/current.ts";
 import { copyOf, toBytes } from "../../drivers/bytes.ts";
 import type { Channel, ChannelOwner } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
@@ -47,10 +47,10 @@ export class SocketLink implements ChannelOwner, Input {
   /** Whether the stream has asked for input, and has not had its fill. */
   reading = false;
   readonly #socket: ParsedSocket;
-  readonly #surroundings = captureSurroundings();
+  readonly #asyncContext = captureAsyncContext();
   /** The kernel has refused some of what is unsent. */
   #refused = false;
-  #onSent: { done: Done; surroundings: Surroundings } | undefined = undefined;
+  #onSent: { done: Done; asyncContext: AsyncContext } | undefined = undefined;
   /** Read, and waiting for its turn. */
   #input: Buffer | undefined = undefined;
   #failure: Error | undefined = undefined;
@@ -97,7 +97,7 @@ export class SocketLink implements ChannelOwner, Input {
   /** Calls back, never at once, when the kernel has taken everything. */
   whenSent(done: Done): void {
     if (this.channel.unsent === 0) nextTick(done);
-    else this.#onSent = { done, surroundings: captureSurroundings() };
+    else this.#onSent = { done, asyncContext: captureAsyncContext() };
   }
 
   close(failed: boolean, closed: () => void): void {
@@ -112,7 +112,7 @@ export class SocketLink implements ChannelOwner, Input {
       this.#stopLingering = undefined;
       clearTimeout(timer);
       channel.destroy();
-      if (waiter !== undefined) waiter.surroundings.runInAsyncScope(() => setImmediate(waiter.done, cutShort()));
+      if (waiter !== undefined) waiter.asyncContext.runInAsyncScope(() => setImmediate(waiter.done, cutShort()));
       setImmediate(closed);
     };
     if (lingers) this.setReading(false);
@@ -123,10 +123,10 @@ export class SocketLink implements ChannelOwner, Input {
     this.#stopLingering?.();
   }
 
-  /** Runs `takeOver` in the connection's surroundings. It must call back once it has sent what was unsent. */
+  /** Runs `takeOver` in the connection's async context. It must call back once it has sent what was unsent. */
   giveWay(takeOver: (sent: Done) => void): void {
     this.timer.stop();
-    this.#surroundings.runInAsyncScope(takeOver, undefined, (error?: Error | null) => {
+    this.#asyncContext.runInAsyncScope(takeOver, undefined, (error?: Error | null) => {
       if (error && this.#onSent === undefined) this.#socket.destroy(error);
       this.#settle(error);
     });
@@ -148,7 +148,7 @@ export class SocketLink implements ChannelOwner, Input {
     const chunk = this.#input!;
     this.#input = undefined;
     try {
-      this.#surroundings.runInAsyncScope(this.#deliver, this, chunk);
+      this.#asyncContext.runInAsyncScope(this.#deliver, this, chunk);
     } catch (error) {
       throwUncaught(error);
     }
@@ -158,7 +158,7 @@ export class SocketLink implements ChannelOwner, Input {
     this.setReading(false);
     if (this.#input !== undefined) return takeTurn({ scheduler: this.scheduler, run: () => this.inputEnded() });
     this.timer.refresh();
-    this.#surroundings.runInAsyncScope(() => {
+    this.#asyncContext.runInAsyncScope(() => {
       const socket = this.#socket;
       socket.push(null);
       // While the server holds a client back, it must not hear of the end either.
@@ -180,14 +180,14 @@ export class SocketLink implements ChannelOwner, Input {
     if (error?.syscall === "write") this.#settle(error);
     this.drop();
     // Later, since this may be inside another socket's write.
-    this.#surroundings.runInAsyncScope(() => nextTick(() => this.#socket.destroy(error)));
+    this.#asyncContext.runInAsyncScope(() => nextTick(() => this.#socket.destroy(error)));
   }
 
   #timedOut(): void {
     const socket = this.#socket;
     // To Node, an answer that the kernel has not taken is unfinished, and the keep-alive timeout has yet to begin.
     if (this.#refused && socket.parser && !socket._httpMessage && !socket.server?.timeout) return;
-    this.#surroundings.runInAsyncScope(() => socket.emit("timeout"));
+    this.#asyncContext.runInAsyncScope(() => socket.emit("timeout"));
   }
 
   #deliver(chunk: Buffer): void {
@@ -211,6 +211,6 @@ export class SocketLink implements ChannelOwner, Input {
   #settle(error: Error | null | undefined): void {
     const waiter = this.#onSent;
     this.#onSent = undefined;
-    waiter?.surroundings.runInAsyncScope(() => nextTick(waiter.done, error));
+    waiter?.asyncContext.runInAsyncScope(() => nextTick(waiter.done, error));
   }
 }

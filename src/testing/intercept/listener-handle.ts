@@ -1,5 +1,5 @@
 /** What a `net.Server` has in place of a listening TCP handle. */
-import { captureSurroundings } from "../../core/current.ts";
+import { captureAsyncContext } from "../../core/current.ts";
 import type { Acceptor, Channel, Endpoint } from "../../drivers/driver.ts";
 import { codeOf, errnoOf } from "../../drivers/system-error.ts";
 import { SimulatedListener } from "../network/connecting.ts";
@@ -21,7 +21,7 @@ export class ListenerHandle implements Acceptor {
   readonly #machine: Machine;
   readonly #wanted: Endpoint;
   readonly #flags: number;
-  readonly #surroundings = captureSurroundings();
+  readonly #asyncContext = captureAsyncContext();
   #listeners: SimulatedListener[] = [];
 
   constructor(world: World, wanted: Endpoint, flags: number) {
@@ -52,7 +52,7 @@ export class ListenerHandle implements Acceptor {
   }
 
   accepted(channel: Channel): void {
-    this.#world.deliver(this.#surroundings, () => {
+    this.#world.deliver(this.#asyncContext, () => {
       if (!this.#world.live) return;
       if (this.#listeners.length === 0 || !this.#machine.up) return (channel as SimulatedChannel).sever();
       const { handle } = new StreamLink(this.#world, this.#machine, channel as SimulatedChannel);

@@ -2,7 +2,7 @@
 import dns, { type LookupOptions } from "node:dns";
 import { createRequire } from "node:module";
 import type os from "node:os";
-import { captureSurroundings } from "../../core/current.ts";
+import { captureAsyncContext } from "../../core/current.ts";
 import type { Family } from "../../drivers/driver.ts";
 import { errnoOf } from "../../drivers/system-error.ts";
 import { lookupBinding, type Request, resolverPrototype } from "./node-internals.ts";
@@ -11,7 +11,7 @@ import type { World } from "./world.ts";
 
 function answer(world: World, request: Request, ...outcome: unknown[]): 0 {
   const { machine } = world;
-  world.deliver(captureSurroundings(), () => machine.up && request.oncomplete(...outcome));
+  world.deliver(captureAsyncContext(), () => machine.up && request.oncomplete(...outcome));
   return 0;
 }
 

@@ -6,7 +6,7 @@
 import type { Socket } from "node:net";
 import { isError } from "../../base/realm.ts";
 import { Deque } from "../../base/deque.ts";
-import { captureSurroundings } from "../../core/current.ts";
+import { captureAsyncContext } from "../../core/current.ts";
 import { familyOf } from "../../drivers/address.ts";
 import type { Address, ChannelOwner, Endpoint, LastInput } from "../../drivers/driver.ts";
 import { codeOf, errnoOf } from "../../drivers/system-error.ts";
@@ -44,7 +44,7 @@ export class StreamLink implements ChannelOwner {
   inputSince: number;
   #wroteLast = false;
   readonly #machine: Machine;
-  readonly #surroundings = captureSurroundings();
+  readonly #asyncContext = captureAsyncContext();
   readonly #spareAtEnd: () => void;
   #channel: SimulatedChannel | undefined;
   #local: Address | undefined;
@@ -149,7 +149,7 @@ export class StreamLink implements ChannelOwner {
     if (how === "reset" || this.#input.peek() instanceof Uint8Array) channel?.sever();
     else channel?.destroy();
     // Even on a host that has crashed, so that the cleanup of its tasks can end.
-    this.world.deliver(this.#surroundings, () => {
+    this.world.deliver(this.#asyncContext, () => {
       this.#finishWrite(this.#write, errnoOf("ECANCELED"));
       done?.();
       this.#spareAtEnd();
@@ -189,7 +189,7 @@ export class StreamLink implements ChannelOwner {
   }
 
   #deliver(callback: () => void): void {
-    this.world.deliver(this.#surroundings, () => {
+    this.world.deliver(this.#asyncContext, () => {
       this.world.stir();
       if (this.#alive && !this.#closed) callback();
     });

@@ -6,7 +6,7 @@
  * timers that Node sets for itself, and the program still holds an ordinary `Timeout`.
  */
 import { setImmediate } from "../../base/real-timers.ts";
-import { captureSurroundings, type Surroundings } from "../../core/current.ts";
+import { captureAsyncContext, type AsyncContext } from "../../core/current.ts";
 import { type Timer, TimerHeap } from "../../scheduler/timer-heap.ts";
 import type { Fabric, Machine } from "../network/fabric.ts";
 import { type NodeTimeout, timeouts } from "./node-internals.ts";
@@ -48,7 +48,7 @@ class VirtualTimer implements Timer {
   milliseconds: number;
   readonly #owner: NodeTimers;
   readonly #machine: Machine;
-  #surroundings: Surroundings = captureSurroundings();
+  #asyncContext: AsyncContext = captureAsyncContext();
 
   constructor(owner: NodeTimers, machine: Machine, timeout: NodeTimeout) {
     this.#owner = owner;
@@ -84,14 +84,14 @@ class VirtualTimer implements Timer {
     if (!this.#owner.live) return false;
     const { refresh } = Object.getPrototypeOf(prototype) as { refresh: () => unknown };
     this.milliseconds = timeouts.parkAgain(this.timeout, refresh);
-    this.#surroundings = captureSurroundings();
+    this.#asyncContext = captureAsyncContext();
     this.#owner.start(this);
     return true;
   }
 
   run(): void {
     const { order } = this;
-    this.#surroundings.runInAsyncScope(setImmediate, undefined, () => {
+    this.#asyncContext.runInAsyncScope(setImmediate, undefined, () => {
       if (this.order !== order || !this.wanted || !this.#owner.live) return;
       const repeats = timeouts.repeats(this.timeout);
       if (repeats) this.#owner.start(this);

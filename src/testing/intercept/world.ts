@@ -2,7 +2,7 @@
 import { queueMicrotask, setImmediate } from "../../base/real-timers.ts";
 import { RuntimeError } from "../../base/errors.ts";
 import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
-import { inheritedScope, outsideScopes, type Surroundings } from "../../core/current.ts";
+import { inheritedScope, outsideScopes, type AsyncContext } from "../../core/current.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 import type { Task } from "../../core/task.ts";
 import { afterPoll } from "../../scheduler/clock.ts";
@@ -81,9 +81,9 @@ export class World implements NodeSide {
   }
 
   /** Calls back as Node does for I/O: alone, with its ticks and microtasks run out before the next. */
-  deliver(surroundings: Surroundings, callback: () => void): void {
+  deliver(asyncContext: AsyncContext, callback: () => void): void {
     this.stir();
-    surroundings.runInAsyncScope(setImmediate, undefined, callback);
+    asyncContext.runInAsyncScope(setImmediate, undefined, callback);
   }
 
   /** A socket has moved. */

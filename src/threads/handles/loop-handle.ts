@@ -7,9 +7,9 @@
  */
 import { readlinkSync } from "node:fs";
 import workerThreads, { type BroadcastChannel } from "node:worker_threads";
-import { outsideScopes, type Surroundings } from "../../core/current.ts";
+import { outsideScopes, type AsyncContext } from "../../core/current.ts";
 import { requireFunction, show } from "../../base/errors.ts";
-import { callbackSurroundings } from "../../transports/base-transport.ts";
+import { callbackAsyncContext } from "../../transports/base-transport.ts";
 import type { AnyFunction } from "../job.ts";
 import type { Absent, Outcome, RollCall, Unreadable } from "../messages/messages.ts";
 import { answerRollCall, takeMessage, unreadable, unreadableValue } from "../messages/roll-call.ts";
@@ -83,7 +83,7 @@ export class Offer {
   readonly handle: LoopHandle<never>;
   readonly #loop: LoopCore;
   readonly #functions: Map<string, (...args: unknown[]) => unknown>;
-  readonly #surroundings: Surroundings;
+  readonly #asyncContext: AsyncContext;
   readonly #lobby: BroadcastChannel;
   readonly #callers = new Map<string, KnownCaller>();
   #whyUnreadable = "";
@@ -100,7 +100,7 @@ export class Offer {
         (each as (...args: unknown[]) => unknown).bind(functions),
       ]),
     );
-    this.#surroundings = callbackSurroundings(loop);
+    this.#asyncContext = callbackAsyncContext(loop);
     this.handle = {
       names: [...this.#functions.keys()],
       lobby: `asyncio-ts ${crypto.randomUUID()}`,
@@ -141,7 +141,7 @@ export class Offer {
     if (request.kind === "callSoon") known.callsSoon++;
     const offered = this.#functions.get(request.name)!;
     const args = unpack(request.args);
-    this.#surroundings.runInAsyncScope(() => {
+    this.#asyncContext.runInAsyncScope(() => {
       if (request.kind === "callSoon") this.#loop.face.callSoon(offered, ...args);
       else tasks.start(request.id, () => offered(...args), request.name, false);
     });

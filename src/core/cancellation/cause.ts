@@ -1,0 +1,51 @@
+import { type CancelledError, cancelledError, type CancelReason } from "../../base/errors.ts";
+import type { Scope } from "../scope.ts";
+
+/** Why and when a cancellation began. It is shared by every scope and task that the cancellation is passed on to. */
+export class Cause {
+  readonly reason: CancelReason;
+  /** On the loop's clock. */
+  readonly at: number;
+  /** Seconds that cleanup may take, if the deadline set that. */
+  readonly grace: number | undefined;
+  /** Whether `grace` has passed. */
+  overdue = false;
+  /** The scopes that were cancelled for it. Kept only with a `grace`, whose end must reach them again. */
+  readonly scopes: Set<Scope> | undefined;
+
+  constructor(reason: CancelReason, at: number, grace?: number) {
+    this.reason = reason;
+    this.at = at;
+    this.grace = grace;
+    this.scopes = grace === undefined ? undefined : new Set();
+  }
+}
+
+let current: Cause | undefined;
+
+/** The cause of the `cancel()` call that is under way, unless the program made that call. */
+export function currentCause(): Cause | undefined {
+  return current;
+}
+
+/** Gives the one before, which the caller must put back. */
+export function swapCause(cause: Cause | undefined): Cause | undefined {
+  const before = current;
+  current = cause;
+  return before;
+}
+
+/** `cancel(message)` is public and can be overridden, so the cause goes beside the call and not in it. */
+export function cancelFor<T>(cause: Cause | undefined, cancel: () => T): T {
+  const before = swapCause(cause);
+  try {
+    return cancel();
+  } finally {
+    swapCause(before);
+  }
+}
+
+/** For a future that is being cancelled. */
+export function errorOfCurrentCause(message: string | undefined): CancelledError {
+  return cancelledError(message, current?.reason);
+}

@@ -1,0 +1,35 @@
+/** The deadline that applies to a scope: its own, those around it, and those of whoever would pass a cancellation on. */
+import type { Future } from "../future.ts";
+import type { Scope } from "../scope.ts";
+
+/** What a future is awaited by, if a cancellation of that would be passed on to the future. */
+export type Canceller = Scope | Future<unknown>;
+
+/**
+ * The scope with the nearest deadline that can cancel code in `scope`. Tasks are linked to their parents by what waits
+ * for them just now, so the links are followed on each call and nothing is stored.
+ */
+export function nearestDeadline(scope: Scope): Scope | undefined {
+  let nearest: Scope | undefined;
+  // Tasks can await each other in a circle. A Set's iterator also visits what is added on the way.
+  const reached = new Set<Canceller>([scope]);
+  for (const each of reached) {
+    if (!("holder" in each)) {
+      for (const watcher of each.watchers()) {
+        const canceller = watcher.canceller?.();
+        if (canceller !== undefined) reached.add(canceller);
+      }
+    } else if (each.cancellable) {
+      if (each.deadline() < (nearest?.deadline() ?? Infinity)) nearest = each;
+      if (each.holder !== undefined) reached.add(each.holder);
+      else if (each.task?.scope === each) reached.add(each.task);
+    }
+  }
+  return nearest;
+}
+
+/** Seconds until that deadline. */
+export function secondsLeft(scope: Scope | undefined): number {
+  const nearest = scope && nearestDeadline(scope);
+  return nearest === undefined ? Infinity : Math.max(nearest.deadline() - nearest.loop.face.time(), 0);
+}
