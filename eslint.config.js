@@ -56,7 +56,7 @@ const FLOORS = [
   ["http"],
   ["threads"],
   ["runtime"],
-  ["*.ts", "testing", "inspect", "bullmq", "eslint"],
+  ["*.ts", "instrument", "testing", "inspect", "bullmq", "eslint"],
   ["cli"],
 ].map((floor) => floor.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
 

@@ -3,6 +3,8 @@ import { nodeModules } from "./scripts/node-modules-plugin.ts";
 
 const ENTRY_POINTS = {
   index: "src/index.ts",
+  auto: "src/instrument/auto.ts",
+  instrument: "src/instrument/index.ts",
   testing: "src/testing/index.ts",
   inspect: "src/inspect/index.ts",
   bullmq: "src/bullmq/index.ts",
@@ -26,7 +28,7 @@ function build(input: Record<string, string>, extension: string, output: Rolldow
       // What the main entry point needs goes in one file.
       codeSplitting: {
         groups: [
-          { name: "library", test: /src[\\/](?!testing|inspect|bullmq|eslint|cli|index|runtime[\\/]worker-main)/ },
+          { name: "library", test: /src[\\/](?!instrument|testing|inspect|bullmq|eslint|cli|index|runtime[\\/]worker-main)/ },
         ],
       },
       ...output,

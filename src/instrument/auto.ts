@@ -1,0 +1,3 @@
+import { instrument } from "./index.ts";
+
+instrument();

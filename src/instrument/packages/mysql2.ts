@@ -1,0 +1,8 @@
+import type { Instrumentation } from "../base/instrumentation.ts";
+
+export const mysql2: Instrumentation = {
+  name: "mysql2",
+  versions: { from: "0.0.0", below: "999.0.0" },
+  identify: (exports) => exports as object,
+  patch() {},
+};
