@@ -70,6 +70,11 @@ export const PAGES: PagePlan[] = [
     names: "Future Coroutine coroutine Steps ensureFuture isFuture isCoroutine isCoroutineFunction",
   },
   {
+    file: "docs/api/instrument.md",
+    title: "asyncio-ts/instrument",
+    names: "instrument InstrumentOptions Instrumented",
+  },
+  {
     file: "docs/api/testing.md",
     title: "asyncio-ts/testing",
     names: "simulate explore waitUntilIdle Simulation NetworkOptions SimulatedNetwork SimulatedHost DeadlockError",

@@ -1,3 +1,3 @@
-import { instrument } from "./index.ts";
+import { instrumentAutomatically } from "./loading/automatic.ts";
 
-instrument();
+instrumentAutomatically();

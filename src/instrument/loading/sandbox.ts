@@ -1,0 +1,75 @@
+/**
+ * Sees the supported packages under Jest, which runs each test file in a sandbox with a module system of its own. That
+ * has no hooks, but it compiles every file with `node:vm`.
+ */
+import { isAbsolute } from "node:path";
+import { pathToFileURL } from "node:url";
+import { nodeGlobal } from "../../base/realm.ts";
+import type { Patches } from "../base/patches.ts";
+import { type OnLoaded, RequireWatcher, supportedPackageOf } from "./commonjs.ts";
+import { reportingFiles, withReport } from "./es-modules.ts";
+
+type Body = (this: unknown, module: { filename?: unknown }, exports: unknown, ...rest: unknown[]) => unknown;
+type SourceTextModule = new (source: string, options?: { identifier?: string }) => object;
+
+interface Vm {
+  compileFunction(source: string, parameters?: string[], options?: { filename?: string }): Body;
+  Script: { prototype: { runInContext(...args: unknown[]): unknown } };
+  SourceTextModule?: SourceTextModule;
+}
+
+/** Where Jest 29 puts the function that is a file's body. */
+const BODY = "Object.<anonymous>";
+const LATEST = Symbol.for("asyncio-ts.sandbox");
+
+export const isSandboxed = nodeGlobal.Promise !== Promise;
+
+/**
+ * Node's modules are shared by the sandboxes of a thread, which run one after another. Each undoes the patches of the
+ * one before, or they would pile up and keep every sandbox in memory.
+ */
+export function replaceEarlierSandbox(patches: Patches): void {
+  const shared = nodeGlobal as { [LATEST]?: { realm: object; all: Patches[] } };
+  if (shared[LATEST]?.realm !== Promise) {
+    for (const each of shared[LATEST]?.all.reverse() ?? []) each.undo();
+    shared[LATEST] = { realm: Promise, all: [] };
+  }
+  shared[LATEST].all.push(patches);
+}
+
+export function watchSandbox(patches: Patches, onLoaded: OnLoaded): void {
+  // eslint-disable-next-line no-restricted-properties -- an import gives a view that cannot be patched
+  const vm = process.getBuiltinModule("node:vm") as unknown as Vm;
+  const watcher = new RequireWatcher(onLoaded);
+  const watched = (body: Body): Body =>
+    function (...args) {
+      const [module, , require] = args;
+      const run = (): unknown => body.apply(this, args);
+      if (typeof module?.filename !== "string" || typeof require !== "function") return run();
+      return watcher.around(module.filename, run, require as NodeJS.Require);
+    };
+
+  patches.wrap(vm, "compileFunction", (compile) => (source, parameters, options) => {
+    const body = compile(source, parameters, options);
+    return parameters?.[0] === "module" && supportedPackageOf(options?.filename ?? "") ? watched(body) : body;
+  });
+  patches.wrap(
+    vm.Script.prototype,
+    "runInContext",
+    (runInContext) =>
+      function (this: unknown, ...args) {
+        const result = runInContext.apply(this, args);
+        const body: unknown = Object.getOwnPropertyDescriptor(Object(result), BODY)?.value;
+        return typeof body === "function" ? { [BODY]: watched(body as Body) } : result;
+      },
+  );
+
+  if (vm.SourceTextModule === undefined) return;
+  const files = reportingFiles([]);
+  const construct = (Type: SourceTextModule, [source, options]: ConstructorParameters<SourceTextModule>): object => {
+    const identifier = options?.identifier ?? "";
+    const url = isAbsolute(identifier) ? pathToFileURL(identifier).href : identifier;
+    return new Type(files.test(url) ? withReport(source, url) : source, options);
+  };
+  patches.set(vm, "SourceTextModule", new Proxy(vm.SourceTextModule, { construct }));
+}
