@@ -19,8 +19,8 @@ import { outsideScopes } from "../base/scopes.ts";
 const FIRST_PAUSE = 10;
 /** Milliseconds before each further request: the server ignores one that comes before the statement has started. */
 const LATER_PAUSES = [150, 300];
-/** Milliseconds until the verdict, at most. */
-const TIME_LIMIT = 1000;
+/** Milliseconds until the verdict, at most: less than the second after which a cancelled scope is reported as late. */
+const TIME_LIMIT = 800;
 /** Milliseconds for which a request may still try to stop a statement whose connection has been given up. */
 const LINGER = 5000;
 
@@ -149,7 +149,7 @@ async function hasNoProxy(backend: Backend): Promise<boolean> {
 
 /**
  * Make one only while the statement is the last thing written to its connection, and write nothing more until
- * `onVerdict`, which is called once, in no scope, within about a second, and never inside a call of this class.
+ * `onVerdict`, which is called once, in no scope, within a second, and never inside a call of this class.
  * If the connection is not `reusable` it must be closed, and the statement may still be running.
  */
 export class StatementCanceller {
@@ -163,10 +163,10 @@ export class StatementCanceller {
   #pause: NodeJS.Timeout;
   readonly #limit: NodeJS.Timeout;
 
-  constructor(backend: Backend, onVerdict: (reusable: boolean) => void) {
+  constructor(backend: Backend, onVerdict: (reusable: boolean) => void, firstPause: number = FIRST_PAUSE) {
     this.#backend = backend;
     this.#onVerdict = onVerdict;
-    this.#pause = outsideScopes(() => setTimeout(() => this.#attempt(), FIRST_PAUSE));
+    this.#pause = outsideScopes(() => setTimeout(() => this.#attempt(), firstPause));
     // After a stall of this process, what has arrived meanwhile is read first.
     this.#limit = outsideScopes(() => setTimeout(() => setImmediate(() => this.#decide(false)), TIME_LIMIT));
   }
