@@ -22,6 +22,7 @@ export type { Work } from "./core/work.ts";
 export { asCompleted } from "./tasks/as-completed.ts";
 export { currentSignal, detached, isCancellation } from "./tasks/promises/bridge.ts";
 export { cancellable } from "./tasks/promises/cancellable.ts";
+export { isCancelled, timeRemaining } from "./tasks/asking.ts";
 export { ensureFuture } from "./tasks/ensure-future.ts";
 export { fetch } from "./tasks/promises/fetch.ts";
 export { gather } from "./tasks/gather.ts";

@@ -17,7 +17,7 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/cancellation.md",
     title: "Cancellation and promises",
-    names: "cancellable fetch currentSignal isCancellation uncancellable shield detached",
+    names: "cancellable fetch timeRemaining isCancelled currentSignal isCancellation uncancellable shield detached",
   },
   {
     file: "docs/api/sync.md",

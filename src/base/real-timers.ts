@@ -7,9 +7,11 @@ import timers from "node:timers";
 import { nodeGlobal } from "./realm.ts";
 import { otherRuntime } from "./whereabouts.ts";
 
-/** Fakes may be in place already. Those of Jest, vitest and sinon keep the original on their clock. */
+/** Fakes may be in place already. Those of Jest, vitest and sinon keep the original on their clock. zone.js keeps it beside its own. */
 function real<Owner, Name extends keyof Owner & string>(owner: Owner, name: Name): Owner[Name] {
-  const found = owner[name] as { clock?: Record<string, unknown> };
+  const found = (Reflect.get(owner as object, `__zone_symbol__${name}`) ?? owner[name]) as {
+    clock?: Record<string, unknown>;
+  };
   return (found.clock?.[`_${name}`] ?? found) as Owner[Name];
 }
 

@@ -1,11 +1,12 @@
 /** The two ways into a wait, `await` and `yield*`, shared by Coroutines and Futures. */
 import { executionAsyncId } from "node:async_hooks";
+import { EnginePromise, react, settled } from "../base/engine-promise.ts";
 import { CallSite, debugging, noteWaitSite } from "./reports/call-site.ts";
 import type { Cancellation } from "./cancellation/cancellation.ts";
-import { watched } from "./cancellation/watchdog.ts";
+import { guessing, sparesWait } from "./cancellation/guesses.ts";
 import { otherCopies, warnOfOtherCopies } from "./reports/copies.ts";
 import { captureAsyncContext, currentScope, inheritedScope } from "./current.ts";
-import type { Scope } from "./scope.ts";
+import { Scope } from "./scope.ts";
 import { Strand, type Suspension } from "./strand.ts";
 
 /*
@@ -16,7 +17,6 @@ import { Strand, type Suspension } from "./strand.ts";
  * just before the engine's call. A `then` that was saved for later needs its receiver back, so it is known by the use
  * of its `call`, `apply` or `bind`.
  */
-const settled = Promise.resolve();
 let marker = -1;
 let microtaskOfLastRead = 0;
 /** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
@@ -37,32 +37,40 @@ function advanceMarker(): void {
 
 type Reaction = (outcome: unknown) => void;
 
-/** Waits that are the cleanup of a line which a cancellation has already been thrown at. */
+/** Waits that are about to begin, and are the cleanup of a line which a cancellation has reached. */
 const spared = new WeakMap<object, Cancellation>();
+/** Spares a lookup on every other wait. It is too high for good if code reads `then` and never calls it. */
+let sparedCount = 0;
 
-function noteCodeRuns(awaitable: object): void {
+function spareIfCleanup(awaitable: object): void {
   const cancellation = inheritedScope()?.nearestOpen()?.cancellation;
-  if (cancellation?.codeRuns() === true) spared.set(awaitable, cancellation);
+  if (cancellation === undefined || !sparesWait(cancellation)) return;
+  if (!spared.has(awaitable)) sparedCount++;
+  spared.set(awaitable, cancellation);
 }
 
 /** What the body of a spared call runs in, so that its waits are spared too. */
-const cleanupScopes = new WeakMap<Scope, Cancellation>();
+class CleanupScope extends Scope {
+  readonly spares: Cancellation;
 
-function strandFor(awaitable: object, scope: Scope, resolve: Reaction, reject: Reaction): Strand {
-  const strand = new Strand(scope, resolve, reject);
-  if (watched.size > 0) spareIfCleanup(strand, awaitable);
-  if (otherCopies.length > 0) warnOfOtherCopies();
-  return strand;
+  constructor(scope: Scope, spares: Cancellation) {
+    super(scope.loop, scope.task, scope.context);
+    this.holder = scope.nearestOpen();
+    this.spares = spares;
+  }
 }
 
-function spareIfCleanup(strand: Strand, awaitable: object): void {
-  const { scope } = strand;
-  const cancellation = spared.get(awaitable);
-  strand.carry(cancellation ?? cleanupScopes.get(scope));
-  if (cancellation === undefined) return;
-  spared.delete(awaitable);
-  strand.countAsIn(scope.withContext(scope.context));
-  cleanupScopes.set(strand.scope, cancellation);
+function strandFor(awaitable: object, scope: Scope, resolve: Reaction, reject: Reaction): Strand {
+  const cancellation = sparedCount > 0 ? spared.get(awaitable) : undefined;
+  if (cancellation !== undefined) {
+    spared.delete(awaitable);
+    sparedCount--;
+    scope = new CleanupScope(scope, cancellation);
+  }
+  const strand = new Strand(scope, resolve, reject);
+  if (!scope.open && scope instanceof CleanupScope) strand.carry(scope.spares);
+  if (otherCopies.length > 0) warnOfOtherCopies();
+  return strand;
 }
 
 function then(this: Awaitable<unknown>, resolve: Reaction, reject: Reaction): unknown {
@@ -79,7 +87,7 @@ function then(this: Awaitable<unknown>, resolve: Reaction, reject: Reaction): un
 function usersThen(this: Awaitable<unknown>, onFulfilled?: Reaction, onRejected?: Reaction): Promise<unknown> {
   if (callsExpected > 0) callsExpected--;
   const scope = currentScope();
-  return new Promise((resolve, reject) => {
+  return new EnginePromise((resolve, reject) => {
     captureAsyncContext().runInAsyncScope(() => this.startForCallbacks(strandFor(this, scope, resolve, reject)));
   }).then(onFulfilled, onRejected);
 }
@@ -105,7 +113,7 @@ export function handBack(strand: Strand): void {
 function forgetExpectedCalls(): void {
   const readsBefore = reads;
   forgetting = true;
-  void settled.then(() => {
+  void react(settled, () => {
     callsExpected = Math.min(callsExpected, (reads - readsBefore) & READS_MASK);
     forgetting = false;
   });
@@ -165,10 +173,10 @@ export abstract class Awaitable<T> implements Promise<T> {
     microtaskOfLastRead = executionAsyncId();
     if (microtaskOfLastRead === 0) {
       microtaskOfLastRead = marker;
-      void settled.then(advanceMarker);
+      void react(settled, advanceMarker);
     }
     if (debugging.loops > 0) noteWaitSite(this);
-    if (watched.size > 0) noteCodeRuns(this);
+    if (guessing()) spareIfCleanup(this);
     return then as Promise<T>["then"];
   }
 

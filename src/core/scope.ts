@@ -7,15 +7,15 @@
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
 import { Cancellation } from "./cancellation/cancellation.ts";
-import { Cause, currentCause } from "./cancellation/cause.ts";
+import { cancelFor, type Cause, currentCause } from "./cancellation/cause.ts";
 import type { BodyMark } from "./cancellation/main-line.ts";
-import { strayIn } from "./cancellation/provenance.ts";
-import { ScopeSignal } from "./cancellation/scope-signal.ts";
-import { cancellationBehind } from "./cancellation/shapes.ts";
+import { isEntrusted, strayIn } from "./cancellation/provenance.ts";
+import { ScopeSignals } from "./cancellation/scope-signal.ts";
+import { cancellationBehind, isVerdict } from "./cancellation/shapes.ts";
 import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
 import { Watchers } from "./cancellation/watchers.ts";
 import { Context, contextOf, type Values } from "./context.ts";
-import type { CancelledError, CancelReason } from "../base/errors.ts";
+import { CancelledError, type CancelReason } from "../base/errors.ts";
 import type { Strand } from "./strand.ts";
 import type { Task } from "./task.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
@@ -28,6 +28,11 @@ export interface Member {
   interrupt(cancellation: Cancellation): void;
   /** Its holder is closing with `requests` in force. They can no longer be taken back, and still apply to the member. */
   outliveHolder(requests: number): void;
+}
+
+/** No package makes one of these of a call that was stopped, so it must not be hidden behind the cancellation. */
+function isBug(error: unknown): boolean {
+  return error instanceof ReferenceError || error instanceof TypeError;
 }
 
 export class Scope implements Member {
@@ -52,7 +57,7 @@ export class Scope implements Member {
   #first: Member | undefined = undefined;
   /** Most tasks never set a variable, so they do without a Context of their own until one is asked for. */
   #context: Context | Values;
-  #signal: ScopeSignal | undefined = undefined;
+  #signals: ScopeSignals | undefined = undefined;
   #watchers: Watchers | undefined = undefined;
 
   constructor(loop: LoopCore, task: Task<unknown> | undefined, context: Context | Values) {
@@ -74,7 +79,7 @@ export class Scope implements Member {
     return this.task ?? this.loop;
   }
 
-  /** A scope that only gathers other people's callbacks has none, and any of its waits can take a cancellation. */
+  /** A scope that only gathers other people's callbacks has none. */
   get hasMainLine(): boolean {
     return this.driver !== undefined || this.body !== undefined || this.task?.scope === this;
   }
@@ -95,13 +100,16 @@ export class Scope implements Member {
     return cause?.reason === "timeout" && this.requests > 0 ? cause.at : Infinity;
   }
 
+  /** For code that computes past a deadline, whose timer cannot fire meanwhile. */
+  expireIfDue(): void {}
+
   /** Only for an open scope. */
   watchers(): Watchers {
     return (this.#watchers ??= new Watchers(this));
   }
 
   get abortReason(): CancelledError | undefined {
-    return this.#signal?.reason;
+    return this.#signals?.reason;
   }
 
   label(): string {
@@ -158,7 +166,7 @@ export class Scope implements Member {
   }
 
   /** A `CancelledError` that was thrown in it has ended as an unhandled rejection. */
-  cancellationWentUnhandled(): void {}
+  cancellationWentUnhandled(_error: CancelledError): void {}
 
   outliveHolder(requests: number): void {
     this.#outlivedRequests += requests;
@@ -216,17 +224,21 @@ export class Scope implements Member {
   /** `byItself` says that the scope's own code is asking. */
   cancel(message?: string, byItself = false): void {
     const cause = currentCause() ?? this.newCause("cancel");
-    cause.scopes?.add(this);
     this.requests++;
     this.spread(new Cancellation(this, cause, message, !byItself));
   }
 
   newCause(reason: CancelReason, grace?: number): Cause {
-    return new Cause(reason, this.loop.scheduler.clock.now(), grace);
+    return { reason, at: this.loop.scheduler.clock.now(), grace, overdue: false };
+  }
+
+  /** As `cancel`, from outside. */
+  cancelFor(cause: Cause, message?: string): void {
+    cancelFor(cause, () => this.cancel(message));
   }
 
   takeBackRequest(): void {
-    this.requests--;
+    if (this.cancellation?.overdue !== true) this.requests--;
   }
 
   replaceCancellation(newer: Cancellation): void {
@@ -244,21 +256,14 @@ export class Scope implements Member {
     // A member can cancel this scope again, through tasks that await each other.
     else for (const member of this.members()) member.interrupt(this.cancellation ?? cancellation);
     // A wait that stands here directly will be heard of again when it resumes.
-    if (first === undefined || first instanceof Scope || this.#signal !== undefined) watch(cancellation);
+    if (first === undefined || first instanceof Scope || this.#signals !== undefined) watch(cancellation);
     this.loop.debugger?.watchForStuck(cancellation);
-    if (this.#signal?.aborted === false) this.#signal.abort(cancellation, true);
+    this.#signals?.abort(cancellation);
     this.#watchers?.notify(cancellation);
   }
 
   signal(): AbortSignal {
-    const { cancellation } = this;
-    const pending = cancellation !== undefined && !cancellation.codeRuns() && cancellation.pending;
-    if (this.#signal !== undefined && this.#signal.aborted === pending) return this.#signal.signal;
-    // One that is still live may have listeners, so it is never dropped.
-    const live = this.#signal?.aborted === false;
-    if (!live) this.#signal = new ScopeSignal(this.#signal);
-    if (pending) this.#signal!.abort(cancellation, live);
-    return this.#signal!.signal;
+    return (this.#signals ??= new ScopeSignals(this)).current();
   }
 
   /** The error that takes the place of the body's `result`, if a cancellation never reached the body. */
@@ -271,7 +276,20 @@ export class Scope implements Member {
   /** What the scope ends with when its body throws `error`: a `CancelledError` exactly if that stands for one. */
   interpret(error: unknown): unknown {
     const cancelled = cancellationBehind(error, this);
-    return cancelled === undefined ? error : (strayIn(this, cancelled) ?? cancelled);
+    if (cancelled === undefined) {
+      const { cancellation } = this;
+      const stopped = cancellation?.stoppedCall === true && cancellation.inForce;
+      return stopped && !isVerdict(error) && !isBug(error) ? cancellation.replaces(error) : error;
+    }
+    // Code that wraps a cancellation which it has refused, or one of its own making, means to fail.
+    const lapsed =
+      this.cancelling() === 0 && (!isEntrusted(cancelled) || this.cancellation?.explains(cancelled) === true);
+    return strayIn(this, cancelled) ?? (lapsed ? error : cancelled);
+  }
+
+  /** Node prints it with every promise that was made in it. */
+  [Symbol.for("nodejs.util.inspect.custom")](): string {
+    return "[Scope]";
   }
 
   isInside(other: Scope): boolean {

@@ -58,6 +58,8 @@ class Interruption {
   requested = false;
   /** It is being passed on to the blocker. Meeting it again then means that tasks await each other in a circle. */
   forwarding = false;
+  /** It is overdue, and Node's loop has had its turn. */
+  delayed = false;
   cancellation: Cancellation;
 
   constructor(cancellation: Cancellation) {
@@ -85,6 +87,9 @@ const ASYNC_CONTEXT_IS_A_SNAPSHOT = Number.parseInt(process.versions.node) >= 24
 /** A cancellation goes down a chain of tasks that await each other this far at a time, to spare the call stack. */
 const DEEPEST_FORWARDING = 200;
 let forwardingDepth = 0;
+
+const MOST_QUICK_THROWS = 1000;
+const SLOW_THROW_SECONDS = 0.001;
 
 let running: Strand | undefined;
 
@@ -254,13 +259,14 @@ export class Strand implements Job, Member {
   }
 
   run(): void {
+    const interruption = this.#interruption;
+    if (interruption?.cancellation.overdue === true && !interruption.delayed) return this.delay(interruption);
     const blocker = this.blocker!;
     const holder = this.holder;
     holder?.remove(this);
     this.blocker = undefined;
     this.woken = false;
 
-    const interruption = this.#interruption;
     let value: unknown = interruption && this.takeCancellation(interruption, blocker, holder);
     let failed = value !== undefined;
     try {
@@ -274,6 +280,15 @@ export class Strand implements Job, Member {
     else if (this.#steps === undefined) this.finish(failed, value);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
     else this.#asyncContext!.runInAsyncScope(this.continueWith, this, failed, value);
+  }
+
+  /** Code that catches an overdue cancellation and waits again must not starve Node, nor keep a core busy for good. */
+  private delay(interruption: Interruption): void {
+    const { scheduler } = this.scope.loop;
+    interruption.delayed = true;
+    if (interruption.cancellation.waitsReached < MOST_QUICK_THROWS) return scheduler.enqueueAfterPoll(this);
+    const run = (): void => scheduler.enqueueAfterPoll(this);
+    scheduler.addTimer({ deadline: scheduler.clock.now() + SLOW_THROW_SECONDS, serial: 0, heapIndex: -1, run });
   }
 
   private takeCancellation(

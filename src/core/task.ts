@@ -1,5 +1,6 @@
 import { Awaitable } from "./awaitable.ts";
 import { creationSites } from "./reports/call-site.ts";
+import { cancelFor } from "./cancellation/cause.ts";
 import { warnSwallowed } from "./cancellation/watchdog.ts";
 import { type Context, currentValues } from "./context.ts";
 import { Coroutine, isGenerator } from "./coroutine.ts";
@@ -11,7 +12,8 @@ import {
   loopOrCurrent,
   type AsyncContext,
 } from "./current.ts";
-import { cancelledError, CancelledError, escapeControls, RuntimeError } from "../base/errors.ts";
+import { EnginePromise, react } from "../base/engine-promise.ts";
+import { cancelledError, CancelledError, type CancelReason, escapeControls, RuntimeError } from "../base/errors.ts";
 import type { ExceptionContext } from "./reports/exception-context.ts";
 import { Future } from "./future.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
@@ -117,6 +119,11 @@ export class Task<T = unknown> extends Future<T> {
     return true;
   }
 
+  /** @internal */
+  cancelBecause(reason: CancelReason, message?: string): boolean {
+    return cancelFor(this.scope.newCause(reason), () => this.cancel(message));
+  }
+
   /** The cancellations asked for and not taken back, including those by the task's open timeouts and groups. */
   cancelling(): number {
     return this.scope.scopes().reduce((sum, scope) => sum + scope.requests, 0);
@@ -202,7 +209,7 @@ export class Task<T = unknown> extends Future<T> {
     this.scope.close();
     this.loop.releaseTask(this);
     this.#work = undefined;
-    this.markCancelled(cancelledError(message));
+    this.markCancelled(cancelledError(message, "shutdown"));
     return true;
   }
 
@@ -235,7 +242,8 @@ export class Task<T = unknown> extends Future<T> {
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
     } else if (isThenable(result)) {
-      scope.markBody(Promise.resolve(result).then(Task.#asyncWorkReturned, Task.#asyncWorkThrew));
+      const promise = EnginePromise.resolve(result);
+      scope.markBody(react(promise, Task.#asyncWorkReturned.bind(task), Task.#asyncWorkThrew.bind(task)));
       task.loop.scheduler.pauseFor(task);
     } else {
       Task.#end(task, false, result);
@@ -251,17 +259,16 @@ export class Task<T = unknown> extends Future<T> {
     Task.#end(this.scope.task!, true, error);
   }
 
-  // These find their task through the scope that the promise reaction inherits, which saves two closures a task.
-  static #asyncWorkReturned(this: void, value: unknown): void {
-    Task.#asyncWorkEnded(false, value);
+  // These are bound, which takes less memory than closures.
+  static #asyncWorkReturned(this: Task<unknown>, value: unknown): void {
+    Task.#asyncWorkEnded(this, false, value);
   }
 
-  static #asyncWorkThrew(this: void, error: unknown): void {
-    Task.#asyncWorkEnded(true, error);
+  static #asyncWorkThrew(this: Task<unknown>, error: unknown): void {
+    Task.#asyncWorkEnded(this, true, error);
   }
 
-  static #asyncWorkEnded(failed: boolean, value: unknown): void {
-    const task = inheritedScope()!.task!;
+  static #asyncWorkEnded(task: Task<unknown>, failed: boolean, value: unknown): void {
     Task.#end(task, failed, value);
     task.loop.scheduler.handBack(task);
   }

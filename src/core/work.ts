@@ -3,6 +3,7 @@ import { Awaitable, handBack, YieldOnce } from "./awaitable.ts";
 import { NEVER } from "./cancellation/main-line.ts";
 import { cancellationBehind } from "./cancellation/shapes.ts";
 import { type Coroutine, isCoroutine, isGenerator } from "./coroutine.ts";
+import { EnginePromise, react } from "../base/engine-promise.ts";
 import { show } from "../base/errors.ts";
 import { FOLLOW, type Steps, type Strand, type Suspension } from "./strand.ts";
 import { expectStart } from "./reports/unstarted.ts";
@@ -83,14 +84,15 @@ class AsyncBody extends YieldOnce<unknown> {
     const followed = drives && !endsTask ? this.#followAsMarker(strand) : this.#follow(strand);
     // V8 builds async stack traces along resolve functions, so this link leads them on to the body's callers.
     // It never has an effect: `followed` fulfils only if the strand has already settled.
-    if (!endsTask) void followed.then(strand.resolve as () => void);
+    if (!endsTask) void react(followed, strand.resolve as () => void);
     else if (drives) scope.markBody(followed);
     scope.loop.scheduler.pauseFor(scope.owner);
     return FOLLOW;
   }
 
   #follow(strand: Strand): Promise<unknown> {
-    return Promise.resolve(this.#promise).then(
+    return react(
+      EnginePromise.resolve(this.#promise),
       (value) => resume(strand, false, value) || NEVER,
       (error) => resume(strand, true, error) || NEVER,
     );

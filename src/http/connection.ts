@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
+import { watchAfterThrow } from "../core/cancellation/guesses.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import type { Scope } from "../core/scope.ts";
 import { Exchange } from "./exchange.ts";
@@ -42,7 +43,7 @@ export class Connection implements RequestOwner {
   /** When its newest request began or, during shutdown, ended. */
   #activeAt = -Infinity;
   #parting = false;
-  #patience: TimerHandle | undefined = undefined;
+  #giveUpTimer: TimerHandle | undefined = undefined;
 
   constructor(owner: ConnectionOwner, scope: Scope, socket: Socket) {
     this.owner = owner;
@@ -95,7 +96,8 @@ export class Connection implements RequestOwner {
     const task = this.#open.at(-1);
     if (task === undefined) return this.owner.turnedIdle(this);
     const { peer, upgraded } = task.exchange;
-    if (upgraded) return void (task.scope.requests === 0 && task.cancel("the server is shutting down"));
+    if (upgraded)
+      return void (task.scope.requests === 0 && task.cancelBecause("shutdown", "the server is shutting down"));
     if (this.#last !== undefined) this.#last.shouldKeepAlive = true;
     const response = peer as ServerResponse;
     this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
@@ -120,9 +122,9 @@ export class Connection implements RequestOwner {
     if (open[0] === task) open.shift();
     else open.splice(open.indexOf(task), 1);
     if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0) {
-      task.cancel("the client has gone");
+      task.cancelBecause("disconnect", "the client has gone");
       // Node fails the reading of a body that was cut short.
-      if (!request.complete) task.scope.cancellation?.comesWithForeignError();
+      if (!request.complete) watchAfterThrow(task.scope.cancellation!);
     }
     if (open.length > 0 || !answered) return;
     if (request.complete) this.#turnIdle();
@@ -142,7 +144,7 @@ export class Connection implements RequestOwner {
     this.#parting = true;
     const socket = this.#socket;
     socket.end(() => {
-      if (!socket.destroyed) this.#patience = this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
+      if (!socket.destroyed) this.#giveUpTimer = this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
     });
   }
 
@@ -157,7 +159,7 @@ export class Connection implements RequestOwner {
 
   /** Node 20 tells nothing to the responses that were waiting their turn. */
   readonly #closed = (): void => {
-    this.#patience?.cancel();
+    this.#giveUpTimer?.cancel();
     for (const task of [...this.#open]) task.closing(task.exchange.peer);
     this.owner.connectionClosed(this);
   };

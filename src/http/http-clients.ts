@@ -112,9 +112,9 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     if (this.#cancelled) return;
     this.#cancelled = true;
     // Also those that were cancelled before: their time is up.
-    for (const task of this.requests()) task.cancel(message);
+    for (const task of this.requests()) task.cancelBecause("shutdown", message);
     for (const scope of [this.scope, this.lateWaits]) {
-      scope.cancel(message);
+      scope.cancelFor(scope.newCause("shutdown"), message);
       scope.cancellation?.end(); // Nobody need be there to hear it, so it is not watched.
     }
   }

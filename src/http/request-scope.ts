@@ -1,6 +1,5 @@
 import { CallbackScope } from "../core/cancellation/callback-scope.ts";
 import type { Member, Scope } from "../core/scope.ts";
-import { afterPoll } from "../scheduler/clock.ts";
 import { whenCodeStops } from "./one-by-one.ts";
 
 /**
@@ -14,9 +13,6 @@ export class RequestScope extends CallbackScope {
 
   outliveTask(lateWaits: Scope): void {
     this.#lateWaits = lateWaits;
-    // The handler may never come back, so the watch on it ends, once its signal's listeners have had their effect.
-    const { cancellation } = this;
-    afterPoll(() => cancellation?.end());
     this.onRest({ run: () => this.#rest() });
   }
 

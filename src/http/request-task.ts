@@ -39,7 +39,7 @@ export class RequestTask extends Task<void> implements Home {
   /** Routers rewrite the request's own. */
   readonly #method: string | undefined;
   #url: string | undefined;
-  #patience: TimerHandle | undefined = undefined;
+  #giveUpTimer: TimerHandle | undefined = undefined;
 
   constructor(owner: RequestOwner, exchange: Exchange) {
     const { loop } = owner.scope;
@@ -101,7 +101,7 @@ export class RequestTask extends Task<void> implements Home {
   /** Looks at whether it can end. */
   override run(): void {
     if (this.done()) return;
-    this.#patience?.cancel();
+    this.#giveUpTimer?.cancel();
     if (!this.scope.atRest) return;
     if (this.exchange.state === "closed") this.#finish();
     else if (this.exchange.state === "open" && this.scope.requests > 0) this.#awaitAnswer();
@@ -109,8 +109,10 @@ export class RequestTask extends Task<void> implements Home {
 
   #awaitAnswer(): void {
     const { scope, loop, exchange } = this;
-    const seconds = !scope.heard ? 0 : !scope.diedOfIt ? TIME_TO_ANSWER : exchange.upgraded ? TIME_TO_PART : 0;
-    this.#patience = loop.face.callLater(seconds, () => scope.atRest && scope.requests > 0 && exchange.end());
+    const { errors, waitsReached } = scope.cancellation!;
+    const mayBeCleaningUp = errors.length > 0;
+    const seconds = mayBeCleaningUp ? TIME_TO_ANSWER : exchange.upgraded && waitsReached > 0 ? TIME_TO_PART : 0;
+    this.#giveUpTimer = loop.face.callLater(seconds, () => scope.atRest && scope.requests > 0 && exchange.end());
   }
 
   #finish(): void {
@@ -120,7 +122,7 @@ export class RequestTask extends Task<void> implements Home {
     const error = cancelled ? (scope.cancellation?.newError() ?? cancelledError(undefined)) : undefined;
     if (cancelled && !exchange.answeredByHandler) keepForHandler(scope, exchange, this.lateWaits);
     else scope.closeInto(this.lateWaits);
-    this.#work = this.#patience = undefined;
+    this.#work = this.#giveUpTimer = undefined;
     this.loop.releaseTask(this);
     if (error === undefined) this.fulfil();
     else this.markCancelled(error);

@@ -99,7 +99,7 @@ export class LocalClients implements Clients {
   }
 
   cancelHandlers(): void {
-    for (const task of this.#handlers.keys()) if (task.scope.requests === 0) task.cancel();
+    for (const task of this.#handlers.keys()) if (task.scope.requests === 0) task.cancelBecause("shutdown");
   }
 
   #attach(channel: Channel): void {

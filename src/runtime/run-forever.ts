@@ -13,7 +13,7 @@ import { coreOf } from "../core/loop/loop-face.ts";
 function* cancelAll(requests: CallbackScope): Steps<void> {
   const ended = new Latch(() => "the handlers of HTTP requests");
   requests.onRest({ run: () => ended.open() });
-  requests.cancel();
+  requests.cancelFor(requests.newCause("shutdown"));
   yield* uncancellable(ended);
   requests.close();
 }

@@ -122,7 +122,7 @@ export class Runner implements AsyncDisposable {
     const { signal, handleSignals } = this.#options;
     let main: Task<T> | undefined;
     let cameTooLate = false;
-    const interrupt = (): void => void (cameTooLate = main?.cancel() === false);
+    const interrupt = (): void => void (cameTooLate = main?.cancelBecause("shutdown") === false);
     const watch = handleSignals !== false && isMainThread() ? new InterruptWatch(interrupt) : undefined;
     try {
       main = loop.createTask(work, { name: "main", context, signal });

@@ -25,7 +25,7 @@ function* finishRequests(loop: LoopCore): Steps<void> {
 function* cancelTasks(loop: LoopCore): Steps<void> {
   // Cleanup may start tasks of its own, which are cancelled in the next round if they outlive it.
   for (let tasks = otherTasks(loop); tasks.length > 0; tasks = otherTasks(loop)) {
-    for (const task of tasks) task.cancel();
+    for (const task of tasks) task.cancelBecause("shutdown");
     yield* watchFutures(tasks);
     for (const resource of loop.resources) resource.stopAccepting?.();
   }
@@ -36,7 +36,7 @@ export function* finaliseAsyncGenerators(loop: LoopCore): Steps<void> {
   try {
     yield* watchFutures(closing);
   } finally {
-    for (const task of closing) task.cancel();
+    for (const task of closing) task.cancelBecause("shutdown");
   }
 }
 

@@ -1,3 +1,4 @@
+import { react, settled } from "../base/engine-promise.ts";
 import { clearTimeout, hrtime, nextTick, setImmediate, setTimeout } from "../base/real-timers.ts";
 
 /** Tells a scheduler the time, and calls it back. */
@@ -74,9 +75,7 @@ export function keepProcessAlive(): () => void {
   return () => clearTimeout(timer);
 }
 
-const settled = Promise.resolve();
-
 /** Calls `callback` once no microtask is left: Node runs ticks only when the microtask queue is empty. */
 export function afterMicrotasks(callback: () => void): void {
-  void settled.then(() => nextTick(callback));
+  void react(settled, () => nextTick(callback));
 }

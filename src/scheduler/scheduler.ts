@@ -124,6 +124,12 @@ export class Scheduler {
     if (!this.#inBurst && this.#running) this.#requestBurst();
   }
 
+  /** Called by a job: ends the burst with this turn, so that Node polls before `job` runs. */
+  enqueueAfterPoll(job: Job): void {
+    this.#turnsLeft = 1;
+    this.enqueue(job);
+  }
+
   /**
    * Runs `job` in a burst that begins now, which spares it the wait for Node's check phase. The loop must be running
    * and idle, and the caller one of Node's own callbacks, with no user code on the stack.

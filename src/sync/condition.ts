@@ -2,6 +2,7 @@ import { type Coroutine, fromSteps } from "../core/coroutine.ts";
 import { requireFunction, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { isNativePromise } from "../base/realm.ts";
 import type { Steps } from "../core/strand.ts";
+import { despiteGrace } from "../tasks/uncancellable.ts";
 import { Acquirable } from "./acquirable.ts";
 import { Lock } from "./lock.ts";
 import { WaitQueue } from "./wait-queue.ts";
@@ -74,7 +75,7 @@ export class Condition extends Acquirable {
     }
     for (let held = false; !held;) {
       try {
-        yield* this.acquire();
+        yield* despiteGrace(this.acquire());
         held = true;
       } catch (error) {
         cancellation = error;

@@ -43,7 +43,7 @@ export class BlockScope extends Scope {
 
   override cancel(message?: string, byItself?: boolean): void {
     // One CancelledError will stand for both this and the earlier request, so the block must not claim it.
-    if (this.#pendingAtEntry?.pending === true && !this.#pendingAtEntry.taken) this.#cancellingAtEntry--;
+    if (this.#pendingAtEntry?.pending === true && this.#pendingAtEntry.waitsReached === 0) this.#cancellingAtEntry--;
     this.#pendingAtEntry = undefined;
     super.cancel(message, byItself);
   }

@@ -1,5 +1,6 @@
 import { Chain } from "../base/chain.ts";
 import type { Watcher } from "../core/future.ts";
+import type { Scope } from "../core/scope.ts";
 import type { Task } from "../core/task.ts";
 import type { Job } from "../scheduler/scheduler.ts";
 
@@ -16,6 +17,10 @@ class Child implements Watcher, Job {
     this.#ended = ended;
   }
 
+  canceller(): Scope {
+    return this.#list.scope;
+  }
+
   wake(): void {
     this.task.loop.scheduler.enqueue(this);
   }
@@ -28,6 +33,14 @@ class Child implements Watcher, Job {
 
 /** The tasks of a group, oldest first. They are linked through their watchers, which spares each a `Set`'s hashing. */
 export class Children extends Chain<Child> implements Iterable<Task<unknown>> {
+  /** The group's. */
+  readonly scope: Scope;
+
+  constructor(scope: Scope) {
+    super();
+    this.scope = scope;
+  }
+
   /** In the turn after `task` is done, it leaves the list, and then `ended` is called. */
   adopt<T>(task: Task<T>, ended: (task: Task<T>) => void): void {
     const child = new Child(this, task, ended as (task: Task<unknown>) => void);

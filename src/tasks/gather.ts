@@ -1,4 +1,5 @@
-import { cancelledError } from "../base/errors.ts";
+import { cancelledError, type CancelReason } from "../base/errors.ts";
+import { currentCause } from "../core/cancellation/cause.ts";
 import { Future, Listener } from "../core/future.ts";
 import { checkOptions } from "../base/options.ts";
 import { isNativePromise } from "../base/realm.ts";
@@ -13,7 +14,7 @@ class Gathering extends Future<unknown[]> {
   #remaining: number;
   /** The child whose error it has. */
   #endedBy: Future<unknown> | undefined;
-  #cancelRequest: { message: string | undefined } | undefined;
+  #cancelRequest: { message: string | undefined; reason: CancelReason | undefined } | undefined;
 
   constructor(children: Future<unknown>[], returnExceptions: boolean) {
     super({ loop: children[0]?.getLoop() });
@@ -22,7 +23,7 @@ class Gathering extends Future<unknown[]> {
     this.#remaining = children.length;
     if (children.length === 0) this.fulfil([]);
     const childEnded = this.#childEnded.bind(this);
-    for (const child of children) if (!child.done()) this.#listeners.push(new Listener(child, childEnded));
+    for (const child of children) if (!child.done()) this.#listeners.push(new Listener(child, childEnded, this));
     if (this.#listeners.length < children.length) for (const child of children) if (child.done()) childEnded(child);
   }
 
@@ -30,7 +31,7 @@ class Gathering extends Future<unknown[]> {
     if (this.done()) return false;
     let accepted = false;
     for (const child of new Set(this.#children)) accepted = child.cancel(message) || accepted;
-    if (accepted) this.#cancelRequest = { message: message ?? undefined };
+    if (accepted) this.#cancelRequest = { message: message ?? undefined, reason: currentCause()?.reason };
     return accepted;
   }
 
@@ -55,7 +56,7 @@ class Gathering extends Future<unknown[]> {
     if (endsEarly) for (const listener of this.#listeners) listener.stop();
     this.#listeners = [];
     if (this.#cancelRequest !== undefined && !(endsEarly && child.failed())) {
-      this.markCancelled(cancelledError(this.#cancelRequest.message));
+      this.markCancelled(cancelledError(this.#cancelRequest.message, this.#cancelRequest.reason));
     } else if (endsEarly) {
       this.#endedBy = child;
       this.fail(child.outcome());

@@ -1,9 +1,11 @@
-import { repeatAt } from "../core/cancellation/cancellation.ts";
+import { type Cancellation, repeatAt } from "../core/cancellation/cancellation.ts";
+import { cancelFor, type Cause } from "../core/cancellation/cause.ts";
+import { spawning } from "../core/cancellation/deadline.ts";
 import { StrayCancellation } from "../core/cancellation/provenance.ts";
 import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts";
 import { Coroutine, withBody } from "../core/coroutine.ts";
 import { inheritedScope } from "../core/current.ts";
-import { CancelledError, ExceptionGroup, RuntimeError } from "../base/errors.ts";
+import { CancelledError, type CancelReason, ExceptionGroup, RuntimeError } from "../base/errors.ts";
 import { blankFuture, type Future } from "../core/future.ts";
 import { Latch } from "../core/latch.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
@@ -11,19 +13,37 @@ import type { Task, TaskOptions } from "../core/task.ts";
 import { begin, perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
 import { Children } from "./children.ts";
+import { despiteGrace } from "./uncancellable.ts";
+
+class GroupScope extends BlockScope {
+  readonly children = new Children(this);
+
+  /** Children are cancelled when the body has ended, but an overdue deadline does not wait for that. */
+  override spread(cancellation: Cancellation): void {
+    super.spread(cancellation);
+    if (cancellation.cause.overdue) this.cancelChildren(cancellation.cause);
+  }
+
+  cancelChildren(cause: Cause): void {
+    cancelFor(cause, () => {
+      for (const child of this.children) child.cancel();
+    });
+  }
+}
 
 /** What the body of a `taskGroup` is given. */
 export class TaskGroup {
+  readonly #scope = new GroupScope("a task group");
   /** @internal */
-  readonly children = new Children();
+  readonly children = this.#scope.children;
   /** @internal */
   readonly errors: unknown[] = [];
-  readonly #scope = new BlockScope("a task group");
   /** Children that have not said they are ready, with the futures that their `start` calls wait for. */
   #starting: Map<Task<unknown>, Future<never>> | undefined;
   #allEnded: Latch | undefined;
   #bodyEnded = false;
-  #childrenCancelled = false;
+  /** Set once they have been. */
+  #childrenCancelled: Cause | undefined = undefined;
   #cancelCalled = false;
 
   /** @internal */
@@ -42,12 +62,15 @@ export class TaskGroup {
       if (!over) throwIfDue();
       throw new RuntimeError(`this task group ${over ? "has ended" : "is shutting down"}, so it takes no new tasks`);
     }
+    spawning.scope = this.#scope;
+    spawning.work = work;
     const child = this.#scope.loop.face.createTask(
       work,
       this.#cancelCalled ? { ...options, eagerStart: false } : options,
     );
+    spawning.scope = spawning.work = undefined;
     this.children.adopt(child, ended);
-    if (this.#childrenCancelled) child.cancel();
+    if (this.#childrenCancelled) cancelFor(this.#childrenCancelled, () => child.cancel());
     return child;
   }
 
@@ -68,7 +91,7 @@ export class TaskGroup {
   cancel(): void {
     if (!this.#scope.open || this.#childrenCancelled) return;
     this.#cancelCalled = true;
-    this.#cancelEverything(inheritedScope()?.nearestOpen() === this.#scope);
+    this.#cancelEverything("cancel", inheritedScope()?.nearestOpen() === this.#scope);
   }
 
   /** @internal Gives the body's result, unless `errors` has any. */
@@ -88,14 +111,15 @@ export class TaskGroup {
       if (outcome instanceof CancelledError) cancellation = outcome;
       else bodyFailure = [outcome];
     }
-    if (cancellation !== undefined || bodyFailure !== undefined) this.#cancelChildren();
+    if (cancellation !== undefined || bodyFailure !== undefined)
+      this.#cancelChildren(bodyFailure ? "failure" : "cancel");
     this.#bodyEnded = true;
     while (this.children.size > 0) {
       try {
-        yield* (this.#allEnded = new Latch(this.#describe, this.children));
+        yield* despiteGrace((this.#allEnded = new Latch(this.#describe, this.children)));
       } catch (error) {
         cancellation ??= error as CancelledError;
-        this.#cancelChildren();
+        this.#cancelChildren("cancel");
       }
     }
     const endsQuietly = this.#cancelCalled && !scope.cancelledFromOutside();
@@ -122,7 +146,7 @@ export class TaskGroup {
     try {
       return yield* started;
     } catch (error) {
-      child.cancel();
+      cancelFor(currentStrand().scope.nearestOpen()?.cancellation?.cause, () => child.cancel());
       throw error;
     } finally {
       this.#starting.delete(child);
@@ -144,19 +168,21 @@ export class TaskGroup {
       // A promise of the body's can bring a child the group's cancellation before the group itself does.
       if (error instanceof StrayCancellation && this.#scope.cancelling() > 0) return;
       this.errors.push(error);
-      if (!this.#childrenCancelled) this.#cancelEverything(false);
+      if (!this.#childrenCancelled) this.#cancelEverything("failure", false);
     }
   };
 
-  #cancelEverything(byItself: boolean): void {
-    this.#cancelChildren();
-    this.#scope.cancel(undefined, byItself);
+  #cancelEverything(reason: CancelReason, byItself: boolean): void {
+    this.#cancelChildren(reason);
+    cancelFor(this.#childrenCancelled, () => this.#scope.cancel(undefined, byItself));
   }
 
-  #cancelChildren(): void {
+  /** `reason` applies unless the group has itself been cancelled. */
+  #cancelChildren(reason: CancelReason): void {
     if (this.#childrenCancelled) return;
-    this.#childrenCancelled = true;
-    for (const child of this.children) child.cancel();
+    const scope = this.#scope;
+    this.#childrenCancelled = scope.cancellation?.inForce === true ? scope.cancellation.cause : scope.newCause(reason);
+    scope.cancelChildren(this.#childrenCancelled);
   }
 }
 
@@ -166,7 +192,7 @@ function throwIfDue(): void {
   if (cancellation?.pending !== true || !cancellation.prompt) return;
   const error = cancellation.newError();
   // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
-  cancellation.handedTo(TaskGroup.prototype.createTask, true);
+  cancellation.thrownBy(TaskGroup.prototype.createTask);
   absorbUnhandledCancellations();
   throw error;
 }

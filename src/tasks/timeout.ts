@@ -1,73 +1,62 @@
 import { CallSite } from "../core/reports/call-site.ts";
-import { cancelFor } from "../core/cancellation/cause.ts";
-import { whenQuiet } from "../core/cancellation/quiet.ts";
 import { warnSwallowed } from "../core/cancellation/watchdog.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
 import { type Duration, formatSeconds, requireTime, toSeconds } from "../base/duration.ts";
-import { CancelledError, RuntimeError, TimeoutError, withoutStack } from "../base/errors.ts";
-import { Place } from "../core/reports/places.ts";
-import type { Scope } from "../core/scope.ts";
+import { CancelledError, escapeControls, RuntimeError, show, TimeoutError, withoutStack } from "../base/errors.ts";
+import { checkOptions, type OptionNames } from "../base/options.ts";
+import type { Place } from "../core/reports/places.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
-import type { Timer } from "../scheduler/timer-heap.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
-import { BlockScope } from "./block-scope.ts";
+import { TimeoutScope, type TimeoutSettings } from "./timeout-scope.ts";
 
-class Alarm implements Timer {
-  readonly deadline: number;
-  serial = 0;
-  heapIndex = -1;
-  /** Where the body stood when it rang. */
-  place: Place | undefined = undefined;
-  /** What a simulation has to add to the error. */
-  remark = "";
-  readonly #setAt: number;
-  #scope: Scope | undefined;
+export interface TimeoutOptions {
+  /** Goes into the message of the `TimeoutError`. */
+  name?: string | null;
+  /**
+   * How long cleanup may take after the deadline. Then every wait outside `uncancellable` throws, each time. With a
+   * grace, a body that outlasts its deadline ends in `TimeoutError` whatever it returns, and an error that it throws is
+   * the `cause`. By default there is none, and a body that catches its cancellation may go on.
+   */
+  grace?: Duration | null;
+}
 
-  constructor(scope: Scope, deadline: number, now: number) {
-    this.#scope = scope;
-    this.deadline = deadline;
-    this.#setAt = now;
-    if (deadline <= now) scope.loop.scheduler.enqueue(this);
-    else scope.loop.scheduler.addTimer(this);
+const OPTIONS: OptionNames<TimeoutOptions> = { name: true, grace: true };
+const PLAIN: TimeoutSettings = { name: undefined, grace: undefined };
+
+function graceOf(caller: string, grace: Duration): number {
+  try {
+    const seconds = toSeconds(grace);
+    if (seconds >= 0) return seconds;
+    throw new RangeError(`${show(grace)} is less than zero: give 0 for no time to clean up`);
+  } catch (error) {
+    const Type = error instanceof TypeError ? TypeError : RangeError;
+    throw new Type(`the grace of ${caller}() is wrong: ${(error as Error).message}`);
   }
+}
 
-  run(): void {
-    const scope = this.#scope;
-    if (scope === undefined || scope.driver?.parked === true) return this.#ring();
-    // An async body may be on its way out with a result, such as a connection, that would then be dropped.
-    whenQuiet(scope.loop.scheduler, (done) => (this.#ring(), done()));
+function settingsOf(caller: string, options: TimeoutOptions | null | undefined): TimeoutSettings {
+  if (typeof options !== "object" || options === null) return PLAIN;
+  checkOptions(caller, options, OPTIONS);
+  const { name, grace } = options;
+  if (name != null && typeof name !== "string") {
+    throw new TypeError(`the name of ${caller}() must be a string, not ${show(name)}`);
   }
-
-  #ring(): void {
-    if (this.#scope === undefined) return;
-    this.place = new Place(this.#scope);
-    const { loop, task } = this.#scope;
-    this.remark = loop.witness?.timedOut(task?.label() ?? "a callback", this.deadline - this.#setAt) ?? "";
-    const scope = this.#scope;
-    cancelFor(scope.newCause("timeout"), () => scope.cancel());
-  }
-
-  disarm(): void {
-    this.#scope?.loop.scheduler.removeTimer(this);
-    this.#scope = undefined;
-  }
+  return { name: name ? escapeControls(name) : undefined, grace: grace == null ? undefined : graceOf(caller, grace) };
 }
 
 /** What the body of a `timeout` is given. */
 export class Timeout {
-  readonly #scope: Scope;
-  #alarm: Alarm | undefined;
+  readonly #scope: TimeoutScope;
   #signal: AbortSignal | undefined = undefined;
 
   /** @internal */
-  constructor(scope: Scope, when: number | undefined, now: number) {
+  constructor(scope: TimeoutScope) {
     this.#scope = scope;
-    this.#alarm = when === undefined ? undefined : new Alarm(scope, when, now);
   }
 
   /** The deadline on the loop's clock, if there is one. */
   when(): number | undefined {
-    return this.#alarm?.deadline;
+    return this.#scope.when;
   }
 
   /** Moves the deadline to `when` on the loop's clock, or removes it. */
@@ -75,14 +64,12 @@ export class Timeout {
     if (this.expired() || !this.#scope.open) {
       throw new RuntimeError(`cannot reschedule a timeout that has ${this.expired() ? "expired" : "ended"}`);
     }
-    if (when != null) requireTime(when);
-    this.disarm();
-    this.#alarm = when == null ? undefined : new Alarm(this.#scope, when, this.#scope.loop.face.time());
+    this.#scope.schedule(when == null ? undefined : requireTime(when), this.#scope.loop.face.time());
   }
 
   /** Whether the deadline has come and cancelled the body. */
   expired(): boolean {
-    return this.#alarm?.place !== undefined;
+    return this.#scope.expiry !== undefined;
   }
 
   /** Aborts when the timeout expires, or the code around it is cancelled. */
@@ -91,21 +78,6 @@ export class Timeout {
     if (this.#signal?.aborted !== true) this.#signal = this.#scope.signal();
     if (!this.#signal.aborted) this.#signal = AbortSignal.abort(new TimeoutError("the timeout has expired"));
     return this.#signal;
-  }
-
-  /** @internal */
-  get place(): Place | undefined {
-    return this.#alarm?.place;
-  }
-
-  /** @internal */
-  get remark(): string {
-    return this.#alarm?.remark ?? "";
-  }
-
-  /** @internal */
-  disarm(): void {
-    this.#alarm?.disarm();
   }
 }
 
@@ -130,29 +102,40 @@ function timedOutAt(place: Place, message: string, cause: unknown): TimeoutError
   return Object.defineProperty(error, "stack", { get, set, configurable: true });
 }
 
-function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean, body: Work<T, [Timeout]>): Steps<T> {
+function* withDeadline<T>(
+  limit: Duration | null | undefined,
+  relative: boolean,
+  body: Work<T, [Timeout]>,
+  settings: TimeoutSettings,
+): Steps<T> {
   requireWork(body, relative ? "timeout()" : "timeoutAt()");
   if (currentStrand().mustRefuse) yield* refusal();
-  const scope = new BlockScope("a timeout");
+  const scope = new TimeoutScope(settings);
   const began = scope.loop.face.time();
-  const when = limit == null ? undefined : relative ? began + toSeconds(limit) : requireTime(limit as number);
-  const timeout = new Timeout(scope, when, began);
-  scope.deadline = () => timeout.when() ?? Infinity;
+  const strict = settings.grace !== undefined;
+  if (limit != null) scope.schedule(relative ? began + toSeconds(limit) : requireTime(limit as number), began);
   scope.enter();
   try {
-    const result = yield* perform(body, timeout);
+    const result = yield* perform(body, new Timeout(scope));
+    if (strict) scope.expireIfDue();
     const overruling = scope.overrule(result);
     if (overruling !== undefined) throw overruling;
+    if (strict && scope.expiry !== undefined) throw scope.cancellation!.newError();
     if (scope.requests > 0 && scope.cancellation?.pending !== true) warnSwallowed(scope);
     return result;
   } catch (error) {
+    if (strict) scope.expireIfDue();
     const outcome = scope.interpret(error);
-    if (scope.cancellation?.stoppedCall && timeout.expired() && !scope.cancelledFromOutside())
-      throw timedOutAt(timeout.place!, timedOutAfter(timeout.when()! - began), outcome);
-    if (!(outcome instanceof CancelledError) || !timeout.expired() || scope.cancelledFromOutside()) throw outcome;
-    throw timedOutAt(timeout.place!, timedOutAfter(timeout.when()! - began) + timeout.remark, outcome);
+    const { expiry } = scope;
+    const isOwn = outcome instanceof CancelledError ? !scope.cancelledFromOutside() : strict;
+    if (expiry === undefined || !isOwn) throw outcome;
+    const subject = settings.name === undefined ? "" : `${settings.name} `;
+    throw timedOutAt(
+      expiry.place,
+      subject + timedOutAfter(scope.when! - began) + expiry.remark,
+      strict ? error : outcome,
+    );
   } finally {
-    timeout.disarm();
     scope.leave();
   }
 }
@@ -163,8 +146,12 @@ function* withDeadline<T>(limit: Duration | null | undefined, relative: boolean,
  *
  * If cancelled: the body is cancelled, and `CancelledError` passes through even if the deadline came too.
  */
-export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
-  return withBody("timeout", withDeadline(delay, true, body));
+export function timeout<T>(
+  delay: Duration | null | undefined,
+  body: Work<T, [timeout: Timeout]>,
+  options?: TimeoutOptions | null,
+): Coroutine<T> {
+  return withBody("timeout", withDeadline(delay, true, body, settingsOf("timeout", options)));
 }
 
 /**
@@ -172,8 +159,12 @@ export function timeout<T>(delay: Duration | null | undefined, body: Work<T, [ti
  *
  * If cancelled: as `timeout`.
  */
-export function timeoutAt<T>(when: number | null | undefined, body: Work<T, [timeout: Timeout]>): Coroutine<T> {
-  return withBody("timeoutAt", withDeadline(when, false, body));
+export function timeoutAt<T>(
+  when: number | null | undefined,
+  body: Work<T, [timeout: Timeout]>,
+  options?: TimeoutOptions | null,
+): Coroutine<T> {
+  return withBody("timeoutAt", withDeadline(when, false, body, settingsOf("timeoutAt", options)));
 }
 
 /** As `timeout`, for a wait whose end by the deadline is no error. Gives whether `work` finished. */

@@ -1,5 +1,5 @@
 import { type Coroutine, withBody } from "../core/coroutine.ts";
-import type { Steps } from "../core/strand.ts";
+import { currentStrand, type Steps } from "../core/strand.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
 
@@ -25,6 +25,14 @@ function* shelter<T>(body: Work<T>): Steps<T> {
   } finally {
     scope.leave();
   }
+}
+
+/**
+ * For the library's own loops that wait again however often they are cancelled. Once a deadline is overdue no wait
+ * would ever succeed, so it is sheltered.
+ */
+export function despiteGrace<T>(wait: Coroutine<T> | Steps<T>): Coroutine<T> | Steps<T> {
+  return currentStrand().pending()?.overdue === true ? uncancellable(wait) : wait;
 }
 
 /**

@@ -1,7 +1,8 @@
+import { cancelFor } from "../core/cancellation/cause.ts";
 import { type Coroutine, isCoroutine, withBody } from "../core/coroutine.ts";
 import { type Duration, toSeconds } from "../base/duration.ts";
 import { CancelledError, TimeoutError } from "../base/errors.ts";
-import type { Steps } from "../core/strand.ts";
+import { currentStrand, type Steps } from "../core/strand.ts";
 import { begin, type ResultOf } from "../core/work.ts";
 import { ensureFuture, type Waitable } from "./ensure-future.ts";
 import { PromiseFuture } from "./promises/promise-future.ts";
@@ -18,7 +19,8 @@ function* waitWithin(waitable: Waitable, delay: Duration | null | undefined): St
     } catch (error) {
       // A cancellation that was already due keeps the body from starting, and so from passing it on.
       const gaveUp = error instanceof CancelledError || error instanceof TimeoutError;
-      if (gaveUp) future.cancel();
+      const cause = currentStrand().scope.nearestOpen()?.cancellation?.cause;
+      if (gaveUp) cancelFor(cause, () => future.cancel());
       if (gaveUp && future instanceof PromiseFuture) future.warnOfLateResult();
       throw error;
     }
@@ -26,7 +28,7 @@ function* waitWithin(waitable: Waitable, delay: Duration | null | undefined): St
   // With no time at all, work is cancelled before its first step.
   const future = ensureFuture(waitable);
   if (future.done()) return future.result();
-  future.cancel();
+  cancelFor(currentStrand().scope.newCause("timeout"), () => future.cancel());
   yield* watchFutures([future]);
   if (future.cancelled()) throw timedOut(0, future.outcome());
   return future.result();

@@ -50,19 +50,6 @@ export function* watchFutures(futures: Iterable<Future<unknown>>, options?: Wait
   }
 }
 
-/** Waits until `futures` are done, however often it is cancelled, and then throws the first cancellation. */
-export function* outlast(futures: Future<unknown>[]): Steps<void> {
-  let cancellation: [unknown] | undefined;
-  for (let left = futures; (left = left.filter((future) => !future.done())).length > 0;) {
-    try {
-      yield* watchFutures(left);
-    } catch (error) {
-      cancellation ??= [error];
-    }
-  }
-  if (cancellation !== undefined) throw cancellation[0];
-}
-
 function* partition<F extends Future<unknown>>(
   list: Iterable<F>,
   options: WaitOptions | null | undefined,

@@ -3,92 +3,75 @@
  *
  * A scope's *main line* is the code that its body is waiting for. Its other waits are *side waits*.
  *
- *     pending ─┬─ proof ──────────────────────────────────────────────────▶ delivered
- *           ├─ the main line moves after its signal was heard ─▶ heard ────┬─ proof ─▶ delivered
- *           └─ the main line moves after an unproved throw ────▶ presumed ─┴─ 10 s ──▶ pending again
+ *     pending ─┬─ proof ──────────────────────────────────────────────▶ delivered
+ *              └─ a guess, or a stopped call ─▶ assumed ─┬─ proof ────▶ delivered
+ *                                                        └─ 10 s ─────▶ pending again
  *
  * *Proof* is one of three things. The error goes into the generator that drives the scope; or into an `await` that
- * the engine traces to the scope's body; or the main line is seen holding it. A trace proves nothing after all if its
- * error then goes unhandled, as through `.then(resolve)`, and the cancellation is pending again.
+ * the engine traces to the scope's body; or it leaves that body. A trace proves nothing after all if its error then goes
+ * unhandled, as through `.then(resolve)`, and the cancellation is pending again. Every guess is in `guesses.ts`.
  *
  * Invariants:
  *
  * 1. Every cancelled scope has a cancellation of its own, and only its own main line can settle that. An inner block
  *    that delivers one makes its strand a *carrier* for the scope outside, which decides when that strand ends.
- * 2. While it is pending, every wait is interrupted, except those of carriers and the cleanup of a line just thrown at.
- * 3. Movement counts as evidence only in a *moment* in which nothing but this cancellation was let run.
- * 4. A scope that ends with one pending or presumed ends cancelled.
+ * 2. While it is pending, every wait is interrupted, except those of carriers and the cleanup of a line that it reached.
+ * 3. A scope that ends with one pending or assumed ends cancelled.
+ * 4. A scope with no known main line, such as a request's, can get no proof. So its cancellation stays pending, and
+ *    reaches each of its lines once.
  * 5. It lapses when no request is in force any more. A newer one replaces it, and several pending become one.
+ * 6. One that is *overdue*, since its deadline's grace has passed, is pending for good and spares no wait.
+ * 7. Nothing that only asks about it changes its state.
  */
-import { queueMicrotask } from "../../base/real-timers.ts";
 import { afterMicrotasks } from "../../scheduler/clock.ts";
 import { cancelledError, CancelledError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
 import type { Cause } from "./cause.ts";
-import {
-  isMainLine,
-  isMainLineItself,
-  isTranspiledCatch,
-  lineOf,
-  type Trace,
-  traceHere,
-  traceWait,
-} from "./main-line.ts";
+import { BENEFIT_OF_DOUBT, stopFollowing, watchAfterThrow, watchAfterWait } from "./guesses.ts";
+import { isMainLine, isResumedFunction, traceHere, traceWait } from "./main-line.ts";
 import { entrust, markAsProof } from "./provenance.ts";
-import { afterAftermath, whenQuiet } from "./quiet.ts";
-import { unwatch, warnRepeated, watch } from "./watchdog.ts";
-
-type Guess = "heard" | "presumed";
-
-/** Seconds that cleanup may take on a guess. A wrong guess is late by this much, and never lost. */
-const BENEFIT_OF_DOUBT = 10;
-
-/** A poller that is chained by callbacks begins again each time that it is thrown at. After this many, it is spared. */
-const MOST_THROWS_ASIDE = 1000;
+import { whenQuiet } from "./quiet.ts";
+import { unwatch, warnIfInexact, warnRepeated, watch } from "./watchdog.ts";
 
 export class Cancellation {
   readonly scope: Scope;
   /** The outermost scope that asked for it. */
   readonly origin: Scope;
+  /** The same request, in the scope outside. */
+  readonly outer: Cancellation | undefined;
   readonly cause: Cause;
   /** The cause of the oldest request that is still in force. */
   readonly firstCause: Cause;
-  /** Whether it has made a call of another package fail. */
-  stoppedCall = false;
+  readonly overdue: boolean;
   readonly message: string | undefined;
   /** Whether it stops even calls that need not wait. One that code asked for itself does not, until that code waits. */
   prompt: boolean;
-  /** The errors that stand for it, newest last. */
+  /** The errors that stand for it and that code may still hold, newest last. */
   errors: CancelledError[] = [];
-  /** Whether it has reached a wait, on whatever line. */
-  taken = false;
-  /** The same request, in the scope outside. */
-  readonly #outer: Cancellation | undefined;
-  #state: "pending" | Guess | "delivered" = "pending";
-  /** During a moment: what the main line would show by moving. */
-  #moment: Guess | undefined = undefined;
-  /** The line, not known to be the main one, that has just been thrown at or has just ended a wait of its cleanup. */
-  #lineHit: string | undefined = undefined;
-  #throwsAside = 0;
+  /** How many waits it has reached, on whatever line. */
+  waitsReached = 0;
+  /** Whether it has made a call of another package fail. */
+  stoppedCall = false;
+  #state: "pending" | "assumed" | "delivered" = "pending";
   #doubt: Timer | undefined = undefined;
 
   /** Becomes the cancellation of `scope`. The caller interrupts whatever waits there. */
   constructor(scope: Scope, cause: Cause, message: string | undefined, prompt: boolean, outer?: Cancellation) {
-    const earlier = scope.cancellation?.unsettled === true ? scope.cancellation : undefined;
     const previous = scope.cancellation;
+    const continues = previous !== undefined && (previous.cause === cause || scope.cancelling() > 1);
+    const unsettled = previous?.unsettled === true ? previous : undefined;
     this.scope = scope;
     this.cause = cause;
-    this.firstCause = previous !== undefined && scope.cancelling() > 1 ? previous.firstCause : cause;
+    this.firstCause = continues ? previous.firstCause : cause;
+    this.overdue = cause.overdue || previous?.overdue === true;
+    this.stoppedCall = continues && previous.stoppedCall;
     this.message = message;
-    this.prompt = prompt;
-    this.#outer = outer;
-    if (earlier !== undefined) {
-      this.#outer ??= earlier.#outer;
-      this.errors = earlier.errors;
-    }
-    this.origin = this.#outer?.origin ?? scope;
+    this.prompt = prompt || this.overdue;
+    this.outer = outer ?? unsettled?.outer;
+    if (unsettled !== undefined) this.errors = unsettled.errors;
+    this.origin = this.outer?.origin ?? scope;
     scope.replaceCancellation(this);
     if (!this.prompt) afterMicrotasks(() => (this.prompt = true));
   }
@@ -106,11 +89,6 @@ export class Cancellation {
     return this.#state !== "delivered" && this.inForce;
   }
 
-  /** Whether the code that runs now has been moved by it, other than through a library wait. */
-  get movesCode(): boolean {
-    return this.#moment !== undefined;
-  }
-
   /** A new error for it. */
   newError(): CancelledError {
     const error = cancelledError(this.message, this.cause.reason);
@@ -120,9 +98,16 @@ export class Cancellation {
 
   /** Takes `error` as standing for this cancellation, as that of a future which it cancelled does. */
   claim(error: CancelledError): void {
-    if (this.errors.length === 0) this.errors = [error];
+    // An overdue one may be thrown without end.
+    if (this.errors.length === 0 || this.overdue) this.errors = [error];
     else if (this.errors.at(-1) !== error) this.errors.push(error);
     entrust(error, this.origin);
+  }
+
+  /** Nothing caught `error`, so no code holds it. */
+  forget(error: CancelledError): void {
+    const index = this.errors.lastIndexOf(error);
+    if (index >= 0) this.errors.splice(index, 1);
   }
 
   /** Gives its errors and lets go of them, so that they can be collected. */
@@ -131,15 +116,16 @@ export class Cancellation {
   }
 
   explains(error: CancelledError): boolean {
-    return this.errors.lastIndexOf(error) >= 0 || this.#outer?.explains(error) === true;
+    return this.errors.lastIndexOf(error) >= 0 || this.outer?.explains(error) === true;
   }
 
-  /** `strand` has been thrown at, or has passed the cancellation on to what it waited for. */
+  /** `strand` has been cancelled, or has passed the cancellation on to what it waited for. */
   reached(strand: Strand): void {
     const { scope } = this;
     if (scope.cancellation !== this) return;
-    this.taken = true;
-    if (scope.driver === strand || !scope.hasMainLine) this.#deliver();
+    if (this.waitsReached++ > 0) warnIfInexact(scope);
+    if (this.overdue) return;
+    if (scope.driver === strand) this.#deliver();
     else strand.carry(this);
   }
 
@@ -147,87 +133,64 @@ export class Cancellation {
   handOver(strand: Strand, outcome: unknown, settle: (awaited: boolean) => void): void {
     if (!this.unsettled) return settle(false);
     whenQuiet(this.scope.loop.scheduler, (done) =>
-      traceWait(this.scope, strand.resolve, (trace) => {
-        settle(trace !== undefined && trace.length > 0);
-        // An engine that cannot trace leaves only the plain rule: any wait takes the cancellation.
-        if (trace === undefined || isMainLine(trace, this.scope)) {
-          if (outcome instanceof CancelledError) markAsProof(outcome, this);
-          this.#deliver();
-          return done();
-        }
-        this.#throwsAside++;
-        this.#hit(trace);
-        this.#openMoment("presumed", done);
+      traceWait(this.scope, strand.resolve, (awaiters) => {
+        const awaited = awaiters.length > 0;
+        const thrown = outcome instanceof CancelledError;
+        if (!isMainLine(awaiters, this.scope)) return watchAfterWait(this, { thrown, awaited }, settle, done);
+        settle(awaited);
+        if (thrown) markAsProof(outcome, this);
+        this.#deliver();
+        done();
       }),
     );
   }
 
-  /** Runs the listeners of the scope's signal. `dispatch` gives whether one of them asked why. */
-  announce(dispatch: () => boolean): void {
-    whenQuiet(this.scope.loop.scheduler, (done) => (dispatch() ? this.#openMoment("heard", done) : done()));
-  }
-
-  /** What caused it also fails a foreign call of the scope's, just now. Code that this moves has heard. */
-  comesWithForeignError(): void {
-    this.#openMoment("heard", () => {});
-  }
-
-  /** Code has called `access`, which gives it one of its errors or, if it `throws`, throws that. */
-  handedTo(access: (...args: never[]) => unknown, throws: boolean): void {
+  /** The running code has called `thrower`, which is no wait, and is about to get one of its errors thrown. */
+  thrownBy(thrower: (...args: never[]) => unknown): void {
     if (!this.unsettled) return;
-    const trace = traceHere(this.scope, access);
-    if (isMainLineItself(trace, this.scope)) return throws ? this.#deliver() : this.#guess(this.#shownByMoving());
-    // A call that rejects with it moves its awaiter in a later microtask. Its caller moves sooner if it does not await.
-    const { scheduler } = this.scope.loop;
-    scheduler.hold();
-    queueMicrotask(() => this.#openMoment("presumed", () => scheduler.release()));
+    const trace = traceHere(this.scope, thrower);
+    if (isResumedFunction(trace) && isMainLine(trace, this.scope)) this.#deliver();
+    else watchAfterThrow(this);
   }
 
-  /** Code of the scope is about to begin a wait, or to take a signal. Gives whether it is cleanup that must be spared. */
-  codeRuns(): boolean {
-    if (!this.pending) return false;
-    const shown = this.#shownByMoving();
-    if (shown === undefined && this.#lineHit === undefined) return false;
-    const trace = traceHere(this.scope);
-    if (shown !== undefined && !this.scope.hasMainLine) {
-      this.#deliver();
-    } else if (isMainLine(trace, this.scope)) {
-      if (shown !== undefined) this.#guess(shown);
-    } else if (shown !== undefined && isTranspiledCatch(trace)) {
-      this.#guess();
-    } else if (lineOf(trace) === this.#lineHit || this.#throwsAside > MOST_THROWS_ASIDE) {
-      this.#startDoubting();
-      return true;
-    }
-    return false;
+  /** A call of another package has failed with one of its errors. Cleanup may then take `seconds`. */
+  failedCall(seconds: number): void {
+    this.stoppedCall = true;
+    this.assumeDelivered(Math.max(seconds, BENEFIT_OF_DOUBT));
   }
 
-  /** The running code has caught one of its errors. */
-  caughtHere(): void {
-    if (!this.unsettled) return;
-    const trace = traceHere(this.scope);
-    if (isMainLine(trace, this.scope)) this.#deliver();
-    else if (isTranspiledCatch(trace)) this.#guess();
-    else this.#hit(trace);
+  assumeDelivered(seconds = BENEFIT_OF_DOUBT): void {
+    if (!this.pending || this.overdue) return;
+    this.#state = "assumed";
+    stopFollowing(this);
+    this.repeatAfter(seconds);
   }
 
-  /** Code of the scope is about to make a call of another package. */
-  refusesNextCall(): boolean {
-    return !this.codeRuns() && this.pending;
-  }
-
-  /** A call of another package has failed with one of its errors. */
-  failedCall(): void {
-    this.stoppedCall = this.taken = true;
-    if (this.unsettled) this.#guess();
+  /** Bounds the harm of a wrong guess. A deadline with a grace does that itself. */
+  repeatAfter(seconds: number): void {
+    const { scope } = this;
+    if (this.#doubt !== undefined || Number.isFinite(this.cause.grace)) return;
+    const run = (): void => {
+      if (!this.unsettled) return;
+      if (scope.hasMainLine || !scope.idle) warnRepeated(scope, seconds);
+      this.repeat();
+    };
+    this.#doubt = { deadline: scope.loop.face.time() + seconds, serial: 0, heapIndex: -1, run };
+    scope.loop.scheduler.addTimer(this.#doubt);
   }
 
   /** The scope's body has returned. Gives the error that the scope must end with instead, if any. */
   overrules(evenIfNotPrompt: boolean): CancelledError | undefined {
-    if (!this.unsettled || this.#state === "heard" || !(this.prompt || evenIfNotPrompt)) return undefined;
-    const heard = this.#state === "pending" && this.#shownByMoving() === "heard";
+    if (!this.unsettled || !(this.prompt || evenIfNotPrompt)) return undefined;
+    if (this.waitsReached > 0) warnIfInexact(this.scope);
     this.#deliver();
-    return heard ? undefined : this.newError();
+    return this.newError();
+  }
+
+  /** The scope's body has thrown `error`, which a package made of a call that this stopped. */
+  replaces(error: unknown): CancelledError {
+    this.#deliver();
+    return Object.defineProperty(this.newError(), "cause", { value: error, writable: true, configurable: true });
   }
 
   /** What was taken for delivery was none, or may have been none. */
@@ -235,60 +198,24 @@ export class Cancellation {
     if (this.inForce) this.scope.spread(new Cancellation(this.scope, this.cause, this.message, true));
   }
 
-  /** The scope has closed, or has a newer cancellation. */
+  /** It has been delivered, or the scope has closed or has a newer one. */
   end(): void {
     if (this.#doubt !== undefined) this.scope.loop.scheduler.removeTimer(this.#doubt);
     this.#doubt = undefined;
+    stopFollowing(this);
     unwatch(this);
   }
 
   #deliver(): void {
+    if (this.overdue) return;
     this.#state = "delivered";
     this.end();
     const { driver } = this.scope;
-    if (driver !== undefined) this.#outer?.reached(driver);
-  }
-
-  #openMoment(shows: Guess, closed: () => void): void {
-    this.#moment = shows;
-    afterAftermath(() => {
-      this.#moment = undefined;
-      closed();
-    });
-  }
-
-  /** A signal of an outer scope can move the main line of an inner one. */
-  #shownByMoving(): Guess | undefined {
-    return this.#moment ?? (this.#outer && this.#outer.#shownByMoving());
-  }
-
-  /** Later on, the same function may as well be another call of it, and the main line. */
-  #hit(trace: Trace): void {
-    if (!this.unsettled) return;
-    this.#lineHit = lineOf(trace) || undefined;
-    afterAftermath(() => (this.#lineHit = undefined));
-    watch(this);
-  }
-
-  #guess(state: Guess = "presumed"): void {
-    if (this.#state === "pending") this.#state = state;
-    this.#startDoubting();
-  }
-
-  #startDoubting(): void {
-    if (this.#doubt !== undefined) return;
-    const { scope } = this;
-    const run = (): void => {
-      if (!this.unsettled) return;
-      warnRepeated(scope, BENEFIT_OF_DOUBT);
-      this.repeat();
-    };
-    this.#doubt = { deadline: scope.loop.face.time() + BENEFIT_OF_DOUBT, serial: 0, heapIndex: -1, run };
-    scope.loop.scheduler.addTimer(this.#doubt);
+    if (driver !== undefined) this.outer?.reached(driver);
   }
 }
 
-/** Owes the cancellations in force at `scope` again, to its next wait: other errors have taken their place. */
+/** Makes the cancellations in force at `scope` pending again, for its next wait: other errors have taken their place. */
 export function repeatAt(scope: Scope): Cancellation | undefined {
   if (scope.cancelling() === 0) return undefined;
   const outer = scope.cancelling() > scope.requests && scope.holder !== undefined ? repeatAt(scope.holder) : undefined;

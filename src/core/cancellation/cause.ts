@@ -1,24 +1,14 @@
 import { type CancelledError, cancelledError, type CancelReason } from "../../base/errors.ts";
-import type { Scope } from "../scope.ts";
 
 /** Why and when a cancellation began. It is shared by every scope and task that the cancellation is passed on to. */
-export class Cause {
+export interface Cause {
   readonly reason: CancelReason;
   /** On the loop's clock. */
   readonly at: number;
   /** Seconds that cleanup may take, if the deadline set that. */
   readonly grace: number | undefined;
   /** Whether `grace` has passed. */
-  overdue = false;
-  /** The scopes that were cancelled for it. Kept only with a `grace`, whose end must reach them again. */
-  readonly scopes: Set<Scope> | undefined;
-
-  constructor(reason: CancelReason, at: number, grace?: number) {
-    this.reason = reason;
-    this.at = at;
-    this.grace = grace;
-    this.scopes = grace === undefined ? undefined : new Set();
-  }
+  readonly overdue: boolean;
 }
 
 let current: Cause | undefined;

@@ -5,6 +5,9 @@ import type { Scope } from "../scope.ts";
 /** What a future is awaited by, if a cancellation of that would be passed on to the future. */
 export type Canceller = Scope | Future<unknown>;
 
+/** The group that is making a task just now. A task that starts eagerly runs before anything waits for it. */
+export const spawning: { scope: Scope | undefined; work: unknown } = { scope: undefined, work: undefined };
+
 /**
  * The scope with the nearest deadline that can cancel code in `scope`. Tasks are linked to their parents by what waits
  * for them just now, so the links are followed on each call and nothing is stored.
@@ -23,6 +26,8 @@ export function nearestDeadline(scope: Scope): Scope | undefined {
       if (each.deadline() < (nearest?.deadline() ?? Infinity)) nearest = each;
       if (each.holder !== undefined) reached.add(each.holder);
       else if (each.task?.scope === each) reached.add(each.task);
+      if (spawning.scope !== undefined && each.task?.scope === each && each.task.getCoro() === spawning.work)
+        reached.add(spawning.scope);
     }
   }
   return nearest;

@@ -6,6 +6,8 @@
  * so it is in a trace exactly when that trace is of the main line. A promise that has two reactions, or that a callback
  * resolves by hand, ends the trace early. So a missing marker means "not proved", and never "no".
  */
+import { runInNewContext } from "node:vm";
+import { react, settled } from "../../base/engine-promise.ts";
 import { hrtime } from "../../base/real-timers.ts";
 import type { Scope } from "../scope.ts";
 
@@ -17,13 +19,12 @@ export type Trace = readonly NodeJS.CallSite[];
  */
 export type BodyMark = Promise<unknown> | (() => Promise<unknown>) | string;
 
-const settled = Promise.resolve();
 /** A promise that is resolved with this stays pending. */
 export const NEVER: unknown = { then(): void {} };
 /** Tells this copy's markers from those of another copy of the package. */
 const COPY = hrtime()[1].toString(36);
 let markersNamed = 0;
-let engineTraces: boolean | undefined;
+let tracesWork: boolean | undefined;
 
 /** The name that stands for the scope's body in traces from now on. */
 export function markerName(scope: Scope): string | undefined {
@@ -69,16 +70,24 @@ const NO_LIMIT = 0x3fffffff;
 
 const keepFrames = (_error: Error, frames: Trace): Trace => frames;
 
+let tracer: ErrorConstructor | undefined;
+
+/** Under `--frozen-intrinsics` this realm's `Error` takes no settings, but another realm's sees the same stack. */
+function findTracer(): ErrorConstructor {
+  return Object.isFrozen(Error) ? (runInNewContext("Error") as ErrorConstructor) : Error;
+}
+
 function capture(above: (...args: never[]) => unknown): Trace {
+  const Type = (tracer ??= findTracer());
   // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only put back
-  const { prepareStackTrace, stackTraceLimit } = Error;
-  const holder: { stack?: unknown } = {};
-  Reflect.set(Error, "prepareStackTrace", keepFrames);
-  Reflect.set(Error, "stackTraceLimit", NO_LIMIT);
-  Error.captureStackTrace(holder, above);
+  const { prepareStackTrace, stackTraceLimit } = Type;
+  const holder: { stack?: unknown } = Type === Error ? {} : new Type();
+  Reflect.set(Type, "prepareStackTrace", keepFrames);
+  Reflect.set(Type, "stackTraceLimit", NO_LIMIT);
+  Type.captureStackTrace(holder, above);
   const { stack } = holder;
-  Reflect.set(Error, "prepareStackTrace", prepareStackTrace);
-  Reflect.set(Error, "stackTraceLimit", stackTraceLimit);
+  Reflect.set(Type, "prepareStackTrace", prepareStackTrace);
+  Reflect.set(Type, "stackTraceLimit", stackTraceLimit);
   return Array.isArray(stack) ? (stack as Trace) : [];
 }
 
@@ -93,22 +102,32 @@ export function traceHere(scope: Scope, above: (...args: never[]) => unknown = t
  * promise is left as it is.
  */
 export function amongAwaiters(resolve: (value: never) => void, look: () => void): void {
-  void settled.then(() => (look(), NEVER)).then(resolve as () => void);
+  void react(
+    react(settled, () => (look(), NEVER)),
+    resolve as () => void,
+  );
 }
 
 async function testEngine(): Promise<void> {
-  await settled.then(() => (engineTraces = capture(capture).some((frame) => frame.isAsync?.())));
+  tracesWork = true;
+  await react(settled, () => (tracesWork = capture(capture).some(isAwaiter)));
 }
 
-/** Gives the trace of a wait's awaiters, or `undefined` on an engine that has no such traces. */
-export function traceWait(scope: Scope, resolve: (value: never) => void, use: (trace?: Trace) => void): void {
-  if (engineTraces === undefined) void testEngine();
+/** Whether the engine has async stack traces. It says yes until a microtask after it is first asked. */
+export function engineTraces(): boolean {
+  if (tracesWork === undefined) void testEngine();
+  return tracesWork!;
+}
+
+/** Gives the trace of a wait's awaiters. */
+export function traceWait(scope: Scope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
+  if (!scope.hasMainLine || !engineTraces()) return use([]);
   markerName(scope);
-  amongAwaiters(resolve, () => use(engineTraces === true ? capture(capture).filter(isAwaiter) : undefined));
+  amongAwaiters(resolve, () => use(capture(capture).filter(isAwaiter)));
 }
 
 function isAwaiter(frame: NodeJS.CallSite): boolean {
-  return frame.isAsync();
+  return frame.isAsync?.() === true;
 }
 
 export function isMainLine(trace: Trace, { body }: Scope): boolean {
@@ -130,29 +149,23 @@ function isCalled(frame: NodeJS.CallSite): boolean {
 }
 
 /**
- * Whether the running code is awaited by the main line, and not merely called by it: an async function that is called
- * may never be awaited. That holds for the function which has just been resumed, and for Node's own code alone.
+ * Whether the running code is what the awaiters in the trace await, and not merely called by that: an async function
+ * that is called may never be awaited. That holds for the function which has just been resumed, and for Node's own code.
  */
-export function isMainLineItself(trace: Trace, scope: Scope): boolean {
-  const called = trace.findLastIndex(isCalled);
-  return called <= 0 && isMainLine(trace, scope);
+export function isResumedFunction(trace: Trace): boolean {
+  const top = trace.findIndex((frame) => frame.getFileName() !== "node:internal/promise_hooks");
+  return trace.findLastIndex(isCalled) <= top;
+}
+
+/** Whether a function is running that no other awaits. */
+export function isLastOfLine(trace: Trace): boolean {
+  return trace.some(isCalled) && !trace.some(isAwaiter);
 }
 
 /**
- * Names a line by its outermost function, or gives "". A line keeps that through its cleanup, whereas a job that a
- * queue has just started has the queue's own functions below it.
+ * Whether an error has just been thrown into a generator. An async function that was compiled for ES2016 is one, and
+ * has no async traces. The frame is the engine's own `throw`, whatever the compiler calls its helpers.
  */
-export function lineOf(trace: Trace): string {
-  const root = trace.findLast(isProgram);
-  if (root === undefined) return "";
-  return `${root.getFileName()}:${root.getEnclosingLineNumber?.()}:${root.getEnclosingColumnNumber?.()}`;
-}
-
-/**
- * Whether an async function that was compiled to a generator has just been thrown into. It has no traces, and these
- * are the names that TypeScript and esbuild, and Babel and SWC, give the callback which does that.
- */
-export function isTranspiledCatch(trace: Trace): boolean {
-  const name = trace.findLast(isCalled)?.getFunctionName();
-  return name === "rejected" || name === "_throw";
+export function isThrownIntoGenerator(trace: Trace): boolean {
+  return trace.some((frame) => frame.getLineNumber() === null && frame.getFunctionName() === "throw");
 }

@@ -47,6 +47,10 @@ class Given extends Adopter {
     return before;
   }
 
+  static all(error: object): Recipient[] {
+    return #first in error ? [error.#first, ...(error.#others ?? [])] : [];
+  }
+
   static has(error: object, recipient: Recipient): boolean {
     return #first in error && (error.#first === recipient || error.#others?.has(recipient) === true);
   }
@@ -59,6 +63,11 @@ export function entrust(error: CancelledError, recipient: Recipient): void {
 /** Whether the library gave `error` out, as opposed to the program making it. */
 export function isEntrusted(error: CancelledError): boolean {
   return Given.first(error) !== undefined;
+}
+
+/** Whether `error` was given to a scope as its cancellation, and not only read from a future. */
+export function cancelsScope(error: CancelledError): boolean {
+  return Given.all(error).some((recipient) => "holder" in recipient);
 }
 
 /** How many errors have been taken as proof. Each may yet be withdrawn, when Node next looks for unhandled rejections. */

@@ -4,7 +4,7 @@ import { Deque } from "../../base/deque.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 
 /** Node's streams pass an error on through a few ticks, each with its own microtasks. */
-const AFTERMATH_ROUNDS = 4;
+const AFTERMATH_ROUNDS = 6;
 
 const steps = new Deque<() => void>();
 let busy = false;

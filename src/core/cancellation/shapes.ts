@@ -1,22 +1,17 @@
-/** The shapes in which other libraries hand a cancellation back. */
-import { setImmediate } from "../../base/real-timers.ts";
-import { outsideScopes } from "../current.ts";
+/** The shapes in which other libraries hand a cancellation back. Nothing here changes a cancellation's state. */
 import { CancelledError, ExceptionGroup, TimeoutError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
+import { lostItsReason } from "./guesses.ts";
 import { StrayCancellation } from "./provenance.ts";
 
-/** Causes are followed this far, since they can form a circle. */
-const DEEPEST_CAUSE = 64;
+/** A getter can make a new cause each time that it is read. */
+const MOST_ERRORS_READ = 1_000_000;
+const DEEPEST_AGGREGATE = 100;
 
 const abortReasons = new WeakSet<CancelledError>();
 
-/** The reason of the latest abort, until Node has next polled. */
-let freshReason: CancelledError | undefined;
-
 export function markAsAbortReason(reason: CancelledError): void {
   abortReasons.add(reason);
-  if (freshReason === undefined) outsideScopes(() => setImmediate(() => (freshReason = undefined)).unref());
-  freshReason = reason;
 }
 
 export function isAbortReason(error: CancelledError): boolean {
@@ -29,6 +24,8 @@ interface ErrorLike {
   code?: unknown;
   cause?: unknown;
   errors?: unknown;
+  /** TypeORM keeps the cause here. */
+  driverError?: unknown;
   /** axios keeps the signal of the request here. */
   config?: { signal?: AbortSignal };
 }
@@ -38,62 +35,71 @@ function saysAborted({ name, code }: ErrorLike): boolean {
 }
 
 /** The library's own errors already say what became of the cancellation that caused them. */
-function isVerdict(error: object): boolean {
+export function isVerdict(error: unknown): boolean {
   return error instanceof TimeoutError || error instanceof ExceptionGroup || error instanceof StrayCancellation;
 }
 
-/** What an abort that gives no reason is put down to: the nearest signal whose cancellation is still in force. */
-function reasonAround(scope: Scope | undefined): CancelledError | undefined {
-  for (let each = scope; each !== undefined && each.cancelling() > 0; each = each.holder) {
-    if (each.abortReason !== undefined) return each.abortReason;
+/** A cancellation, or else whether the chain of causes ends in an abort that gives no reason. */
+type Finding = CancelledError | "aborted" | undefined;
+
+class Search {
+  /** Causes can form a circle, and aggregates can share their errors. */
+  readonly #seen = new Map<object, Finding>();
+
+  chain(first: unknown, depth: number): Finding {
+    const links: object[] = [];
+    let found: Finding;
+    for (let error = first; typeof error === "object" && error !== null && !isVerdict(error);) {
+      if (error instanceof CancelledError) found = error;
+      else if (this.#seen.has(error)) found = this.#seen.get(error);
+      if (found !== undefined || this.#seen.has(error) || this.#seen.size > MOST_ERRORS_READ) break;
+      this.#seen.set(error, undefined);
+      links.push(error);
+      const link: ErrorLike = error;
+      if ((found = this.#aggregate(link, depth)) !== undefined) break;
+      const aborted = saysAborted(link);
+      const signal = aborted ? link.config?.signal : undefined;
+      error = link.cause ?? link.driverError ?? (signal?.aborted === true ? signal.reason : undefined);
+      if (aborted && error === undefined) found = "aborted";
+    }
+    for (const link of links) this.#seen.set(link, found);
+    return found;
   }
-  return undefined;
+
+  /** What `Promise.any` makes of a cancellation that reached every branch. */
+  #aggregate(error: ErrorLike, depth: number): Finding {
+    if (!(error instanceof AggregateError || error.name === "AggregateError") || depth > DEEPEST_AGGREGATE) return;
+    const { errors } = error as ErrorLike;
+    let found: Finding;
+    for (const each of Array.isArray(errors) ? (errors as unknown[]) : []) {
+      const one = this.chain(each, depth + 1);
+      if (one === undefined) return undefined;
+      if (found !== "aborted") found = one;
+    }
+    return found;
+  }
 }
 
-function search(
-  error: unknown,
-  scope: Scope | undefined,
-  assumed: CancelledError | undefined,
-  depth: number,
-): CancelledError | undefined {
-  if (typeof error !== "object" || error === null || isVerdict(error) || depth > DEEPEST_CAUSE) return undefined;
-  if (error instanceof CancelledError) {
-    const counts = depth === 0 || scope === undefined || scope.cancelling() > 0;
-    return counts ? error : undefined;
-  }
-  const { cause, errors, config } = error as ErrorLike;
-  if (saysAborted(error)) {
-    if (cause instanceof CancelledError) return cause;
-    const signal = config?.signal;
-    if (signal?.aborted === true) return signal.reason instanceof CancelledError ? signal.reason : undefined;
-    if (assumed !== undefined) return assumed;
-  }
-  // What Promise.any makes of a cancellation that reached every branch.
-  if (error instanceof AggregateError && Array.isArray(errors) && depth === 0) {
-    const found = errors.map((each) => search(each, scope, assumed, 0));
-    if (found.length > 0 && !found.includes(undefined)) return found.at(-1);
-  }
-  return search(cause, scope, assumed, depth + 1);
-}
-
-function searchSafely(
-  error: unknown,
-  scope: Scope | undefined,
-  assumed: CancelledError | undefined,
-): CancelledError | undefined {
+export function findCancellation(error: unknown): Finding {
   try {
-    return search(error, scope, assumed, 0);
+    return new Search().chain(error, 0);
   } catch {
     return undefined; // Anything can be thrown, also an object whose getters throw.
   }
 }
 
-/** The `CancelledError` that `error` is, or that made code in the open `scope` throw it. */
-export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
-  return error instanceof CancelledError ? error : searchSafely(error, scope, reasonAround(scope));
+/** What an abort that gives no reason is put down to: the nearest signal whose cancellation is still in force. */
+function reasonAround(scope: Scope | undefined): CancelledError | undefined {
+  for (let each = scope; each !== undefined && each.cancelling() > 0; each = each.holder) {
+    if (each.abortReason !== undefined && each.cancellation && lostItsReason(each.cancellation))
+      return each.abortReason;
+  }
+  return undefined;
 }
 
-/** The same for an unhandled rejection, whose scope has often ended a moment ago. */
-export function cancellationBehindUnhandled(error: unknown, scope: Scope | undefined): CancelledError | undefined {
-  return searchSafely(error, undefined, freshReason ?? reasonAround(scope?.nearestOpen()));
+/** The `CancelledError` that `error` is or wraps, or that made code in the open `scope` throw it. */
+export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
+  if (error instanceof CancelledError) return error;
+  const found = findCancellation(error);
+  return found === "aborted" ? reasonAround(scope) : found;
 }

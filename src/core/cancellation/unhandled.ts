@@ -1,6 +1,7 @@
 /**
  * Cancelling a task reaches the waits of its listeners and handlers too. Nobody awaits those, so each would end in an
- * unhandled rejection, and crash the process in the middle of a clean shutdown.
+ * unhandled rejection, and crash the process in the middle of a clean shutdown. A stream that fails with a cancellation
+ * and has no `error` listener would do the same, by an uncaught exception.
  *
  * A listener could not keep those from the program's other listeners, and would change what Node does with real
  * rejections. So from the first cancellation on, `process.emit` is wrapped. It answers "handled" for the library's own
@@ -12,8 +13,9 @@ import { nextTick } from "../../base/real-timers.ts";
 import { inheritedScope } from "../current.ts";
 import { Deque } from "../../base/deque.ts";
 import type { CancelledError } from "../../base/errors.ts";
-import { isEntrusted, otherScopeOf, withdrawProof } from "./provenance.ts";
-import { cancellationBehindUnhandled, isAbortReason } from "./shapes.ts";
+import { wasAbortedWithoutReason } from "./guesses.ts";
+import { cancelsScope, isEntrusted, otherScopeOf, withdrawProof } from "./provenance.ts";
+import { cancellationBehind, findCancellation, isAbortReason } from "./shapes.ts";
 import { warnStray } from "./watchdog.ts";
 
 type Filter = (event: unknown, subject: unknown, detail: unknown) => boolean;
@@ -29,7 +31,7 @@ let wrapper: Emit | undefined;
 
 /** Node announces a rejection in the async context of its promise. */
 function oursBehind(reason: unknown): CancelledError | undefined {
-  const cancelled = cancellationBehindUnhandled(reason, inheritedScope());
+  const cancelled = cancellationBehind(reason, inheritedScope()?.nearestOpen());
   return cancelled !== undefined && isEntrusted(cancelled) ? cancelled : undefined;
 }
 
@@ -47,26 +49,51 @@ const warningsToDrop = new Deque<boolean>();
 
 /** Errors that strict mode raised, until the `unhandledRejection` that it emits straight afterwards. */
 const raised = new Set<unknown>();
+const rethrown = new WeakSet<object>();
 
 /** A module whose top-level await fails is raised in the same way, but with no such event. That must not vanish. */
 function absorbRaised(error: unknown): void {
   raised.add(error);
   nextTick(() => {
-    if (raised.delete(error)) throw error;
+    if (!raised.delete(error)) return;
+    rethrown.add(error as object);
+    throw error;
   });
+}
+
+function isBareAbort(error: unknown): boolean {
+  return findCancellation(error) === "aborted";
+}
+
+function noteUnhandled(cancelled: CancelledError): void {
+  withdrawProof(cancelled);
+  inheritedScope()?.task?.scope.cancellationWentUnhandled(cancelled);
+  // A signal's listeners reject in the async context of whoever cancelled, which says nothing.
+  const other = isAbortReason(cancelled) ? undefined : otherScopeOf(cancelled, inheritedScope());
+  if (other !== undefined) warnStray(other);
 }
 
 function absorbsRejection(reason: unknown, promise: unknown): boolean {
   const cancelled = oursBehind(reason);
-  if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(cancelled !== undefined);
-  if (cancelled === undefined) return inheritedScope()?.loop.witness?.takesRejection(reason) === true;
+  const ours = cancelled !== undefined || (wasAbortedWithoutReason(promise) && isBareAbort(reason));
+  if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(ours);
+  if (!ours) return inheritedScope()?.loop.witness?.takesRejection(reason) === true;
   if (typeof promise === "object" && promise !== null) absorbed.add(promise);
   raised.delete(reason);
-  withdrawProof(cancelled);
-  inheritedScope()?.task?.scope.cancellationWentUnhandled();
-  // A signal's listeners reject in the async context of whoever cancelled, which says nothing.
-  const other = isAbortReason(cancelled) ? undefined : otherScopeOf(cancelled, inheritedScope());
-  if (other !== undefined) warnStray(other);
+  if (cancelled !== undefined) noteUnhandled(cancelled);
+  return true;
+}
+
+/** Strict mode raises a rejection before it names the promise, so an abort with no reason is held until it has. */
+function absorbsException(error: unknown, origin: unknown, final: boolean): boolean {
+  const cancelled = oursBehind(error);
+  if (origin === "unhandledRejection") {
+    if (mode() !== "strict" || (cancelled === undefined && !isBareAbort(error))) return false;
+    if (final) absorbRaised(error);
+    return true;
+  }
+  if (cancelled === undefined || !cancelsScope(cancelled) || rethrown.has(error as object)) return false;
+  if (final) inheritedScope()?.task?.scope.cancellationWentUnhandled(cancelled);
   return true;
 }
 
@@ -84,9 +111,7 @@ function absorbs(event: unknown, subject: unknown, detail: unknown): boolean {
       return absorbed.has(subject as object);
     case "uncaughtExceptionMonitor":
     case "uncaughtException":
-      if (detail !== "unhandledRejection" || mode() !== "strict" || oursBehind(subject) === undefined) return false;
-      if (event === "uncaughtException") absorbRaised(subject);
-      return true;
+      return absorbsException(subject, detail, event === "uncaughtException");
     default:
       return false;
   }

@@ -6,12 +6,13 @@ import { formatSeconds } from "../../base/duration.ts";
 import type { Scope } from "../scope.ts";
 import { unwarned, warnOnce } from "../../base/warnings.ts";
 import type { Cancellation } from "./cancellation.ts";
+import { engineTraces } from "./main-line.ts";
 
 const OVERRUN_SECONDS = 1;
 const LOOK_INTERVAL_MS = 100;
 
 /** Each cancellation whose scope is still going, with the real time at which that was first seen. */
-export const watched = new Map<Cancellation, number>();
+const watched = new Map<Cancellation, number>();
 let armed = false;
 
 export function watch(cancellation: Cancellation): void {
@@ -39,13 +40,21 @@ function look(): void {
     } else if (now - since < OVERRUN_SECONDS) {
       continue;
     } else if (cancellation.pending) {
-      if (scope.idle && scope.loop.face.isRunning() && scope.loop.debugger === undefined) warnOverrun(scope);
+      if (isStuck(cancellation) && scope.loop.debugger === undefined) warnOverrun(scope);
+      // With no main line it stays pending for as long as its scope is open, which may be for good.
+      if (!scope.hasMainLine) watched.delete(cancellation);
     } else {
       watched.delete(cancellation);
       if (!cancellation.unsettled) watchErrors(cancellation);
     }
   }
   if (watched.size > 0) arm();
+}
+
+/** Whether the code that has yet to get it is on a foreign promise. */
+export function isStuck({ scope, pending, waitsReached }: Cancellation): boolean {
+  const expected = scope.hasMainLine || (waitsReached === 0 && scope.abortReason === undefined && !scope.task?.done());
+  return pending && expected && scope.idle && scope.loop.face.isRunning();
 }
 
 interface Errors {
@@ -71,7 +80,7 @@ function watchErrors(cancellation: Cancellation): void {
 function warnOverrun(scope: Scope): void {
   warnOnce(
     "ASYNCIO_OVERRUN",
-    `${scope.label()} was cancelled a second ago, but is still on a foreign promise: wrap that call in ` +
+    `${scope.label()} was cancelled a second ago, but is still on a foreign promise: import asyncio-ts/auto, or wrap that call in ` +
       "cancellable((signal) => ...), or in uncancellable() if it is cleanup",
   );
 }
@@ -90,6 +99,15 @@ export function warnRepeated(scope: Scope, seconds: number): void {
     "ASYNCIO_REPEATED",
     `${scope.label()} was still running ${formatSeconds(seconds)} after a cancellation that may not have reached it, ` +
       "so it is cancelled again: wrap the foreign call in cancellable(), or long cleanup in uncancellable()",
+  );
+}
+
+export function warnIfInexact(scope: Scope): void {
+  if (!scope.hasMainLine || engineTraces()) return;
+  warnOnce(
+    "ASYNCIO_INEXACT",
+    `this engine has no async stack traces, so ${scope.label()} is treated as cancelled even if it has caught the ` +
+      "cancellation: put cleanup in uncancellable(), and call currentTask().uncancel() to go on",
   );
 }
 

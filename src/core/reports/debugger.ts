@@ -4,6 +4,7 @@ import { Latch } from "../latch.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { CallSite, creationSites, debugging, waitSites } from "./call-site.ts";
 import type { Cancellation } from "../cancellation/cancellation.ts";
+import { isStuck } from "../cancellation/watchdog.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { inheritedScope, outsideScopes } from "../current.ts";
 import { DeferredReport } from "./deferred-report.ts";
@@ -139,7 +140,7 @@ export class Debugger implements StepObserver {
     const { scope } = cancellation;
     const patience = this.#loop.face.slowCallbackDuration;
     const check = (): void => {
-      if (!cancellation.pending || !this.#loop.face.isRunning() || !scope.idle) return;
+      if (!isStuck(cancellation)) return;
       const { task } = scope;
       this.#loop.face.callExceptionHandler({
         message:

@@ -9,18 +9,21 @@
  * | any other, within the grace                    | goes through: it is cleanup       |
  * | any, after the grace                           | is stopped or refused             |
  *
- * How to stop or refuse it safely is up to the file of its package.
+ * How to stop or refuse it safely is up to the file of its package. A refused call must fail only after a turn of Node's
+ * loop, or code that retries it for ever would starve the process.
  */
 import { escapeControls } from "../../base/errors.ts";
 import { queueMicrotask } from "../../base/real-timers.ts";
 import type { Cancellation } from "../../core/cancellation/cancellation.ts";
 import type { Cause } from "../../core/cancellation/cause.ts";
 import { secondsLeft } from "../../core/cancellation/deadline.ts";
+import { refusesCall } from "../../core/cancellation/guesses.ts";
 import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
 import type { ScopeWatcher, Watchers } from "../../core/cancellation/watchers.ts";
-import { inheritedScope, outsideScopes } from "../../core/current.ts";
+import { inheritedScope } from "../../core/current.ts";
 import type { Scope } from "../../core/scope.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
+import { outsideScopes } from "./scopes.ts";
 import { settings } from "./settings.ts";
 
 /**
@@ -108,7 +111,7 @@ export class Call implements ScopeWatcher {
     const cancellations = cancellationsAt(scope);
     const own = scope.cancellation;
     const refused =
-      (own !== undefined && own.refusesNextCall()) ||
+      (own !== undefined && refusesCall(own)) ||
       scope.loop.scheduler.clock.now() >= graceEnd(cancellations) ||
       this.#repeats(cancellations);
     if (!refused || cancellations.length === 0) return undefined;
@@ -162,16 +165,21 @@ export class Call implements ScopeWatcher {
    */
   fail(): Error {
     const error = this.error();
-    const { scope, firstCause } = this.#cancellation!;
+    const { scope } = this.#cancellation!;
     this.end();
     // The scope's latest, since it may have been repeated meanwhile.
     const latest = this.#scope.nearestOpen();
-    if (latest === scope || latest?.isInside(scope) === true) latest.cancellation?.failedCall();
-    if (this.#identity !== undefined) {
-      const failed = failedCalls.get(firstCause) ?? new Set();
-      if (failed.size < MOST_REMEMBERED) failedCalls.set(firstCause, failed.add(this.#identity()));
-    }
+    if (latest === scope || latest?.isInside(scope) === true) latest.cancellation?.failedCall(settings.grace);
+    this.remember();
     return error;
+  }
+
+  /** Has its repeats refused, for as long as its scope stays cancelled. `fail()` does this too. */
+  remember(): void {
+    const cause = (this.#cancellation ?? cancellationsAt(this.#scope)[0])?.firstCause;
+    if (cause === undefined || this.#identity === undefined) return;
+    const failed = failedCalls.get(cause) ?? new Set();
+    if (failed.size < MOST_REMEMBERED) failedCalls.set(cause, failed.add(this.#identity()));
   }
 
   scopeCancelled(cancellation: Cancellation): void {
@@ -217,7 +225,7 @@ export class Call implements ScopeWatcher {
     this.end();
     this.stopped = true;
     this.#cancellation = cancellation;
-    outsideScopes(stop);
+    outsideScopes(stop, this.#scope);
   }
 
   #repeats(cancellations: Cancellation[]): boolean {

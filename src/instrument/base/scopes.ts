@@ -1,7 +1,12 @@
 /** A call belongs to its caller's scope. What the package does below it belongs to none. */
-import { inheritedScope, outsideScopes, withScope } from "../../core/current.ts";
+import { inheritedScope, withScope } from "../../core/current.ts";
+import { Scope } from "../../core/scope.ts";
 
-export { outsideScopes };
+/** Runs a package's own work. In a simulation, which knows its code by the loop, it stays on the loop of `from`. */
+export function outsideScopes<T>(callback: () => T, from: Scope | undefined = inheritedScope()): T {
+  const simulated = from?.loop.witness !== undefined;
+  return withScope(simulated ? new Scope(from.loop, undefined, from.values()) : undefined, callback);
+}
 
 /** Whether the running code has a scope that a socket or timer would inherit, even one that cannot be cancelled. */
 export function inScope(): boolean {

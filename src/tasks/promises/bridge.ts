@@ -2,7 +2,7 @@
 import { cancellationBehind } from "../../core/cancellation/shapes.ts";
 import { copyContext } from "../../core/context.ts";
 import { Coroutine } from "../../core/coroutine.ts";
-import { callInScope, currentScope } from "../../core/current.ts";
+import { callInScope, currentScope, inheritedScope } from "../../core/current.ts";
 import { requireFunction } from "../../base/errors.ts";
 import { Scope } from "../../core/scope.ts";
 import { refuseGeneratorFunction } from "../../core/work.ts";
@@ -16,14 +16,11 @@ export function currentSignal(): AbortSignal {
 }
 
 /**
- * Whether `error` is a `CancelledError`, or what a library made of `currentSignal()` aborting: an `AbortError`, axios's
- * `CanceledError`, or an error that has one of those as its cause. Rethrow those.
+ * Whether `error` is a `CancelledError`, has one anywhere in its chain of `cause`s, or is an `AggregateError` of nothing
+ * else. Rethrow those. A `TimeoutError` is not one, nor is the `AbortError` of a signal of your own.
  */
 export function isCancellation(error: unknown): boolean {
-  const scope = currentScope().nearestOpen();
-  const cancelled = cancellationBehind(error, scope);
-  if (cancelled !== undefined && scope?.cancellation?.explains(cancelled) === true) scope.cancellation.caughtHere();
-  return cancelled !== undefined;
+  return cancellationBehind(error, inheritedScope()?.nearestOpen()) !== undefined;
 }
 
 /**

@@ -1,5 +1,6 @@
 /** Foreign promises and iterables as library waits. */
 import { Awaitable } from "../../core/awaitable.ts";
+import { tieToScope } from "../../core/cancellation/scope-signal.ts";
 import { warnIfDropped } from "../../core/cancellation/watchdog.ts";
 import { type Coroutine, alwaysStarted, withBody } from "../../core/coroutine.ts";
 import { callInScope, currentScope } from "../../core/current.ts";
@@ -77,7 +78,9 @@ function* call<T>(start: (signal: AbortSignal) => PromiseLike<T> | T, discard: D
   if (currentStrand().mustRefuse) yield* refusal();
   const controller = new AbortController();
   const result = start(controller.signal);
-  return isThenable(result) ? yield* follow(result, discard, (reason) => controller.abort(reason)) : result;
+  const value = isThenable(result) ? yield* follow(result, discard, (reason) => controller.abort(reason)) : result;
+  tieToScope(controller, value, currentStrand().scope.nearestOpen());
+  return value;
 }
 
 /** An iterator, and the way to end it in the middle of a step. */
@@ -171,7 +174,8 @@ class CancellableIterator<T> implements AsyncIterableIterator<T> {
  * that with an `AbortSignal` of its own. Given an async iterable, it gives the same items, and each step is such a wait.
  *
  * If cancelled: throws `CancelledError` at once, and aborts the signal or ends the iterable. A promise runs on. An
- * error that comes later is dropped, and a result goes to `discard`.
+ * error that comes later is dropped, and a result goes to `discard`. The signal also aborts if the scope is cancelled
+ * after the call has resolved, which closes a stream that the call opened.
  */
 export function cancellable<T>(promise: PromiseLike<T>, options?: CancellableOptions<T> | null): Coroutine<T>;
 export function cancellable<T>(

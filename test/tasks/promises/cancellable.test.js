@@ -24,7 +24,7 @@ simTest(
     ]);
     assert.deepEqual(
       signals.map((signal) => signal.reason?.name),
-      [undefined, "CancelledError"],
+      ["CancelledError", "CancelledError"],
     );
     assert.equal(await cancellable(() => 5), 5);
     await assert.rejects(cancellable(assert.fail.bind(null, "thrown")), /thrown/);

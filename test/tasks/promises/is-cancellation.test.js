@@ -47,7 +47,7 @@ simTest("an error that only resembles a cancellation is kept", async () => {
   const errors = [
     circular,
     Object.defineProperty({}, "name", { get: assert.fail }),
-    new Error("cleanup failed", { cause: new aio.CancelledError() }),
+    new Error("cleanup failed", { cause: new aio.TimeoutError("late", { cause: new aio.CancelledError() }) }),
     new axios.CanceledError("somebody else's", { signal: AbortSignal.abort() }),
   ];
   for (const error of errors) {

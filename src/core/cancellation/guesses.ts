@@ -1,0 +1,316 @@
+/**
+ * Every guess about a cancellation whose delivery cannot be proved. There are three:
+ *
+ * 1. *The main line has it*, if that resumes just after a promise was rejected by it. Delivery is then assumed.
+ * 2. *A wait is cleanup*, and is spared, if it is made by a line that the cancellation has reached. That line is
+ *    followed from `await` to `await`.
+ * 3. *An `AbortError` that gives no reason is this cancellation*, if the scope's signal rejected a promise with one.
+ *
+ * What a wrong guess costs. If 1 or 2 says yes wrongly, the main line is cancelled up to 10 s late, or at the end of
+ * its grace, and its scope still ends cancelled; in a request, a line that was freed by the failure of another runs on.
+ * If they say no wrongly, one wait of a cleanup is cancelled too. If 3 is wrong, an `AbortError` with no cause is taken
+ * for the cancellation, or the scope fails with it. None can lose a cancellation, or give one to another scope.
+ *
+ * Code is watched for a *moment*: the ticks and microtasks that follow an event. No guess looks at a function's name or
+ * its place in the source.
+ */
+import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
+import { afterMicrotasks, realTime } from "../../scheduler/clock.ts";
+import { inheritedScope, outsideScopes } from "../current.ts";
+import type { Scope } from "../scope.ts";
+import type { Cancellation } from "./cancellation.ts";
+import type { Cause } from "./cause.ts";
+import {
+  engineTraces,
+  isLastOfLine,
+  isMainLine,
+  isResumedFunction,
+  isThrownIntoGenerator,
+  traceHere,
+} from "./main-line.ts";
+import { hasPromiseEvents, listenToPromises, type PromiseListener, rejectionOf } from "./promise-events.ts";
+import { afterAftermath } from "./quiet.ts";
+import { watch } from "./watchdog.ts";
+
+/** Seconds that cleanup may take on a guess. */
+export const BENEFIT_OF_DOUBT = 10;
+/** A poller that is chained by callbacks begins again each time that it is cancelled. After so many waits, it is spared. */
+const MOST_WAITS_REACHED = 1000;
+/** A moment takes a stack trace for, or keeps, no more promises than this. */
+const MOST_PROMISES = 200;
+
+function isTraceable(scope: Scope): boolean {
+  return scope.hasMainLine && engineTraces();
+}
+
+interface Links {
+  /** What each promise that was made in the moment follows. */
+  readonly parents: Map<Promise<unknown>, Promise<unknown>>;
+  /** What resumed the running code, or the latest code for which that is known. */
+  awaited: Promise<unknown> | undefined;
+  /** The promises of functions that have ended, and that the main line was awaiting before the moment. */
+  readonly ended: Promise<unknown>[];
+}
+
+class Moment {
+  readonly cause: Cause;
+  /** Whether the code that runs is a line that the cancellation has reached. */
+  cleanupRuns = false;
+  /** Set if it began while the scope's code was running. That may go on for any reason, so it must show why it does. */
+  readonly links: Links | undefined;
+  /** Whether it began with the scope's signal. */
+  bySignal = false;
+  tracesLeft = MOST_PROMISES;
+  #rejected = false;
+  /** Settled, and not yet looked at. */
+  readonly #promises: Promise<unknown>[] = [];
+
+  constructor(cause: Cause, links: Links | undefined) {
+    this.cause = cause;
+    this.links = links;
+  }
+
+  note(promise: Promise<unknown>): void {
+    if ((this.bySignal || !this.#rejected) && this.#promises.length < MOST_PROMISES) this.#promises.push(promise);
+  }
+
+  noteRejection(): void {
+    this.#rejected = true;
+  }
+
+  /** Whether the running code may have been resumed by a promise that the cancellation has rejected. */
+  followsRejection(): boolean {
+    const { links } = this;
+    if (links === undefined) return this.sawRejection();
+    return [links.awaited, ...links.ended].some((promise) => promise && rejectionOf(promise) !== undefined);
+  }
+
+  sawRejection(): boolean {
+    for (const promise of this.#promises.splice(0)) {
+      const rejection = rejectionOf(promise);
+      if (rejection !== undefined) this.#rejected = true;
+      if (rejection === "aborted" && this.bySignal) abortedWithoutReason.add(promise).add(this.cause);
+    }
+    return this.#rejected;
+  }
+}
+
+const moments = new Map<Cancellation, Moment>();
+/** What each cleanup is waiting for: the promises that its `await`s and `then`s made. */
+const followed = new Map<Cancellation, { readonly promises: Set<Promise<unknown>>; readonly since: number }>();
+const followers = new WeakMap<Promise<unknown>, Cancellation>();
+/** Promises that a scope's signal rejected with no reason, and the causes of those aborts. */
+const abortedWithoutReason = new WeakSet<object>();
+let stopListening: (() => void) | undefined;
+let sweepArmed = false;
+
+/** Whether any code is being watched. If not, `isCleanup` is false. */
+export function guessing(): boolean {
+  return moments.size > 0;
+}
+
+function listenIfNeeded(): void {
+  if (moments.size + followed.size > 0) return void (stopListening ??= listenToPromises(listener));
+  stopListening?.();
+  stopListening = undefined;
+}
+
+function openMoment(cancellation: Cancellation, closed?: () => void, links?: Links): Moment {
+  const moment = new Moment(cancellation.cause, links);
+  const close = (): void => {
+    if (moment.bySignal) moment.sawRejection();
+    if (moments.get(cancellation) === moment) moments.delete(cancellation);
+    listenIfNeeded();
+    closed?.();
+  };
+  outsideScopes(() => afterAftermath(close));
+  moments.set(cancellation, moment);
+  listenIfNeeded();
+  return moment;
+}
+
+/** What happens to an outer scope's signal can resume the code of an inner one. */
+function momentOf(cancellation: Cancellation | undefined): Moment | undefined {
+  return cancellation && (moments.get(cancellation) ?? momentOf(cancellation.outer));
+}
+
+function cancellationHere(): Cancellation | undefined {
+  return inheritedScope()?.nearestOpen()?.cancellation;
+}
+
+/** Whatever runs after the outermost function of a line has been started or freed by that line, and is no part of it. */
+function endCleanupSoon(moment: Moment): void {
+  queueMicrotask(() => (moment.cleanupRuns = false));
+}
+
+/** Code of the scope is running, and is about to wait or to take a signal. Makes guesses 1 and 2. */
+export function isCleanup(cancellation: Cancellation): boolean {
+  const moment = momentOf(cancellation);
+  if (moment === undefined || !cancellation.pending || cancellation.overdue) return false;
+  const { scope } = cancellation;
+  if (!isTraceable(scope)) return moment.cleanupRuns || moment.followsRejection();
+  const trace = traceHere(scope);
+  if (isMainLine(trace, scope) || isThrownIntoGenerator(trace)) {
+    if (moment.cleanupRuns || moment.followsRejection()) cancellation.assumeDelivered();
+    return false;
+  }
+  if (!moment.cleanupRuns) return cancellation.waitsReached > MOST_WAITS_REACHED;
+  if (isLastOfLine(trace)) endCleanupSoon(moment);
+  return true;
+}
+
+/** As `isCleanup`, for a library wait, which is then spared. */
+export function sparesWait(cancellation: Cancellation): boolean {
+  if (!isCleanup(cancellation)) return false;
+  if (cancellation.scope.hasMainLine) cancellation.repeatAfter(BENEFIT_OF_DOUBT);
+  return true;
+}
+
+/**
+ * Whether a call of another package that is made now must be refused. Such a call may come by way of callbacks that
+ * cannot be followed, and refusing a cleanup's does harm. So it goes through while any cleanup is under way.
+ */
+export function refusesCall(cancellation: Cancellation): boolean {
+  if (isCleanup(cancellation) || !cancellation.pending) return false;
+  const { scope } = cancellation;
+  return !followed.has(cancellation) || (isTraceable(scope) && isMainLine(traceHere(scope), scope));
+}
+
+function follow(promise: Promise<unknown>, cancellation: Cancellation): void {
+  if (!followed.has(cancellation)) followed.set(cancellation, { promises: new Set(), since: realTime() });
+  followed.get(cancellation)!.promises.add(promise);
+  followers.set(promise, cancellation);
+  armSweep();
+}
+
+/** Gives the cancellation that was following it. */
+function unfollow(promise: Promise<unknown>): Cancellation | undefined {
+  const cancellation = followers.get(promise);
+  const promises = cancellation && followed.get(cancellation)?.promises;
+  if (promises?.delete(promise) !== true) return undefined;
+  if (promises.size === 0) followed.delete(cancellation!);
+  return cancellation;
+}
+
+export function stopFollowing(cancellation: Cancellation): void {
+  if (followed.size > 0 && followed.delete(cancellation)) queueMicrotask(listenIfNeeded);
+}
+
+/** A promise may never settle, and must not keep the hooks on for good. */
+function armSweep(): void {
+  if (sweepArmed) return;
+  sweepArmed = true;
+  const sweep = (): void => {
+    sweepArmed = false;
+    const oldest = realTime() - BENEFIT_OF_DOUBT;
+    for (const [cancellation, { since }] of followed) if (since < oldest) stopFollowing(cancellation);
+    if (followed.size > 0) armSweep();
+  };
+  outsideScopes(() => setTimeout(sweep, 1000).unref());
+}
+
+/** The promises that a hook makes itself are no events. */
+let inHook = false;
+
+function hook<Args extends unknown[]>(handle: (...args: Args) => void): (...args: Args) => void {
+  return (...args) => {
+    if (inHook) return;
+    inHook = true;
+    try {
+      handle(...args);
+    } catch {
+      // The stack may be all but full. An error here would end the process, and a missed event only cancels.
+    } finally {
+      inHook = false;
+    }
+  };
+}
+
+const listener: PromiseListener = {
+  init: hook((promise, parent) => {
+    const cancellation = moments.size > 0 ? cancellationHere() : undefined;
+    const moment = momentOf(cancellation);
+    if (moment === undefined || moment.tracesLeft-- <= 0) return;
+    if (isCleanup(cancellation!) && parent !== undefined) follow(promise, cancellation!);
+    // `Promise.reject` makes one that is settled from the start.
+    if (parent === undefined) moment.note(promise);
+    else moment.links?.parents.set(promise, parent);
+  }),
+  settled: hook((promise) => {
+    if (followed.size > 0) unfollow(promise);
+    if (moments.size === 0) return;
+    const cancellation = cancellationHere();
+    const moment = momentOf(cancellation);
+    if (moment === undefined) return signalMoment?.note(promise);
+    moment.note(promise);
+    const { scope } = cancellation!;
+    const traceable = isTraceable(scope);
+    if (!((moment.cleanupRuns && traceable) || moment.links) || moment.tracesLeft-- <= 0) return;
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
+    const trace = traceHere(scope, listener.settled);
+    if (moment.cleanupRuns && traceable && isLastOfLine(trace)) endCleanupSoon(moment);
+    if (isResumedFunction(trace) && (!traceable || isMainLine(trace, scope))) moment.links?.ended.push(promise);
+  }),
+  before: hook((promise) => {
+    for (const { links } of moments.values())
+      if (links?.parents.has(promise)) links.awaited = links.parents.get(promise);
+    const cancellation = followed.size > 0 ? unfollow(promise) : undefined;
+    if (cancellation !== undefined) (moments.get(cancellation) ?? openMoment(cancellation)).cleanupRuns = true;
+  }),
+};
+
+/**
+ * A wait that `cancellation` has reached, or spared, is over, and is not known to be the main line's. Calls `settle` to
+ * resume its line, which `awaited` says has an async function in it. Nothing else may run until `done`.
+ */
+export function watchAfterWait(
+  cancellation: Cancellation,
+  { thrown, awaited }: { thrown: boolean; awaited: boolean },
+  settle: (awaited: boolean) => void,
+  done: () => void,
+): void {
+  // In a tick of its own, so that the first microtask of the moment is the line's.
+  afterMicrotasks(() => {
+    settle(awaited);
+    if (!cancellation.pending) return done();
+    const moment = openMoment(cancellation, done);
+    moment.cleanupRuns = true;
+    if (thrown) moment.noteRejection();
+    if (isTraceable(cancellation.scope) && !(awaited && hasPromiseEvents())) endCleanupSoon(moment);
+    watch(cancellation);
+  });
+}
+
+/** The moment that began with a signal's listeners. Those run in the scope of whoever cancelled, or in none. */
+let signalMoment: Moment | undefined;
+
+/** Calls `dispatch`, which runs the listeners of signals. Nothing else may run until `done`. */
+export function watchListeners(cancellation: Cancellation, dispatch: () => void, done: () => void): void {
+  signalMoment = openMoment(cancellation, () => ((signalMoment = undefined), done()));
+  signalMoment.bySignal = true;
+  dispatch();
+}
+
+/** Code has looked at the scope's aborted signal, as a call does that is about to reject with its reason. */
+export function watchAfterRead(cancellation: Cancellation): void {
+  if (moments.has(cancellation) || cancellation.overdue || !cancellation.pending) return;
+  openMoment(cancellation, undefined, { parents: new Map(), awaited: undefined, ended: [] }).bySignal = true;
+}
+
+/** An error of `cancellation`'s, or one that comes with it, is being thrown into code that is not at a wait. */
+export function watchAfterThrow(cancellation: Cancellation): void {
+  watchAfterRead(cancellation);
+  const moment = moments.get(cancellation);
+  if (moment !== undefined && !isTraceable(cancellation.scope)) moment.cleanupRuns = true;
+}
+
+/** Guess 3, for the scope of `cancellation`. */
+export function lostItsReason(cancellation: Cancellation): boolean {
+  momentOf(cancellation)?.sawRejection();
+  return !hasPromiseEvents() || abortedWithoutReason.has(cancellation.cause);
+}
+
+/** Guess 3, for a rejection that nothing handled, whose scope may have ended. */
+export function wasAbortedWithoutReason(promise: unknown): boolean {
+  return abortedWithoutReason.has(promise as object);
+}

@@ -1,0 +1,94 @@
+import type { Cause } from "../core/cancellation/cause.ts";
+import { whenQuiet } from "../core/cancellation/quiet.ts";
+import { Place } from "../core/reports/places.ts";
+import type { Timer } from "../scheduler/timer-heap.ts";
+import { BlockScope } from "./block-scope.ts";
+
+export interface TimeoutSettings {
+  readonly name: string | undefined;
+  /** In seconds. */
+  readonly grace: number | undefined;
+}
+
+interface Expiry {
+  readonly cause: Cause;
+  /** Where the body stood. */
+  readonly place: Place;
+  /** What a simulation has to add to the error. */
+  readonly remark: string;
+}
+
+class Alarm implements Timer {
+  readonly deadline: number;
+  serial = 0;
+  heapIndex = -1;
+  readonly setAt: number;
+  readonly #scope: TimeoutScope;
+
+  constructor(scope: TimeoutScope, deadline: number, now: number) {
+    this.#scope = scope;
+    this.deadline = deadline;
+    this.setAt = now;
+    if (deadline <= now) scope.loop.scheduler.enqueue(this);
+    else scope.loop.scheduler.addTimer(this);
+  }
+
+  run(): void {
+    const scope = this.#scope;
+    if (!scope.open || scope.driver?.parked === true) return scope.ring(this);
+    // An async body may be on its way out with a result, such as a connection, that would then be dropped.
+    whenQuiet(scope.loop.scheduler, (done) => (scope.ring(this), done()));
+  }
+}
+
+/** The scope of a `timeout`. Its alarm rings at the deadline, and once more at the end of a grace. */
+export class TimeoutScope extends BlockScope {
+  /** The deadline, on the loop's clock. */
+  when: number | undefined = undefined;
+  expiry: Expiry | undefined = undefined;
+  readonly #grace: number | undefined;
+  #alarm: Alarm | undefined = undefined;
+
+  constructor({ name, grace }: TimeoutSettings) {
+    super(name === undefined ? "a timeout" : `the timeout "${name}"`);
+    this.#grace = grace;
+  }
+
+  schedule(when: number | undefined, now: number): void {
+    this.when = when;
+    this.#setAlarm(when, now);
+  }
+
+  /** Without a grace, a deadline whose cancellation was taken back can do no more. */
+  override deadline(): number {
+    const refused = this.expiry !== undefined && this.requests === 0 && this.#grace === undefined;
+    return refused ? Infinity : (this.when ?? Infinity);
+  }
+
+  override expireIfDue(): void {
+    const due = this.expiry === undefined && this.loop.scheduler.clock.now() > (this.when ?? Infinity);
+    if (due) this.ring(this.#alarm!);
+  }
+
+  ring(alarm: Alarm): void {
+    if (alarm !== this.#alarm) return;
+    if (this.expiry !== undefined) return this.cancelFor({ ...this.expiry.cause, overdue: true });
+    const { loop, task } = this;
+    const cause = this.newCause("timeout", this.#grace);
+    const place = new Place(this);
+    const remark = loop.witness?.timedOut(task?.label() ?? "a callback", alarm.deadline - alarm.setAt) ?? "";
+    this.expiry = { cause, place, remark };
+    this.#setAlarm(Number.isFinite(this.#grace) ? cause.at + this.#grace! : undefined, cause.at);
+    this.cancelFor(cause);
+  }
+
+  override leave(): void {
+    this.#setAlarm(undefined, 0);
+    super.leave();
+  }
+
+  #setAlarm(when: number | undefined, now: number): void {
+    if (this.#alarm !== undefined) this.loop.scheduler.removeTimer(this.#alarm);
+    this.#alarm = when === undefined ? undefined : new Alarm(this, when, now);
+  }
+}
