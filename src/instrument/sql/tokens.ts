@@ -18,6 +18,8 @@ function isWordPart(code: number): boolean {
 }
 
 export class Tokens {
+  /** Where the latest token began. */
+  start = 0;
   readonly #text: string;
   readonly #isPostgresql: boolean;
   readonly #hasEscapes: boolean;
@@ -34,7 +36,7 @@ export class Tokens {
   next(): string {
     this.#skipBlanks();
     const text = this.#text;
-    const start = this.#at;
+    const start = (this.start = this.#at);
     if (start >= text.length) return "";
     const first = text[start]!;
     if (first === "'" || (first === '"' && !this.#isPostgresql)) {
