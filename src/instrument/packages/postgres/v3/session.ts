@@ -1,0 +1,288 @@
+/**
+ * Stands between the pool and one of its connections, and decides when each statement is written.
+ *
+ * The pool reopens a connection as the same object, and a lease goes on using that whoever has it by then. So a
+ * connection is never closed from here while it is leased.
+ */
+import type net from "node:net";
+import { queueMicrotask, setImmediate } from "../../../../base/real-timers.ts";
+import { outsideScopes } from "../../../base/scopes.ts";
+import type { Backend } from "../../../sql/postgresql-cancel.ts";
+import type { Session } from "../driver.ts";
+import { ownQuery } from "../own-query.ts";
+import { type PoolOptions, routeOf } from "../route.ts";
+import { endingOf, failOnSuccess, rollbackFor, rolledBackError } from "../transaction.ts";
+import { type Connection, type Lease, type Query3, replaceText, TICKET } from "./internals.ts";
+
+/** After an error, the package puts the next result's rows after a gap, until some statement has completed. */
+const RESETS_ROW_COUNT = "SELECT";
+const MOST_LOOKS_FOR_SOCKET = 20;
+
+const sessions = new WeakMap<Connection, Session3>();
+
+/** Call it while the connection is writing a query. */
+export function sessionOf(connection: Connection): Session3 {
+  let session = sessions.get(connection);
+  if (session === undefined) sessions.set(connection, (session = new Session3(connection)));
+  return session;
+}
+
+interface Waiting {
+  readonly query: Query3;
+  /** The lease under which it came, or `"own"` for one of this file's. */
+  readonly lease: Lease | null | "own";
+}
+
+/** What lasts from one opening of the connection until it closes. */
+class Life {
+  socket: net.Socket | undefined = undefined;
+  looksForSocket = 0;
+  backend: Backend | undefined = undefined;
+  /** Whether a statement is in flight, and whether another may be written behind it. */
+  load: "idle" | "shared" | "full" = "full";
+  /** The query in flight, if that can be cancelled. */
+  latest: Query3 | undefined = undefined;
+  /** While it is held. */
+  onClose: (() => void) | undefined = undefined;
+  isSpoilt = false;
+  isRetiring = false;
+  isLeaseEnding = false;
+  isClosing = false;
+}
+
+export class Session3 implements Session {
+  readonly #connection: Connection;
+  readonly #execute: Connection["execute"];
+  readonly #waiting: Waiting[] = [];
+  #life = new Life();
+  #lease: Lease | null;
+  #options: PoolOptions | undefined = undefined;
+  /** What this file's own queries are made like. */
+  #model: Query3 | undefined = undefined;
+  #wasCutOff = false;
+
+  constructor(connection: Connection) {
+    const { execute, connect } = connection;
+    let { onclose } = connection;
+    this.#connection = connection;
+    this.#execute = execute;
+    this.#lease = connection.reserved ?? null;
+    this.#life.load = "shared";
+    connection.execute = (query) => this.#submit(query);
+    connection.connect = (query) => outsideScopes(() => connect("reserve" in query ? query : this.#firstQuery(query)));
+    const onIdle = Object.assign(() => this.#onIdle(), { release: true });
+    const onClose = (error: Error): void => (this.#onClose(error), onclose?.(error));
+    Object.defineProperties(connection, {
+      reserved: {
+        get: () => (this.#takesNextTurn() ? onIdle : this.#lease),
+        set: (lease: Lease | null) => this.#setLease(lease),
+      },
+      onclose: { get: () => onClose, set: (listener: Connection["onclose"]) => (onclose = listener) },
+    });
+  }
+
+  get backend(): Backend {
+    return this.#life.backend!;
+  }
+
+  get isOnlyOne(): boolean {
+    return this.#options!.max === 1;
+  }
+
+  /** The connection has written a query that can be cancelled, perhaps as its first, which does not pass here. */
+  wrote(query: Query3): void {
+    const ticket = query[TICKET]!;
+    if (ticket.session !== this) Object.assign(ticket, { session: this, lease: this.#lease });
+    Object.assign(this.#life, { load: "full", latest: query });
+    if (ticket.isWithdrawn) this.spoil(query);
+  }
+
+  wantsSocket(): boolean {
+    return this.#life.socket === undefined && this.#life.looksForSocket++ < MOST_LOOKS_FOR_SOCKET;
+  }
+
+  socketTaker(): (socket: net.Socket) => void {
+    const life = this.#life;
+    return (socket) => void (life.socket ??= socket);
+  }
+
+  running(query: Query3, options: PoolOptions): Session {
+    const life = this.#life;
+    this.#options = options;
+    this.#model ??= Object.assign(ownQuery(query, "").query as Query3, { handler() {} });
+    const { socket } = life;
+    // Without its socket, there is no telling which of several hosts it has.
+    const [host, port] = options.host.length === 1 ? [options.host[0], options.port[0]] : [];
+    const { servername } = (socket ?? {}) as { servername?: string };
+    if (life.backend === undefined || (socket !== undefined && life.backend.route.localPort !== socket.localPort)) {
+      life.backend = {
+        route: routeOf(options, { host: servername || host, port, socket }),
+        processId: query.state!.pid,
+        secretKey: query.state!.secret,
+        selectText: (text) => (life === this.#life ? this.#writeOwn(text) : Promise.reject(new Error("it has closed"))),
+      };
+    }
+    return this;
+  }
+
+  remove(query: Query3): boolean {
+    const index = this.#waiting.findIndex((waiting) => waiting.query === query);
+    if (index >= 0) this.#waiting.splice(index, 1);
+    return index >= 0;
+  }
+
+  spoil(query: Query3): void {
+    const { afterBegin, lease } = query[TICKET]!;
+    if (!afterBegin && (lease === null || lease.release === true)) return;
+    this.#model ??= Object.assign(ownQuery(query, "").query as Query3, { handler() {} });
+    this.#life.isSpoilt = true;
+    if (lease !== null && lease !== this.#lease) this.#rollBackAbandoned();
+  }
+
+  /** Call it before the failed query's last answer has been dealt with. */
+  resetRowCount(failed: Query3): void {
+    if (this.#life.latest !== failed) return;
+    this.#waiting.unshift({ query: ownQuery(failed, RESETS_ROW_COUNT).query as Query3, lease: "own" });
+  }
+
+  hold(onClose: () => void): void {
+    this.#life.onClose = onClose;
+  }
+
+  release(): void {
+    const life = this.#life;
+    life.onClose = undefined;
+    if (this.#mustClose()) this.#close();
+    // Its answer also sets the package going again.
+    else void this.#writeOwn(RESETS_ROW_COUNT);
+  }
+
+  retire(): void {
+    this.#life.isRetiring = true;
+  }
+
+  discard(): void {
+    this.retire();
+    if (this.#mustClose()) this.#close();
+  }
+
+  #mustClose(): boolean {
+    return this.#life.isRetiring && (this.#lease === null || this.#life.isLeaseEnding);
+  }
+
+  /** The package reads `reserved` when the connection has become idle, to find out whose turn it is. */
+  #takesNextTurn(): boolean {
+    const life = this.#life;
+    life.latest = undefined;
+    if (life.isClosing) return false;
+    if (life.onClose !== undefined || this.#waiting.length > 0 || this.#mustClose()) return true;
+    life.load = "idle";
+    return false;
+  }
+
+  #onIdle(): void {
+    this.#life.load = "idle";
+    this.#proceed();
+  }
+
+  #proceed(): void {
+    if (this.#life.onClose !== undefined) return;
+    if (this.#mustClose()) return void (this.#life.load === "idle" && this.#close());
+    while (this.#waiting.length > 0 && this.#mayWrite(this.#waiting[0]!.query)) {
+      const { query } = this.#waiting.shift()!;
+      this.#write(query);
+      if (this.#life.load === "idle") void this.#writeOwn("", query);
+    }
+  }
+
+  #mayWrite(query: Query3): boolean {
+    const life = this.#life;
+    if (life.onClose !== undefined || this.#mustClose()) return false;
+    const isIsolated = query[TICKET] !== undefined;
+    return life.load === "idle" || (!isIsolated && life.load === "shared");
+  }
+
+  #submit(query: Query3): unknown {
+    const ticket = query[TICKET];
+    if (ticket !== undefined) Object.assign(ticket, { session: this, lease: this.#lease });
+    if (this.#waiting.length === 0 && this.#mayWrite(query)) return this.#write(query);
+    this.#waiting.push({ query, lease: this.#lease });
+    return false;
+  }
+
+  #write(query: Query3): unknown {
+    const life = this.#life;
+    const ending = life.isSpoilt || life.isRetiring ? endingOf(query) : undefined;
+    if (ending === "commit" && life.isSpoilt) {
+      replaceText(query, rollbackFor(query));
+      failOnSuccess(query, rolledBackError());
+    }
+    if (ending !== undefined) life.isSpoilt = false;
+    if (ending !== undefined && ending !== "begin" && this.#lease?.release !== true)
+      life.isLeaseEnding = life.isRetiring;
+    const hasRoom = this.#execute(query);
+    // A query that the package turns away, with nothing written, is never answered.
+    if (hasRoom) life.load = query[TICKET] !== undefined && query.state !== null ? "full" : "shared";
+    else if (query.state !== null) life.load = "full";
+    return hasRoom;
+  }
+
+  #writeOwn(text: string, model: Query3 = this.#model!): Promise<string> {
+    const { query, answer } = ownQuery(model, text);
+    this.#life.load = "shared";
+    this.#execute(query as Query3);
+    return answer;
+  }
+
+  /** `reserve` gives its connection back whatever state it is in. */
+  #setLease(lease: Lease | null): void {
+    const wasReleased = lease === null && this.#lease?.release === true;
+    const life = this.#life;
+    this.#lease = lease;
+    if (!wasReleased) return;
+    if (life.isRetiring) setImmediate(() => life === this.#life && this.#proceed());
+    else if (life.isSpoilt) this.#rollBackAbandoned();
+  }
+
+  #rollBackAbandoned(): void {
+    const life = this.#life;
+    life.isSpoilt = false;
+    this.#waiting.unshift({ query: ownQuery(this.#model!, "ROLLBACK").query as Query3, lease: "own" });
+    // The lease is also taken away as the connection closes.
+    queueMicrotask(() => life === this.#life && this.#proceed());
+  }
+
+  #close(): void {
+    const life = this.#life;
+    if (life.isClosing) return;
+    life.isClosing = true;
+    this.#wasCutOff = true;
+    this.#lease = null;
+    if (life.load === "idle") this.#connection.end();
+    else if (life.socket !== undefined) life.socket.destroy();
+    else this.#connection.terminate();
+  }
+
+  #onClose(error: Error): void {
+    const { onClose, isClosing } = this.#life;
+    this.#life = new Life();
+    // Or `sql.end()` would wait for the statement's answer.
+    if (isClosing) this.#connection.terminate();
+    onClose?.();
+    for (const { query, lease } of this.#waiting.splice(0)) {
+      if (lease === null) queueMicrotask(() => query.handler(query));
+      else query.reject(error);
+    }
+  }
+
+  /** The gap in the rows outlasts the connection. It does no harm to the package's own first query, if there is one. */
+  #firstQuery(query: Query3): Query3 {
+    const needsReset = this.#wasCutOff && !this.#options!.fetch_types;
+    this.#wasCutOff = false;
+    if (!needsReset) return query;
+    const reset = ownQuery(this.#model!, RESETS_ROW_COUNT);
+    this.#submit(query);
+    reset.answer.catch((error) => this.remove(query) && query.reject(error));
+    return reset.query as Query3;
+  }
+}

@@ -1,0 +1,89 @@
+import type { Patches } from "../../../base/patches.ts";
+import type { Driver, Session } from "../driver.ts";
+import type { History } from "../history.ts";
+import type { Factory } from "../reach.ts";
+import { FAILING_STATEMENT, rollbackFor } from "../transaction.ts";
+import { guardOf, neverWrite } from "./guard.ts";
+import { type Connection, ownerOf, type Query4 } from "./internals.ts";
+import { watchLeaseWaits } from "./lease-waits.ts";
+import { Session4 } from "./session.ts";
+
+/** The pool gives a query that is `alone` an idle connection, and writes nothing behind it. It also sets the flag. */
+const ALWAYS_ALONE: PropertyDescriptor = { get: () => true, set() {}, enumerable: true, configurable: true };
+
+/** Calls `see` just before the query is given to a connection. */
+function beforeConnection(query: Query4, see: (connection: Connection) => void): void {
+  const set = (value: Connection): void => {
+    Object.defineProperty(query, "connection", { value, writable: true });
+    see(value);
+  };
+  Object.defineProperty(query, "connection", { get: () => undefined, set });
+}
+
+export class Driver4 implements Driver {
+  /** The queries of a pool's one connection that follow a BEGIN of the program's own. */
+  readonly #afterBegin = new WeakSet<Query4>();
+
+  constructor(factory: Factory, patches: Patches) {
+    watchLeaseWaits(factory, patches);
+  }
+
+  enter({ handler: { options } }: Query4): object | undefined {
+    // Only the private pools of `listen` and `subscribe` have this option.
+    return options === undefined || options.no_subscribe ? undefined : options;
+  }
+
+  prepare(query: Query4, history: History, isolated: boolean): void {
+    if (!isolated) return;
+    // The parts of a batch are answered together, so none may wait for the one before it.
+    Object.defineProperty(query.parts?.at(-1) ?? query, "alone", ALWAYS_ALONE);
+    if (history.afterBegin && query.handler.options.max === 1) this.#afterBegin.add(query);
+  }
+
+  withdraw(query: Query4): boolean {
+    const { connection } = query;
+    if (connection !== undefined) {
+      const waiting = connection.pending.find((exchange) => ownerOf(exchange) === query);
+      if (waiting === undefined || connection.sent.some((exchange) => ownerOf(exchange) === query)) return false;
+      neverWrite(waiting, new Error("the query was withdrawn"));
+      guardOf(connection).spoil(connection.pending.indexOf(waiting) + 1);
+      return true;
+    }
+    if (this.#afterBegin.has(query)) {
+      // It keeps its place in the queue, so that the transaction is spoilt before its COMMIT comes.
+      beforeConnection(query, (reached) => guardOf(reached).replace(query, FAILING_STATEMENT).spoil());
+      return true;
+    }
+    // A query that cannot be built fails in the pool at once, and on a leased connection in its turn.
+    (query.parts?.[0] ?? query).build = () => {
+      throw new Error("the query was withdrawn");
+    };
+    beforeConnection(query, (reached) => guardOf(reached).spoil());
+    if (query.executed) query.handler.cancel(query);
+    return true;
+  }
+
+  rollBackInstead(query: Query4): void {
+    beforeConnection(query, (reached) => guardOf(reached).replace(query, rollbackFor(query)));
+  }
+
+  sessionOf(query: Query4): Session | undefined {
+    const connection = query.connection!;
+    const { sent, pending, lease } = connection;
+    const isAlone = sent.length > 0 && sent.every((exchange) => ownerOf(exchange) === query);
+    // Closing the connection would fail whatever waits on it. Under a lease, that is the same holder's.
+    const mayWait = pending.every((exchange) => lease !== null && ownerOf(exchange) !== query);
+    if (!isAlone || !mayWait || connection.closed !== null) return undefined;
+    // Or the package would take the stop for a stale plan, and send the statement again.
+    query.cancelled = true;
+    return new Session4(connection, query);
+  }
+
+  spoilTransaction({ connection }: Query4): void {
+    if (connection !== undefined) guardOf(connection).spoil(0);
+  }
+
+  followCopy(query: Query4): void {
+    query.settled = false;
+  }
+}
