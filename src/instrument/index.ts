@@ -11,6 +11,8 @@ export interface InstrumentOptions {
   pg?: object | null;
   /** The package `tarn`, which is Knex's pool. */
   tarn?: object | null;
+  /** Any `PrismaClient` that has been constructed, which stands for all. Give `pg` too. */
+  prisma?: object | null;
   /** The package `postgres`. */
   postgres?: object | null;
   /** The package `mysql2`. */

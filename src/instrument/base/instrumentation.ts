@@ -4,6 +4,8 @@ import type { Patches } from "./patches.ts";
 export interface Instrumentation {
   /** On npm. */
   readonly name: string;
+  /** The CommonJS file whose exports are wanted, where that is not the package's main one. */
+  readonly entry?: string;
   /** The versions whose source has been read and tested: `from` or later, and earlier than `below`. */
   readonly versions: { readonly from: string; readonly below: string };
   /**

@@ -33,6 +33,7 @@ export const ES_MODULES: Readonly<Record<string, Readonly<Record<string, string>
 export const FINGERPRINTS: Readonly<Record<OptionName, readonly string[]>> = {
   pg: ["You cannot reuse~ a client", "Client was passed a null~ or undefined query"],
   tarn: ["Tarn: opt.create~ function", "Tarn: opt.max is~ smaller"],
+  prisma: ["prisma-client-~request", "Concurrent nested transactions~ are not supported"],
   postgres: ["Query not called as a~ tagged template", "UNDEFINED~_VALUE"],
   mysql2: ["got packets out~ of order", "Unexpected packet while no~ commands"],
   ioredis: ["Connection in subscriber~ mode", "enableOfflineQueue options~ is false"],

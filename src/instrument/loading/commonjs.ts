@@ -17,6 +17,8 @@ export function supportedPackageOf(file: string): Installed | undefined {
 
 /** By its name where it has `exports`, which its `main` need not agree with. */
 function mainFile({ folder, name }: Installed, require: NodeJS.Require): string {
+  const { entry } = instrumentationOf(name)!;
+  if (entry !== undefined) return join(folder, entry);
   try {
     const file = require.resolve(name);
     if (packageOf(file)?.folder === folder) return file;

@@ -10,6 +10,10 @@ export interface Installed {
 
 const PACKAGE_FOLDER = /^.*[\\/]node_modules[\\/](?:@[^\\/]+[\\/])?[^\\/]+(?=[\\/])/;
 
+/** Prisma's older generator copies its runtime into the program's own folders, under a name with a hash. */
+const GENERATED_FOLDER = /^.*(?=[\\/]runtime[\\/]client\.js$)/;
+const GENERATED_NAME = /^prisma-client-[\da-f]+$/;
+
 const known = new Map<string, Installed | undefined>();
 
 /** The fields of the folder's package.json, or none if it cannot be read. */
@@ -24,14 +28,15 @@ export function readManifest(folder: string): Record<string, unknown> {
 export function packageIn(folder: string): Installed | undefined {
   if (!known.has(folder)) {
     const { name, version } = readManifest(folder);
-    known.set(folder, typeof name === "string" && typeof version === "string" ? { folder, name, version } : undefined);
+    const isWhole = typeof name === "string" && typeof version === "string";
+    known.set(folder, isWhole ? { folder, name: name.replace(GENERATED_NAME, "@prisma/client"), version } : undefined);
   }
   return known.get(folder);
 }
 
 /** `undefined` for a file outside every node_modules. */
 export function packageOf(file: string): Installed | undefined {
-  const folder = PACKAGE_FOLDER.exec(file)?.[0];
+  const folder = (PACKAGE_FOLDER.exec(file) ?? GENERATED_FOLDER.exec(file))?.[0];
   return folder === undefined ? undefined : packageIn(folder);
 }
 

@@ -41,6 +41,9 @@ function readPackage(option: OptionName, value: unknown): Copy {
   if (copy !== undefined) return copy;
   const other = packageGivenAs(value);
   const { name, versions } = PACKAGES[option];
+  if (option === "prisma") {
+    throw new TypeError(`instrument()'s option prisma must be a new PrismaClient(), not ${kindOf(value)}`);
+  }
   throw new TypeError(
     `instrument()'s option ${option} must be the package ${name} itself (from ${versions.from} and below ${versions.below}), ` +
       `not ${other === undefined ? kindOf(value) : `the package ${PACKAGES[other].name}, whose option is ${other}`}: ` +

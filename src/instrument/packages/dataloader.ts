@@ -7,7 +7,7 @@ import { detached } from "../../tasks/promises/bridge.ts";
 import { Call } from "../base/call.ts";
 import type { Instrumentation } from "../base/instrumentation.ts";
 import type { Patches } from "../base/patches.ts";
-import { inScope } from "../base/scopes.ts";
+import { inCallersScope, inScope } from "../base/scopes.ts";
 
 interface Loader {
   /** Called once for each batch, with the function that runs it. */
@@ -36,7 +36,7 @@ function waitFor(call: Call, load: () => Promise<unknown>): Promise<unknown> {
   if (refusal !== undefined) return new Promise((_resolve, reject) => setImmediate(reject, refusal));
   const shared = load();
   const own = new Promise((resolve, reject) => {
-    call.watch(() => reject(call.fail()));
+    call.watch(inCallersScope(() => reject(call.fail())));
     shared.then(
       (value) => (call.end(), resolve(value)),
       (error) => (call.end(), reject(error)),

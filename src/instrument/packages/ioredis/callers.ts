@@ -1,6 +1,10 @@
-/** Ties each command and each pipeline to the scope that gave it. */
+/**
+ * Ties each command and each pipeline to the scope that gave it. A caller is failed in its own scope, so that a promise
+ * that nobody awaits is not taken for one that another scope shared.
+ */
 import { symbolOn } from "../../../base/symbols.ts";
 import { Call } from "../../base/call.ts";
+import { inCallersScope } from "../../base/scopes.ts";
 import { BlockingCall, blockingCalls } from "./blocking-call.ts";
 import { blocks, changeBy, identityOf, isBullMQs, sessionOf } from "./commands.ts";
 import type { Command, Commander, Pipeline } from "./members.ts";
@@ -27,7 +31,7 @@ function waitUntilGraceEnds(waited: Command | Pipeline, call: Call, stop: () => 
   const { resolve, reject } = waited;
   waited.resolve = (reply) => (call.end(), resolve.call(waited, reply));
   waited.reject = (error) => (call.end(), reject.call(waited, error));
-  call.watchGrace(stop);
+  call.watchGrace(inCallersScope(stop));
 }
 
 /** For a command that is sent by itself. */
@@ -36,7 +40,7 @@ export function beginCommand(commander: Commander, command: Command): void {
   // A cluster is about to wrap it in its retries.
   const { reject } = command;
   if (blocks(command) && !sessionOf(commander).inMulti) {
-    if (!blockingCalls.has(command)) beginBlocking(commander, command, (error) => reject.call(command, error));
+    if (!blockingCalls.has(command)) beginBlocking(commander, command, inCallersScope(reject.bind(command)));
     return;
   }
   const call = Call.begin("the wait for Redis");
@@ -61,7 +65,7 @@ export function beginQueued(pipeline: Pipeline, command: Command): void {
   const call = Call.begin("the wait for Redis");
   if (call === undefined) return;
   const place = _queue.length;
-  const answer: Callback = (...outcome) => callers[place]?.(...outcome);
+  const answer: Callback = inCallersScope((...outcome) => callers[place]?.(...outcome));
   if (blocks(command) && !sessionOf(redis).inMulti) {
     beginBlocking(redis, command, answer);
     leadsToBlockingCall.add(_queue[0] ?? command);
