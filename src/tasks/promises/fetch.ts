@@ -1,12 +1,52 @@
 /** The global `fetch`, with the request and each read of its body as a library wait. */
+import diagnostics from "node:diagnostics_channel";
+import type { Cancellation } from "../../core/cancellation/cancellation.ts";
+import { abortAfterWait } from "../../core/cancellation/scope-signal.ts";
+import type { ScopeWatcher, Watchers } from "../../core/cancellation/watchers.ts";
 import { type Coroutine, alwaysStarted, withBody } from "../../core/coroutine.ts";
+import { currentScope, inheritedScope } from "../../core/current.ts";
 import { CancelledError } from "../../base/errors.ts";
+import { queueMicrotask } from "../../base/real-timers.ts";
+import type { Scope } from "../../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../../core/strand.ts";
 import { detached } from "./bridge.ts";
 import { follow } from "./cancellable.ts";
 
 type Method = (...args: unknown[]) => unknown;
 type Input = Parameters<typeof globalThis.fetch>[0];
+
+/** What instrumenting adds to one request. */
+export interface RuledRequest {
+  /** May refuse it. Otherwise calls `send`, perhaps with other options. */
+  send(send: (init: RequestInit) => Promise<Response>): Promise<Response>;
+  /** A wait for it has been cancelled. */
+  cancelled(): void;
+  /** The cancellation for which it has been refused or stopped, if that is what `error` says. */
+  cancellationBehind(error: unknown): CancelledError | undefined;
+}
+
+export type FetchRules = (input: Input, init: RequestInit) => RuledRequest | undefined;
+
+let rules: FetchRules | undefined;
+
+export function provideFetchRules(given: FetchRules | undefined): void {
+  rules = given;
+}
+
+/** A request as undici publishes it. */
+interface Hop {
+  readonly completed: boolean;
+}
+
+/** The exchanges that have no response yet, by the scope in which each was sent. */
+const sending = new WeakMap<Scope, Exchange>();
+let subscribed = false;
+
+function noticeHop(message: unknown): void {
+  const scope = inheritedScope();
+  const exchange = scope && sending.get(scope);
+  if (exchange !== undefined) exchange.lastHop = (message as { request: Hop }).request;
+}
 
 const BODY_READS = ["arrayBuffer", "blob", "bytes", "formData", "json", "text"];
 
@@ -22,8 +62,15 @@ function intercept(target: object, name: PropertyKey, around: (call: () => unkno
 }
 
 /** One request. Cancelling any wait for it aborts all of it. */
-class Exchange {
+class Exchange implements ScopeWatcher {
   readonly signal: AbortSignal;
+  list: Watchers | undefined = undefined;
+  /** Unknown for a mock. */
+  lastHop: Hop | undefined = undefined;
+  #ruled: RuledRequest | undefined = undefined;
+  /** While there is a wait, its scope decides, which may be another than the one that made the request. */
+  #waits = 0;
+  #aborting = false;
   readonly #controller = new AbortController();
   /** `AbortSignal.any` holds its sources weakly, and a collected `AbortSignal.timeout` would never fire. */
   readonly #sources: AbortSignal[];
@@ -34,19 +81,58 @@ class Exchange {
     this.signal = callers == null ? this.#controller.signal : AbortSignal.any(this.#sources);
   }
 
-  /** Detached, since pooled connections outlive the task that happened to open them. */
-  *wait<T>(call: () => T | Promise<T>): Steps<T> {
+  *send(input: Input, init: RequestInit): Steps<Response> {
+    if (!subscribed) diagnostics.subscribe("undici:request:create", noticeHop);
+    subscribed = true;
+    let sender: Scope | undefined;
+    // Detached, since pooled connections outlive the task that happened to open them.
+    const send = (used: RequestInit): Promise<Response> =>
+      detached(() => (sending.set((sender = currentScope()), this), nativeFetch()(input, used)));
+    const ruled = (this.#ruled = rules?.(input, init));
+    try {
+      const response = yield* this.#wait(() => (ruled === undefined ? send(init) : ruled.send(send)));
+      const scope = currentScope().nearestOpen();
+      if (this.lastHop?.completed === false && scope?.cancellable === true) scope.watchers().addOpenEnded(this);
+      return response;
+    } finally {
+      if (sender !== undefined) sending.delete(sender);
+    }
+  }
+
+  /** Closes a body that is still arriving, even if nothing is waiting for it. */
+  scopeCancelled(cancellation: Cancellation): void {
+    const { scope } = cancellation;
+    queueMicrotask(() => {
+      const takenBack = scope.open && scope.cancelling() === 0;
+      if (takenBack || this.lastHop!.completed || this.#waits > 0 || this.#aborting) return;
+      this.#abort(cancellation.newError(), scope);
+    });
+  }
+
+  #abort(reason: CancelledError, scope: Scope): void {
+    if (!this.#aborting) abortAfterWait(this.#controller, reason, scope);
+    this.#aborting = true;
+  }
+
+  *#wait<T>(call: () => T | Promise<T>): Steps<T> {
+    this.#waits++;
     try {
       if (currentStrand().mustRefuse) yield* refusal();
-      return yield* follow(Promise.resolve(detached(call) as T), ignore);
-    } catch (error) {
-      if (error instanceof CancelledError) this.#controller.abort(error);
+      return yield* follow(Promise.resolve(call()), ignore);
+    } catch (caught) {
+      const error = this.#ruled?.cancellationBehind(caught) ?? caught;
+      if (error instanceof CancelledError) {
+        this.#ruled?.cancelled();
+        this.#abort(error, currentStrand().scope);
+      }
       throw error;
+    } finally {
+      this.#waits--;
     }
   }
 
   /** These begin at once and give real promises, as the methods that they stand for do. */
-  readonly #read = (call: () => unknown): Promise<unknown> => alwaysStarted(this.wait(call)).then();
+  readonly #read = (call: () => unknown): Promise<unknown> => alwaysStarted(this.#wait(() => detached(call))).then();
 
   adoptResponse(response: Response): Response {
     for (const name of BODY_READS) intercept(response, name, this.#read);
@@ -82,14 +168,14 @@ class Exchange {
 }
 
 /** `init` may be a `Request`, whose properties a spread would lose. */
-function withSignal(init: RequestInit | undefined, signal: AbortSignal): RequestInit {
-  if (init == null || Object.getPrototypeOf(init) === Object.prototype) return { ...init, signal };
-  return new Proxy(init, { get: (target, name): unknown => (name === "signal" ? signal : Reflect.get(target, name)) });
+export function withMember(init: RequestInit | null | undefined, name: string, value: unknown): RequestInit {
+  if (init == null || Object.getPrototypeOf(init) === Object.prototype) return { ...init, [name]: value };
+  return new Proxy(init, { get: (target, key): unknown => (key === name ? value : Reflect.get(target, key)) });
 }
 
 function* request(input: Input, init: RequestInit | undefined): Steps<Response> {
   const exchange = new Exchange(init?.signal !== undefined ? init.signal : (input as Partial<Request>)?.signal);
-  return exchange.adoptResponse(yield* exchange.wait(() => nativeFetch()(input, withSignal(init, exchange.signal))));
+  return exchange.adoptResponse(yield* exchange.send(input, withMember(init, "signal", exchange.signal)));
 }
 
 let lastNative = globalThis.fetch;
