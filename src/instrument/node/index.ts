@@ -1,3 +1,8 @@
 import type { BuiltIn } from "../base/instrumentation.ts";
+import { exec } from "./exec.ts";
+import { globalFetch } from "./fetch.ts";
+import { httpClient } from "./http.ts";
+import { timers } from "./timers.ts";
+import { unheardErrors } from "./unheard-errors.ts";
 
-export const BUILT_INS: readonly BuiltIn[] = [];
+export const BUILT_INS: readonly BuiltIn[] = [unheardErrors, globalFetch, httpClient, timers, exec];

@@ -1,0 +1,198 @@
+/**
+ * One call of `fetch`, from its request until its body has fully arrived.
+ *
+ * It is followed through a stand-in for its dispatcher. That costs less than a signal, leaves the caller's own signal
+ * alone, sees each hop of a redirect, and knows when nothing is left to stop. A signal is added only where the
+ * stand-in may be passed by: a `Request` can hide a dispatcher of its own, and a mock has none.
+ */
+import { setImmediate } from "../../base/real-timers.ts";
+import { nodeGlobal } from "../../base/realm.ts";
+import { withMember } from "../../tasks/promises/fetch.ts";
+import { Call } from "../base/call.ts";
+import { Dispatch, type Dispatcher, type DispatchOptions, type Handler } from "./dispatch.ts";
+import { endRetriesOfKy } from "./ky.ts";
+import { identityOf, timeoutHeader, withHeader } from "./requests.ts";
+import { isSharedRequest } from "./shared-requests.ts";
+import { deliverToReaders, failStream } from "./web-body.ts";
+
+export type Init = (RequestInit & { dispatcher?: unknown }) | null | undefined;
+
+/** Calls the real `fetch` with the same input, in no scope. */
+export type Send = (init: Init) => Promise<Response>;
+
+const GLOBAL_DISPATCHERS = [1, 2].map((version) => Symbol.for(`undici.globalDispatcher.${version}`));
+
+const REQUEST_MEMBERS = [
+  ...["method", "headers", "body", "referrer", "referrerPolicy", "mode", "credentials", "cache", "redirect"],
+  ...["integrity", "keepalive", "signal", "window", "duplex"],
+];
+
+const signalsOf = new WeakMap<ReadableStream, AbortSignal[]>();
+
+const ignore = (): void => {};
+
+/** Whether `fetch` would keep a referrer of the request's, which any member of `init` resets. Some versions never do. */
+function keepsReferrer(request: Request, init: Init): boolean {
+  if (request.referrer === "about:client" && request.referrerPolicy === "") return false;
+  if (init != null && REQUEST_MEMBERS.some((name) => Reflect.get(init, name) !== undefined)) return false;
+  return new Request(new Request("data:,", { referrerPolicy: "origin" })).referrerPolicy === "origin";
+}
+
+export class FetchCall {
+  readonly call: Call;
+  readonly #init: Init;
+  readonly #request: Request | undefined;
+  readonly #hops: Dispatch[] = [];
+  #controller: AbortController | undefined = undefined;
+  /** `AbortSignal.any` holds its sources weakly. */
+  readonly #signals: AbortSignal[] = [];
+  /** Set until there is a response. */
+  #reject: ((error: unknown) => void) | undefined = undefined;
+  #body: ReadableStream | undefined = undefined;
+  /** The URL of the last hop. */
+  #url = "";
+  /** Whether the body is known to come from the last hop. */
+  #isFollowed = false;
+
+  private constructor(call: Call, request: Request | undefined, init: Init) {
+    this.call = call;
+    this.#request = request;
+    this.#init = init;
+  }
+
+  /** Gives `undefined` for a call that is left alone, such as one whose arguments `fetch` itself will reject. */
+  static begin(input: unknown, init: Init): FetchCall | undefined {
+    try {
+      const request = typeof (input as Request | null)?.url === "string" ? (input as Request) : undefined;
+      const url = request?.url ?? String(input);
+      const signal = init?.signal === undefined ? request?.signal : init.signal;
+      if (typeof (init ?? {}) !== "object" || typeof (init?.dispatcher ?? {}) !== "object") return undefined;
+      if (signal?.aborted === true) return undefined;
+      if (/^(?:data|blob):/.test(url) || isSharedRequest(url)) return undefined;
+      const method = init?.method ?? request?.method;
+      const call = Call.begin("the request", () => identityOf(method, url));
+      return call && new FetchCall(call, request, init);
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** If it must not be sent: a promise that rejects after a turn of Node's loop. */
+  refusal(): Promise<never> | undefined {
+    if (this.call.refusal() === undefined) return undefined;
+    return new Promise((_, reject) => setImmediate(reject, this.#failure()));
+  }
+
+  /**
+   * `realm` is the global object on which that `fetch` finds its dispatcher, and `isUndici` says that it is known to
+   * use one. With `onlyAfterGrace`, the caller sees to a cancellation itself.
+   */
+  send(send: Send, realm: object, isUndici: boolean, onlyAfterGrace = false): Promise<Response> {
+    const own = this.#init?.dispatcher as Dispatcher | null | undefined;
+    let init = isUndici && (this.#request === undefined || own != null) ? this.#init : this.#withSignal();
+    if (own != null) init = withMember(init, "dispatcher", this.#standIn(own));
+    const sent = own != null ? send(init) : this.#withGlobalStandIns(realm, () => send(init));
+    return new Promise((resolve, reject) => {
+      this.#reject = reject;
+      if (onlyAfterGrace) this.call.watchGrace(this.#stop);
+      else this.call.watch(this.#stop);
+      Promise.resolve(sent).then(
+        (response) => (this.#answered(response, onlyAfterGrace), resolve(response)),
+        (error) => (this.call.end(), reject(error)),
+      );
+    });
+  }
+
+  #failure(): Error {
+    return this.#request === undefined ? this.call.fail() : endRetriesOfKy(this.call.fail());
+  }
+
+  #withSignal(): Init {
+    const request = this.#request;
+    let init = this.#init;
+    const callers = init?.signal === undefined ? request?.signal : init.signal;
+    if (callers != null && !(callers instanceof AbortSignal)) return init;
+    const { signal } = (this.#controller = new AbortController());
+    if (callers != null) this.#signals.push(signal, callers);
+    if (request !== undefined && keepsReferrer(request, init)) {
+      init = { ...init, referrer: request.referrer, referrerPolicy: request.referrerPolicy };
+    }
+    return withMember(init, "signal", callers == null ? signal : AbortSignal.any(this.#signals));
+  }
+
+  /** `fetch` takes the global dispatcher before it returns, so its arguments can stay as they are. */
+  #withGlobalStandIns<T>(realm: object, send: () => T): T {
+    // Node's undici sets its dispatcher when it loads, which is at the first use of one of its classes.
+    if (realm === nodeGlobal) void nodeGlobal.Response;
+    const slots = realm as Record<symbol, Dispatcher | undefined>;
+    const swaps = GLOBAL_DISPATCHERS.map((key) => {
+      const real = slots[key];
+      const standIn = real && this.#standIn(real, restore);
+      if (standIn !== undefined) Reflect.set(slots, key, standIn);
+      return { key, real, standIn };
+    });
+    function restore(): void {
+      for (const { key, real, standIn } of swaps)
+        if (standIn !== undefined && slots[key] === standIn) slots[key] = real;
+    }
+    try {
+      return send();
+    } finally {
+      restore();
+    }
+  }
+
+  #standIn(real: Dispatcher, beforeDispatch = ignore): Dispatcher {
+    const dispatch: Dispatcher["dispatch"] = (options, handler) => {
+      beforeDispatch();
+      return this.#dispatch(real, options, handler);
+    };
+    return new Proxy(real, { get: (_, name): unknown => (name === "dispatch" ? dispatch : Reflect.get(real, name)) });
+  }
+
+  #dispatch(real: Dispatcher, options: DispatchOptions, handler: Handler): unknown {
+    const hop = new Dispatch(handler, this);
+    if (this.call.stopped) return hop.stop(this.call.error());
+    this.#hops.push(hop);
+    this.#url = `${String(options.origin)}${String(options.path)}`;
+    const header = timeoutHeader(this.call, this.#url);
+    return real.dispatch(header ? { ...options, headers: withHeader(options.headers, header) } : options, hop.handler);
+  }
+
+  /** For `Dispatch`. */
+  ended(): void {
+    if (this.#isFollowed && !this.#hops.at(-1)!.open) this.call.end();
+  }
+
+  #answered(response: Response | undefined, onlyAfterGrace: boolean): void {
+    const body = response?.body;
+    this.#reject = undefined;
+    if (typeof body?.getReader !== "function") return this.call.end();
+    if (this.call.stopped) return void body.cancel(this.call.error()).catch(ignore);
+    this.#body = body;
+    // Somebody's wrapper may have sent a request of its own first.
+    this.#isFollowed = this.#hops.length > 0 && (this.#controller === undefined || this.#url === response!.url);
+    if (this.#isFollowed) {
+      // The caller's signal can still abort a body that has arrived.
+      if (this.#signals.length > 0) signalsOf.set(body, this.#signals);
+      this.ended();
+    } else if (onlyAfterGrace) {
+      this.call.end();
+    } else {
+      this.call.watchWhileHeld(body, this.#stop);
+    }
+  }
+
+  readonly #stop = (): void => {
+    const error = this.call.error();
+    this.#reject?.(this.#failure());
+    if (this.#body !== undefined) {
+      deliverToReaders(this.#body, this.call);
+      if (this.#isFollowed) failStream(this.#body, error);
+    }
+    // An error of its own, since undici's inner streams listen for it, and they are no readers.
+    const inner = Object.assign(new Error(error.message, { cause: error.cause }), { name: "AbortError" });
+    for (const hop of this.#hops) hop.stop(inner);
+    if (!this.#isFollowed) this.#controller?.abort(error);
+  };
+}
