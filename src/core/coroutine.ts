@@ -1,4 +1,5 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
+import { guessing, noticeCall } from "./cancellation/guesses.ts";
 import { debugging, noteWaitSite } from "./reports/call-site.ts";
 import { captureAsyncContext, currentScope, enterScope, inheritedScope } from "./current.ts";
 import { requireFunction, RuntimeError, show } from "../base/errors.ts";
@@ -24,6 +25,7 @@ export abstract class Coroutine<T> extends Awaitable<T> {
     super();
     this.used = false;
     if (debugging.loops > 0) currentScope().loop.debugger?.coroutineMade(this);
+    if (guessing()) noticeCall();
   }
 
   /** @internal Gives the error to throw if the coroutine has been used before. */

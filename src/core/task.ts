@@ -242,8 +242,8 @@ export class Task<T = unknown> extends Future<T> {
       if (result instanceof Awaitable) result.startOn(strand);
       else strand.drive(result);
     } else if (isThenable(result)) {
-      const promise = EnginePromise.resolve(result);
-      scope.markBody(react(promise, Task.#asyncWorkReturned.bind(task), Task.#asyncWorkThrew.bind(task)));
+      const returned = Task.#asyncWorkEnded.bind(undefined, task, false);
+      scope.markBody(react(EnginePromise.resolve(result), returned, Task.#asyncWorkEnded.bind(undefined, task, true)));
       task.loop.scheduler.pauseFor(task);
     } else {
       Task.#end(task, false, result);
@@ -259,16 +259,8 @@ export class Task<T = unknown> extends Future<T> {
     Task.#end(this.scope.task!, true, error);
   }
 
-  // These are bound, which takes less memory than closures.
-  static #asyncWorkReturned(this: Task<unknown>, value: unknown): void {
-    Task.#asyncWorkEnded(this, false, value);
-  }
-
-  static #asyncWorkThrew(this: Task<unknown>, error: unknown): void {
-    Task.#asyncWorkEnded(this, true, error);
-  }
-
-  static #asyncWorkEnded(task: Task<unknown>, failed: boolean, value: unknown): void {
+  // The task is a bound argument: as a receiver, or in a closure, the stack of a later error would keep it alive.
+  static #asyncWorkEnded(this: void, task: Task<unknown>, failed: boolean, value: unknown): void {
     Task.#end(task, failed, value);
     task.loop.scheduler.handBack(task);
   }

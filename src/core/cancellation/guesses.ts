@@ -159,6 +159,12 @@ export function isCleanup(cancellation: Cancellation): boolean {
   return true;
 }
 
+/** A library call is being made. In compiled async code that is inside the generator, and its wait is not. */
+export function noticeCall(): void {
+  const cancellation = cancellationHere();
+  if (cancellation !== undefined) isCleanup(cancellation);
+}
+
 /** As `isCleanup`, for a library wait, which is then spared. */
 export function sparesWait(cancellation: Cancellation): boolean {
   if (!isCleanup(cancellation)) return false;

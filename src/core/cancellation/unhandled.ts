@@ -24,6 +24,9 @@ type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set
 /** Shared by every copy of the package, so that two do not take turns in wrapping each other. */
 const FILTERS: unique symbol = Symbol.for("asyncio-ts.emitFilters");
 
+/** On an abort with no reason that some copy knows for its own. In strict mode every copy holds it until then. */
+const CLAIMED = Symbol.for("asyncio-ts.claimed");
+
 /** Under Jest the global `process` is a copy, on which Node emits nothing. */
 const emitter = nodeGlobal.process as unknown as { emit: Emit };
 const absorbed = new WeakSet<object>();
@@ -55,7 +58,7 @@ const rethrown = new WeakSet<object>();
 function absorbRaised(error: unknown): void {
   raised.add(error);
   nextTick(() => {
-    if (!raised.delete(error)) return;
+    if (!raised.delete(error) || CLAIMED in (error as object)) return;
     rethrown.add(error as object);
     throw error;
   });
@@ -80,6 +83,7 @@ function absorbsRejection(reason: unknown, promise: unknown): boolean {
   if (!ours) return inheritedScope()?.loop.witness?.takesRejection(reason) === true;
   if (typeof promise === "object" && promise !== null) absorbed.add(promise);
   raised.delete(reason);
+  if (cancelled === undefined) Reflect.defineProperty(reason as object, CLAIMED, { value: true });
   if (cancelled !== undefined) noteUnhandled(cancelled);
   return true;
 }
