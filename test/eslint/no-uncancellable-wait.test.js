@@ -1,3 +1,7 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import plugin from "asyncio-ts/eslint";
+import { Linter } from "eslint";
 import { testRule } from "./support.js";
 
 const inTimeout = (body) => `timeout(1, async () => { ${body} });`;
@@ -43,6 +47,8 @@ testRule("no-uncancellable-wait", {
     "const get = async () => await fetch(url); timeout(1, () => { void get(); });",
     "globalThis.fetch = aio.fetch; timeout(1, () => fetch(url));",
     "other.timeout(1, () => fetch(url));",
+    "import 'asyncio-ts/auto'; timeout(1, () => fetch(url)); timeout(1, () => delay(5));",
+    "require('asyncio-ts/instrument').instrument(); timeout(1, () => fetch(url));",
   ],
   invalid: [
     fetched("timeout(1, () => @);"),
@@ -75,4 +81,14 @@ testRule("no-uncancellable-wait", {
     ),
   ],
   typed: { invalid: [fetched("timeout(1, (async () => await (@ as Promise<Response>)) satisfies Work);")] },
+});
+
+test("no-uncancellable-wait advises asyncio-ts/auto, and is quiet when told that another file loads it", () => {
+  const code = 'import { timeout } from "asyncio-ts"; await timeout(1, () => fetch(url));';
+  const messages = (auto) => {
+    const rules = { "asyncio-ts/no-uncancellable-wait": ["error", { auto }] };
+    return new Linter().verify(code, [plugin.configs.recommended, { rules }]).map(({ message }) => message);
+  };
+  assert.match(String(messages(false)), /"asyncio-ts\/auto".*auto: true/);
+  assert.deepEqual(messages(true), []);
 });

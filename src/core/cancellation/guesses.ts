@@ -7,13 +7,14 @@
  * 3. *An `AbortError` that gives no reason is this cancellation*, if the scope's signal rejected a promise with one.
  *
  * What a wrong guess costs. If 1 or 2 says yes wrongly, the main line is cancelled up to 10 s late, or at the end of
- * its grace, and its scope still ends cancelled; in a request, a line that was freed by the failure of another runs on.
+ * its grace, and its scope still ends cancelled.
  * If they say no wrongly, one wait of a cleanup is cancelled too. If 3 is wrong, an `AbortError` with no cause is taken
  * for the cancellation, or the scope fails with it. None can lose a cancellation, or give one to another scope.
  *
  * Code is watched for a *moment*: the ticks and microtasks that follow an event. No guess looks at a function's name or
  * its place in the source.
  */
+import { settled } from "../../base/engine-promise.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { afterMicrotasks, realTime } from "../../scheduler/clock.ts";
 import { inheritedScope, outsideScopes } from "../current.ts";
@@ -56,6 +57,8 @@ class Moment {
   readonly cause: Cause;
   /** Whether the code that runs is a line that the cancellation has reached. */
   cleanupRuns = false;
+  /** Whether code that may be another line has been taken for cleanup. */
+  unsure = false;
   /** Set if it began while the scope's code was running. That may go on for any reason, so it must show why it does. */
   readonly links: Links | undefined;
   /** Whether it began with the scope's signal. */
@@ -148,15 +151,19 @@ export function isCleanup(cancellation: Cancellation): boolean {
   const moment = momentOf(cancellation);
   if (moment === undefined || !cancellation.pending || cancellation.overdue) return false;
   const { scope } = cancellation;
-  if (!isTraceable(scope)) return moment.cleanupRuns || moment.followsRejection();
-  const trace = traceHere(scope);
-  if (isMainLine(trace, scope) || isThrownIntoGenerator(trace)) {
-    if (moment.cleanupRuns || moment.followsRejection()) cancellation.assumeDelivered();
+  const trace = engineTraces() ? traceHere(scope) : [];
+  if (isMainLine(trace, scope) || (scope.hasMainLine && isThrownIntoGenerator(trace))) {
+    if (moment.followsRejection()) cancellation.assumeDelivered();
     return false;
   }
-  if (!moment.cleanupRuns) return cancellation.waitsReached > MOST_WAITS_REACHED;
-  if (isLastOfLine(trace)) endCleanupSoon(moment);
-  return true;
+  if (moment.cleanupRuns) {
+    if (isLastOfLine(trace)) endCleanupSoon(moment);
+    return true;
+  }
+  // With no main line to look for, the error is followed through callbacks too, as it must be through RxJS.
+  const spared = isTraceable(scope) ? cancellation.waitsReached > MOST_WAITS_REACHED : moment.followsRejection();
+  if (spared) moment.unsure = true;
+  return spared;
 }
 
 /** A library call is being made. In compiled async code that is inside the generator, and its wait is not. */
@@ -168,7 +175,7 @@ export function noticeCall(): void {
 /** As `isCleanup`, for a library wait, which is then spared. */
 export function sparesWait(cancellation: Cancellation): boolean {
   if (!isCleanup(cancellation)) return false;
-  if (cancellation.scope.hasMainLine) cancellation.repeatAfter(BENEFIT_OF_DOUBT);
+  if (cancellation.scope.hasMainLine || momentOf(cancellation)!.unsure) cancellation.repeatAfter(BENEFIT_OF_DOUBT);
   return true;
 }
 
@@ -234,7 +241,8 @@ function hook<Args extends unknown[]>(handle: (...args: Args) => void): (...args
 
 const listener: PromiseListener = {
   init: hook((promise, parent) => {
-    const cancellation = moments.size > 0 ? cancellationHere() : undefined;
+    // The loop's own microtasks follow `settled`.
+    const cancellation = moments.size > 0 && parent !== settled ? cancellationHere() : undefined;
     const moment = momentOf(cancellation);
     if (moment === undefined || moment.tracesLeft-- <= 0) return;
     if (isCleanup(cancellation!) && parent !== undefined) follow(promise, cancellation!);
@@ -250,12 +258,12 @@ const listener: PromiseListener = {
     if (moment === undefined) return signalMoment?.note(promise);
     moment.note(promise);
     const { scope } = cancellation!;
-    const traceable = isTraceable(scope);
-    if (!((moment.cleanupRuns && traceable) || moment.links) || moment.tracesLeft-- <= 0) return;
+    if (!(moment.cleanupRuns || moment.links) || moment.tracesLeft-- <= 0) return;
     // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
     const trace = traceHere(scope, listener.settled);
-    if (moment.cleanupRuns && traceable && isLastOfLine(trace)) endCleanupSoon(moment);
-    if (isResumedFunction(trace) && (!traceable || isMainLine(trace, scope))) moment.links?.ended.push(promise);
+    if (moment.cleanupRuns && isLastOfLine(trace)) endCleanupSoon(moment);
+    if (isResumedFunction(trace) && (!isTraceable(scope) || isMainLine(trace, scope)))
+      moment.links?.ended.push(promise);
   }),
   before: hook((promise) => {
     for (const { links } of moments.values())
@@ -282,7 +290,7 @@ export function watchAfterWait(
     const moment = openMoment(cancellation, done);
     moment.cleanupRuns = true;
     if (thrown) moment.noteRejection();
-    if (isTraceable(cancellation.scope) && !(awaited && hasPromiseEvents())) endCleanupSoon(moment);
+    if (engineTraces() && !(awaited && hasPromiseEvents())) endCleanupSoon(moment);
     watch(cancellation);
   });
 }
@@ -305,9 +313,8 @@ export function watchAfterRead(cancellation: Cancellation): void {
 
 /** An error of `cancellation`'s, or one that comes with it, is being thrown into code that is not at a wait. */
 export function watchAfterThrow(cancellation: Cancellation): void {
-  watchAfterRead(cancellation);
-  const moment = moments.get(cancellation);
-  if (moment !== undefined && !isTraceable(cancellation.scope)) moment.cleanupRuns = true;
+  if (isTraceable(cancellation.scope)) watchAfterRead(cancellation);
+  else if (cancellation.pending) openMoment(cancellation).noteRejection();
 }
 
 /** Guess 3, for the scope of `cancellation`. */

@@ -121,7 +121,7 @@ export function engineTraces(): boolean {
 
 /** Gives the trace of a wait's awaiters. */
 export function traceWait(scope: Scope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
-  if (!scope.hasMainLine || !engineTraces()) return use([]);
+  if (!engineTraces()) return use([]);
   markerName(scope);
   amongAwaiters(resolve, () => use(capture(capture).filter(isAwaiter)));
 }

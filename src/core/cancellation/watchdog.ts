@@ -54,7 +54,7 @@ function look(): void {
 /** Whether the code that has yet to get it is on a foreign promise. */
 export function isStuck({ scope, pending, waitsReached }: Cancellation): boolean {
   const expected = scope.hasMainLine || (waitsReached === 0 && scope.abortReason === undefined && !scope.task?.done());
-  return pending && expected && scope.idle && scope.loop.face.isRunning();
+  return pending && expected && scope.idle && !scope.watchers().busy && scope.loop.face.isRunning();
 }
 
 interface Errors {

@@ -31,6 +31,11 @@ export class Watchers {
     this.scope = scope;
   }
 
+  /** Whether a call of another package is in flight. */
+  get busy(): boolean {
+    return this.#exact !== undefined && this.#exact.size > 0;
+  }
+
   /** For a watcher that will be deleted. */
   add(watcher: ScopeWatcher): void {
     watcher.list = this;

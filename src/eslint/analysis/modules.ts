@@ -40,3 +40,10 @@ export function libraryLoads(source: SourceCode): Node[] {
   }
   return loadsBySource.get(source)!;
 }
+
+/** Whether the file loads what makes Node's own clients stop at a cancellation. */
+export function loadsInstrumentation(source: SourceCode): boolean {
+  const loads = (node: Node): boolean =>
+    /^asyncio-ts\/(auto|instrument)$/.test(specifierOf(source, node) ?? "") && !isTypeOnly(node);
+  return source.text.includes(`${PACKAGE}/`) && descendantsOf(source, source.ast).some(loads);
+}

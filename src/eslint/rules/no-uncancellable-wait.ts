@@ -1,5 +1,6 @@
 import type { Rule, SourceCode } from "eslint";
 import { definitionOf, usesOfGlobal, variableOf } from "../analysis/bindings.ts";
+import { loadsInstrumentation } from "../analysis/modules.ts";
 import { calleePath, GLOBAL } from "../analysis/paths.ts";
 import { isWaitedForAtOnce, reachOf } from "../analysis/reach.ts";
 import {
@@ -18,6 +19,7 @@ import { importFor } from "../edits/imports.ts";
 import { after, before, type Edit, replace } from "../edits/text.ts";
 import { defineRule, suggestion } from "./rule.ts";
 
+const USE_AUTO = 'Load "asyncio-ts/auto" first (if another file does, give this rule `{ auto: true }`), or ';
 const FETCH = `${GLOBAL}.fetch`;
 const SET_INTERVAL = "<timers/promises>.setInterval";
 
@@ -91,19 +93,22 @@ function signalEdits(source: SourceCode, call: Call, position: number): Edit[] |
 }
 
 export const noUncancellableWait: Rule.RuleModule = defineRule({
-  description: "Disallow the global `fetch` and Node's timer promises, with no signal, in a task or a timeout",
+  description: "Disallow the global `fetch` and Node's timer promises in a task or a timeout, if nothing can stop them",
+  schema: [{ type: "object", properties: { auto: { type: "boolean" } }, additionalProperties: false }],
   messages: {
     fetch:
       "The global `fetch` has no signal here, so cancelling the task or timeout has to wait for the server. " +
-      "Import `fetch` from asyncio-ts.",
+      `${USE_AUTO}import \`fetch\` from asyncio-ts.`,
     timer:
       "This timer of Node's has no signal, so cancelling the task or timeout has to wait for it. " +
-      "Use `sleep` from asyncio-ts.",
+      `${USE_AUTO}use \`sleep\` from asyncio-ts.`,
     useLibrary: "Use `{{name}}` from asyncio-ts.",
     passSignal: "Pass `currentSignal()`.",
   },
   create(context) {
     const source = context.sourceCode;
+    if ((context.options[0] as { auto?: boolean } | undefined)?.auto === true || loadsInstrumentation(source))
+      return {};
     return {
       CallExpression(call) {
         const path = calleePath(source, call);

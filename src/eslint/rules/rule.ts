@@ -7,17 +7,18 @@ interface Definition {
   description: string;
   messages: Record<string, string>;
   fixable?: "code";
+  schema?: Rule.RuleMetaData["schema"];
   create(context: Rule.RuleContext): Rule.RuleListener;
 }
 
 /** A rule that looks only at files which load the library. */
 export function defineRule(definition: Definition): Rule.RuleModule {
-  const { description, messages, fixable } = definition;
+  const { description, messages, fixable, schema = [] } = definition;
   return {
     meta: {
       type: "problem",
       docs: { description, recommended: true },
-      schema: [],
+      schema,
       hasSuggestions: true,
       messages,
       fixable,

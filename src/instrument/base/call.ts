@@ -18,6 +18,7 @@ import type { Cancellation } from "../../core/cancellation/cancellation.ts";
 import type { Cause } from "../../core/cancellation/cause.ts";
 import { secondsLeft } from "../../core/cancellation/deadline.ts";
 import { refusesCall } from "../../core/cancellation/guesses.ts";
+import { markAsAbortReason } from "../../core/cancellation/shapes.ts";
 import { absorbUnhandledCancellations } from "../../core/cancellation/unhandled.ts";
 import type { ScopeWatcher, Watchers } from "../../core/cancellation/watchers.ts";
 import { inheritedScope } from "../../core/current.ts";
@@ -155,6 +156,7 @@ export class Call implements ScopeWatcher {
     const message =
       `${this.#what} was stopped because ${escapeControls(this.#cancellation!.origin.label())} was cancelled ` +
       `(${cause.reason}). If other callers share this call, start it inside detached()`;
+    markAsAbortReason(cause);
     absorbUnhandledCancellations();
     return (this.#error = Object.assign(new Error(message, { cause }), { name: "AbortError", code: "ABORT_ERR" }));
   }

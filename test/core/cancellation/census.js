@@ -1,5 +1,8 @@
 // node test/core/cancellation/census.js [COUNT] [FIRST_SEED]
 // Plays random programs, counts each kind of fault, and prints the shortest program of each kind.
+import { once } from "node:events";
+import { createServer } from "node:http";
+import { createTask, serveHttp } from "asyncio-ts";
 import { simulate } from "asyncio-ts/testing";
 import { generate, play } from "./programs.js";
 
@@ -9,22 +12,30 @@ const BATCH = 500;
 export async function census(count, firstSeed = 0) {
   const found = {};
   for (let done = 0; done < count; done += BATCH) {
-    await simulate(async () => {
-      for (let seed = firstSeed + done; seed < firstSeed + Math.min(done + BATCH, count); seed++) {
-        const exactOnly = seed % 2 === 0;
-        const program = generate(seed, exactOnly);
-        const faults = await play(program);
-        // What follows from a race that has dropped the error is counted as that.
-        const dropped = faults.has("raced") && (faults.has("lost") || faults.has("late"));
-        faults.delete("raced");
-        for (const fault of dropped ? ["dropped by Promise.race"] : faults) {
-          const entry = (found[`${fault}, ${exactOnly ? "exact" : "any"} forms`] ??= { count: 0 });
-          const example = `seed ${seed}: ${JSON.stringify(program)}`;
-          entry.count++;
-          if (example.length < (entry.example?.length ?? Infinity)) entry.example = example;
+    await simulate(
+      async () => {
+        const server = createServer();
+        createTask(serveHttp(server, { host: "127.0.0.1", port: 0 }));
+        await once(server, "listening");
+        for (let seed = firstSeed + done; seed < firstSeed + Math.min(done + BATCH, count); seed++) {
+          const exactOnly = seed % 2 === 0;
+          const program = generate(seed, exactOnly);
+          const faults = await play(program, server);
+          // What follows from a race that has dropped the error is counted as that.
+          const dropped = faults.has("raced") && (faults.has("lost") || faults.has("late"));
+          faults.delete("raced");
+          for (const fault of dropped ? ["dropped by Promise.race"] : faults) {
+            const entry = (found[
+              `${fault}, ${program.root === "request" ? "requests" : exactOnly ? "exact forms" : "any forms"}`
+            ] ??= { count: 0 });
+            const example = `seed ${seed}: ${JSON.stringify(program)}`;
+            entry.count++;
+            if (example.length < (entry.example?.length ?? Infinity)) entry.example = example;
+          }
         }
-      }
-    });
+      },
+      { intercept: true },
+    );
   }
   return found;
 }

@@ -4,13 +4,16 @@ import pLimit from "p-limit";
 import * as aio from "asyncio-ts";
 
 const LEAVES = {
-  exact: ["sleep", "sleep", "ready", "foreign", "microtask", "cancellable"],
+  exact: ["sleep", "sleep", "ready", "foreign", "microtask", "cancellable", "ask"],
   inexact: ["signal", "staleSignal", "lateSignal", "queuedSleep", "queuedQuery", "memo"],
 };
 const NESTS = {
-  exact: "sequence sequence all race void listener asyncGenerator steps timeout group hold shelter finally finally",
+  exact:
+    "sequence sequence all race void listener asyncGenerator steps timeout group hold shelter finally finally wrap",
   inexact: "limit handMade awaitedLater any",
 };
+/** What cancels the program. Only a deadline with a grace has programs that swallow their cancellation. */
+const ROOTS = ["task", "task", "task", "timeout", "timeout", "timeout", "grace", "request"];
 const LISTS = ["sequence", "all", "race", "any", "group"];
 
 /** With `exactOnly`, a program has only forms whose delivery can be proved. */
@@ -23,13 +26,15 @@ export function generate(seed, exactOnly) {
     return ((bits ^ (bits >>> 15)) >>> 0) % limit;
   };
   const leaves = [...LEAVES.exact, ...(exactOnly ? [] : LEAVES.inexact)];
+  const root = ROOTS[below(ROOTS.length)];
   const nests = `${NESTS.exact}${exactOnly ? "" : ` ${NESTS.inexact}`}`.split(" ");
+  if (root === "grace") nests.push("swallow", "swallow", "swallow", "retry", "refuse");
   const node = (depth) => {
     if (below(5) >= depth + 1 || depth === 0) return [leaves[below(leaves.length)], below(4)];
     const kind = nests[below(nests.length)];
     return [kind, below(5), ...Array.from({ length: LISTS.includes(kind) ? 2 + below(2) : 1 }, () => node(depth - 1))];
   };
-  return { body: ["sequence", 0, node(3), node(3), ["sleep", 1]], cancelAt: below(14) / 2, byTimeout: below(2) === 0 };
+  return { body: ["sequence", 0, node(3), node(3), ["sleep", 1]], cancelAt: below(14) / 2, root, grace: below(4) };
 }
 
 /** Every delay is a multiple of this, so that a whole program ends before a guess is checked again. */
@@ -73,6 +78,8 @@ class Referee {
   faults = new Set();
   loop = aio.getRunningLoop();
   queue = pLimit(1);
+  /** What any line has caught, for others to ask about. */
+  errors = [];
 
   after(ticks, callback) {
     return this.loop.callLater(ticks * TICK, callback);
@@ -108,9 +115,11 @@ class Referee {
       await call();
     } catch (error) {
       this.thrown(where);
+      this.errors.push(error);
       throw error;
     }
     const { scope, line } = where;
+    if (library && began > where.overdue && scope.open) this.faults.add("waited after its grace");
     // A call that took no time may have returned before a cancellation of the same instant.
     if (library && scope.owes && (owedAtStart || this.loop.time() > began) && line.leadsTo(scope.line))
       this.faults.add("late");
@@ -158,6 +167,49 @@ class Referee {
     }
   }
 
+  /** Whatever the body does, the block must fail, and no wait may succeed once the grace is over. */
+  async withGrace(ticks, grace, node) {
+    const [deadline, overdue] = [ticks, ticks + grace].map((each) => this.loop.time() + each * TICK);
+    const play = async (control) => {
+      const scope = new Scope(undefined, new Line(), () => Number(control.expired()));
+      await this.play(node, { scope, line: scope.line, overdue }).finally(() => (scope.open = false));
+    };
+    try {
+      await aio.timeoutAt(deadline, play, { grace: grace * TICK });
+      if (this.loop.time() > deadline) this.faults.add("succeeded after its deadline");
+    } catch (error) {
+      if (!(error instanceof aio.TimeoutError)) throw error;
+    }
+  }
+
+  /** The handler's own promise is not known to the library, but it is to the referee. */
+  async request(server, ticks, node) {
+    let requests = 0;
+    const connecting = aio.openConnection({ host: "127.0.0.1", port: server.address().port });
+    const handled = new Promise((resolve) =>
+      server.once("request", (_request, response) => {
+        const task = aio.currentTask();
+        this.after(ticks, () => !response.writableEnded && task.cancel() && requests++);
+        const outcome = this.inScope(undefined, new Line(), () => requests, node).catch((error) => error);
+        void outcome.then((error) => (response.end(), resolve({ task, error })));
+      }),
+    );
+    const { writer } = await connecting;
+    writer.write("GET / HTTP/1.1\r\nHost: census\r\n\r\n");
+    const { task, error } = await handled;
+    writer.close();
+    await aio.wait([task]);
+    if (requests > 0 && !task.cancelled()) this.faults.add("lost");
+    if (requests === 0 && task.cancelled()) this.faults.add("somebody else's");
+    if (error !== undefined && !aio.isCancellation(error) && !isStray(error)) throw error;
+  }
+
+  /** Every question that must change nothing. */
+  ask() {
+    const signal = aio.currentSignal();
+    return [signal.aborted, signal.reason, aio.isCancelled(), aio.timeRemaining(), this.errors.map(aio.isCancellation)];
+  }
+
   async combine(kind, nodes, where) {
     const lines = nodes.map(() => new Line(where.line));
     const branches = nodes.map((node, index) => this.play(node, { ...where, line: lines[index] }));
@@ -201,6 +253,8 @@ class Referee {
         return await this.watch(where, true, () => new aio.Queue().put(1));
       case "cancellable":
         return await this.watch(where, true, () => aio.cancellable((signal) => this.withSignal(ticks, signal)));
+      case "ask":
+        return void (this.asks && this.ask());
       case "foreign":
         return await this.foreign(ticks);
       case "microtask":
@@ -248,6 +302,15 @@ class Referee {
         return await aio.uncancellable(() => this.inScope(undefined, new Line(where.line), () => 0, inner));
       case "finally":
         return await this.cleanUp(ticks, inner, where);
+      case "wrap":
+        return await body().catch((cause) => Promise.reject(new Error("a query failed", { cause })));
+      case "swallow":
+        return await body().catch(() => {});
+      case "retry":
+        for (let attempt = 0; attempt < 3; attempt++) await body().catch(() => {});
+        return;
+      case "refuse":
+        return await body().catch(() => aio.currentTask()?.uncancel());
       case "limit":
         return await pLimit(1)(body);
       case "handMade":
@@ -271,7 +334,11 @@ class Referee {
 }
 
 function isStray(error) {
-  return error instanceof AggregateError ? error.errors.some(isStray) : /detached\(\)/.test(error?.message);
+  if (error instanceof AggregateError) return error.errors.some(isStray);
+  return (
+    error != null &&
+    (/detached\(\)/.test(error.message) || (!(error instanceof aio.TimeoutError) && isStray(error.cause)))
+  );
 }
 
 function rethrowOurs(error) {
@@ -288,13 +355,36 @@ const stepsAround = aio.coroutine(function* (body) {
   yield* new aio.Semaphore(1).hold(body);
 });
 
-/** Plays a program on the running loop, whose clock must be virtual. Gives the kinds of fault that it showed. */
-export async function play({ body, cancelAt, byTimeout }) {
-  const referee = new Referee();
-  const task = referee.task(aio, byTimeout ? ["timeout", cancelAt, body] : body);
-  if (!byTimeout) referee.after(cancelAt, () => task.cancel());
+async function playOnce({ body, cancelAt, root, grace }, server, asks) {
+  const referee = Object.assign(new Referee(), { asks });
+  const began = referee.loop.time();
+  let task;
+  if (root === "grace") task = aio.createTask(() => referee.withGrace(cancelAt, grace, body));
+  else if (root === "request") task = aio.createTask(() => referee.request(server, cancelAt, body));
+  else task = referee.task(aio, root === "timeout" ? ["timeout", cancelAt, body] : body);
+  if (root === "task") referee.after(cancelAt, () => task.cancel());
   await aio.wait([task]);
+  const ticks = Math.round((referee.loop.time() - began) / TICK);
   if (!task.cancelled() && task.exception() !== undefined && !isStray(task.exception())) throw task.exception();
-  await aio.sleep(30);
-  return referee.faults;
+  // A whole second, so that the next program's times are exact.
+  await new Promise((resolve) => referee.loop.callAt(Math.ceil(referee.loop.time()) + 30, resolve));
+  return { faults: referee.faults, ticks };
+}
+
+/** Under a grace the program may swallow what it likes, and its cleanup is cancelled again on purpose. */
+const FAULTS_OF_GRACE = ["succeeded after its deadline", "waited after its grace"];
+
+/**
+ * Plays a program on the running loop, whose clock must be virtual, and where `server` is being served. Gives the kinds
+ * of fault that it showed. One that asks is also played without its questions, and must then take as long.
+ */
+export async function play(program, server) {
+  const { faults, ticks } = await playOnce(program, server, true);
+  if (program.root === "grace") for (const fault of faults) if (!FAULTS_OF_GRACE.includes(fault)) faults.delete(fault);
+  const asks = JSON.stringify(program.body).includes('"ask"');
+  if (!asks || (await playOnce(program, server, false)).ticks >= ticks) return faults;
+  // A timer of the server's can break a tie, so the difference must show twice.
+  const [withAsking, without] = [await playOnce(program, server, true), await playOnce(program, server, false)];
+  if (without.ticks < withAsking.ticks) faults.add("later for asking");
+  return faults;
 }

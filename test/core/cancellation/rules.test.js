@@ -364,7 +364,7 @@ simTest("a group whose body is on a foreign promise adds no error to its child's
 
 test("random programs lose nothing, and with exact forms the main line is never late or doubled", async () => {
   const found = await census(Number(process.env.RUNS ?? 6000));
-  const known = /^(late|doubled), any forms|^doubled aside|^dropped by Promise.race/;
+  const known = /^(late|doubled), (any forms|requests)|^doubled aside|^dropped by Promise.race/;
   const unknown = Object.entries(found).filter(([kind]) => !known.test(kind));
   assert.deepEqual(unknown, []);
   assert.ok(found["doubled, any forms"].count > 0, "the referee sees faults");
