@@ -9,7 +9,7 @@ import { readApi } from "./api-reference/declarations.ts";
 import { layOut } from "./api-reference/layout.ts";
 import { render } from "./api-reference/markdown.ts";
 
-const ENTRY_POINTS = ["index", "testing/index", "inspect/index", "bullmq/index", "eslint/index"].map(
+const ENTRY_POINTS = ["index", "instrument/index", "testing/index", "inspect/index", "bullmq/index", "eslint/index"].map(
   (name) => `dist/types/${name}.d.ts`,
 );
 /** What stands above this line in a page is written by hand. */

@@ -1,5 +1,6 @@
 import { setImmediate, setTimeout } from "../base/real-timers.ts";
 import { formatSeconds } from "../base/duration.ts";
+import { guessing } from "../core/cancellation/guesses.ts";
 import { proofs } from "../core/cancellation/provenance.ts";
 import { outsideScopes } from "../core/current.ts";
 import type { Latch } from "../core/latch.ts";
@@ -110,8 +111,8 @@ export class VirtualClock implements Clock {
       return this.#queueCheck(node === undefined ? afterMicrotasks : setImmediate);
     }
     if (node?.settling() === true) return this.#queueCheck(setImmediate);
-    if (this.#proofsSeen !== proofs.count) {
-      // A cancellation that turns out to be unhandled is pending again, and time must not pass before that is known.
+    if (this.#proofsSeen !== proofs.count || guessing()) {
+      // Time must not pass before it is known whether a cancellation has been delivered.
       this.#proofsSeen = proofs.count;
       return this.#queueCheck(setImmediate);
     }
