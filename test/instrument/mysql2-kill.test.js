@@ -134,6 +134,16 @@ it("a KILL is not sent to another server, where the same thread id runs the same
   assert.deepEqual([kills, isOver], [0, false]);
 });
 
+it("a procedure that runs with another user's rights cannot be killed, so its connection is closed", async (tools) => {
+  await admin("CREATE PROCEDURE privileged() DO SLEEP(50)");
+  tools.defer(() => admin("DROP PROCEDURE privileged"));
+  const connection = await tools.connect();
+  const isAsleep = async () => (await admin("SHOW PROCESSLIST")).some(({ State }) => State === "User sleep");
+  assertAborted(await stopped(() => connection.query("CALL privileged()"), isAsleep));
+  await assert.rejects(idOf(connection), /closed state/);
+  await admin(`KILL ${connection.threadId}`).catch(() => {});
+});
+
 it("a `stream` function is used for the KILL too, and a ready-made stream can only be closed", async ({ connect }) => {
   const stream = () => openSocket(server.connection.socketPath);
   const [reopened, readyMade] = [await connect({ stream, port: 1 }), await connect({ stream: stream(), port: 1 })];

@@ -8,6 +8,7 @@ const it = mysqlTests();
 const CANCELLED = { code: "ERR_TRANSACTION_CANCELLED", message: /a statement in it did not complete/ };
 const insert = (client, id) => client.query("INSERT INTO items VALUES (?, '')", [id]);
 const idOf = (client) => valueOf(client, "SELECT CONNECTION_ID()");
+const isAsleep = async () => (await admin("SHOW PROCESSLIST")).some(({ State }) => State === "User sleep");
 const isInTransaction = async (client) => ((await client.query("DO 0"))[0].serverStatus & 1) === 1;
 
 /** Leaves `connection` in a transaction that has inserted a row, and then had a statement stopped. */
@@ -161,9 +162,18 @@ it("statements that begin, roll back, unlock or restore a setting are never refu
 it("a whole transaction in one text is stopped and rolled back", async ({ connect }) => {
   const connection = await connect({ multipleStatements: true });
   const sql = "BEGIN; INSERT INTO items VALUES (1, ''); INSERT INTO items SELECT 2, SLEEP(50); COMMIT";
-  const isAsleep = async () => (await admin("SHOW PROCESSLIST")).some(({ State }) => State === "User sleep");
   assertAborted(await stopped(() => connection.query(sql), isAsleep));
   assert.deepEqual([await ids(), await isInTransaction(connection)], [[], false]);
+});
+
+it("a transaction that a stopped procedure had begun is rolled back", async ({ connect, defer }) => {
+  await admin(`CREATE DEFINER = test PROCEDURE slowly() BEGIN
+    START TRANSACTION; INSERT INTO items VALUES (1, ''); INSERT INTO items SELECT 3, SLEEP(50); COMMIT; END`);
+  defer(() => admin("DROP PROCEDURE slowly"));
+  const connection = await connect();
+  assertAborted(await stopped(() => connection.query("CALL slowly()"), isAsleep));
+  await insert(connection, 2);
+  assert.deepEqual(await ids(), [2]);
 });
 
 it("an XA transaction with a stopped statement cannot be prepared", async ({ connect }) => {
@@ -252,7 +262,6 @@ it("if it cannot be known which lock was taken, the connection is closed", async
   const isHeld = async () => (await lockHolder("named")) !== null;
   await stopped(() => pooled.query("SELECT GET_LOCK(n, 0), SLEEP(50) FROM (SELECT 'named' AS n) t"), isHeld);
   await eventually(async () => !(await isHeld()));
-  const isAsleep = async () => (await admin("SHOW PROCESSLIST")).some(({ State }) => State === "User sleep");
   await stopped(() => pooled.query("LOCK TABLES items WRITE; INSERT INTO items SELECT 1, SLEEP(50)"), isAsleep);
   assert.deepEqual([await ids(), await valueOf(pooled, "SELECT 1")], [[], 1]);
 });

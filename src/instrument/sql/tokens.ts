@@ -6,6 +6,7 @@ export type Dialect = "postgresql" | "mysql" | "mysql-no-backslash-escapes";
 /** Stands for a string, a number, a variable, or a word too long to be of interest. */
 const VALUE = "?";
 const LONGEST_WORD = 32;
+const BYTE_ORDER_MARK = 0xfeff;
 const LINE_END = { postgresql: /[\r\n]/g, mysql: /\n/g };
 const COMMENT_MARK = /\/\*|\*\//g;
 const DOLLAR_QUOTE = /\$(?:[A-Za-z_\x80-\uffff][\w\x80-\uffff]*)?\$/y;
@@ -64,7 +65,7 @@ export class Tokens {
     const text = this.#text;
     while (this.#at < text.length) {
       const code = text.charCodeAt(this.#at);
-      if (code <= 32) this.#at++;
+      if (code <= 32 || code === BYTE_ORDER_MARK) this.#at++;
       else if (isWordPart(code) || !this.#skipComment()) return;
     }
   }

@@ -30,7 +30,7 @@ export function patchConnections(Connection: ConnectionClass, patches: Patches):
     if (call !== undefined || preparation !== undefined || (text !== undefined && session?.failure !== undefined)) {
       const owner = session ?? new Session(Connection, connection);
       const { policy } = new Turn(owner, command, call, preparation);
-      if (call === undefined || !connection._pool || policy.mayRefuse) return;
+      if (call === undefined || policy.mayRefuse) return;
       if (policy.steps.includes("begin") || setsAutocommit(text!, dialectOf(connection))) {
         owner.watchOpener(Call.begin("the transaction")!);
       }

@@ -21,15 +21,17 @@ const LINGER = 5000;
 const NO_EFFECT = [1094, 1095];
 const ACCESS_DENIED = 1045;
 
-/** The server, and the address and port from which it sees the session. MariaDB skips the comment: it has no UUID. */
-const PLACE = "HEX(CONCAT_WS('|', @@hostname, @@port, @@datadir, @@server_id, /*!50700 @@server_uuid, */ HOST))";
+/** MariaDB has no UUID, and skips that comment. The high bits of `UUID_SHORT()` are the server's id and when it started. */
+const SERVER = "HEX(CONCAT_WS('|', @@hostname, @@port, @@datadir, /*!50700 @@server_uuid, */ UUID_SHORT() >> 24))";
 const SESSIONS = "information_schema.PROCESSLIST";
-export const WHERE_AM_I = `SELECT ID, ${PLACE} FROM ${SESSIONS} WHERE ID = CONNECTION_ID() LIMIT 1`;
+export const WHERE_AM_I = `SELECT ID, ${SERVER}, HOST FROM ${SESSIONS} WHERE ID = CONNECTION_ID() LIMIT 1`;
 
 export interface Target {
   readonly connection: Connection;
   readonly threadId: number;
-  readonly place: string;
+  readonly server: string;
+  /** The address and port from which the server sees it. */
+  readonly client: string;
   /** The address that it connected to. A host's name may stand for several. */
   readonly address: { host: string; port: number } | undefined;
 }
@@ -38,18 +40,22 @@ export interface Target {
 export function targetOf(connection: Connection, { row }: Answer): Target | undefined {
   const { config, threadId, stream } = connection;
   // A proxy that makes up its own thread ids may also lend the server's session to other clients.
-  if (threadId === null || row?.[0] !== String(threadId) || !row[1]) return undefined;
+  if (threadId === null || row?.[0] !== String(threadId) || !row[1] || !row[2]) return undefined;
   // A stream that the program opened itself cannot be opened again.
   if (config.stream && typeof config.stream !== "function") return undefined;
   const { remoteAddress: host, remotePort: port } = stream;
   const isTcp = !config.stream && !config.socketPath && host !== undefined && port !== undefined;
-  return { connection, threadId, place: row[1], address: isTcp ? { host, port } : undefined };
+  return { connection, threadId, server: row[1], client: row[2], address: isTcp ? { host, port } : undefined };
 }
 
 function routeTo({ connection: { config }, address }: Target): Config {
-  const copy = Object.create(Object.getPrototypeOf(config) as object) as Config;
+  // Knex makes the password non-enumerable.
+  const copy = Object.create(
+    Object.getPrototypeOf(config) as object,
+    Object.getOwnPropertyDescriptors(config),
+  ) as Config;
   const stream = address === undefined ? config.stream : () => net.connect({ ...address, noDelay: true });
-  return Object.assign(copy, config, { stream, pool: undefined, database: undefined, connectTimeout: 0 });
+  return Object.assign(copy, { stream, pool: undefined, database: undefined, connectTimeout: 0 });
 }
 
 /** Those that nobody waits for. Each new request ends one for the same pool, so they never outnumber its members. */
@@ -153,13 +159,17 @@ export class KillRequest {
 
   #look(): void {
     if (!this.#isWanted) return this.#finish();
-    const { threadId, place } = this.#target;
-    this.#ask(`SELECT ${PLACE}, COMMAND, LEFT(INFO, 200) FROM ${SESSIONS} WHERE ID = ${threadId}`, ({ row }) => {
+    const { threadId, server, client } = this.#target;
+    const session = `(SELECT 1) AS one LEFT JOIN ${SESSIONS} ON ID = ${threadId}`;
+    this.#ask(`SELECT ${SERVER}, HOST, COMMAND, LEFT(INFO, 200) FROM ${session} LIMIT 1`, ({ row }) => {
       if (!this.#isWanted) return this.#finish();
-      if (row?.[0] !== place) return this.#reconnect(0);
+      if (row?.[0] !== server) return this.#reconnect(0);
+      // A session is out of sight, and cannot be killed, while it runs a routine with the rights of another user.
+      if (row[1] === null && this.#limit === undefined) return this.#after(LONG_PAUSE, () => this.#look());
+      if (row[1] !== client) return this.#finish();
       // A batch or a procedure may be at its BEGIN, COMMIT or ROLLBACK.
-      const { mustRun, steps } = classify(row[2], "mysql");
-      const isAtWork = row[1] !== "Sleep" && !mustRun && steps[0] !== "commit";
+      const { mustRun, steps } = classify(row[3], "mysql");
+      const isAtWork = row[2] !== "Sleep" && !mustRun && steps[0] !== "commit";
       if (isAtWork) this.#kill();
       else this.#after(SHORT_PAUSE, () => this.#look());
     });
@@ -172,8 +182,7 @@ export class KillRequest {
       if (error !== undefined && !NO_EFFECT.includes(error.errno ?? 0)) return this.#reconnect(0);
       this.isOutstanding = false;
       this.wasSent = wasSent || error === undefined;
-      if (error === undefined) this.#after(LONG_PAUSE, () => this.#look());
-      else this.#finish();
+      this.#after(LONG_PAUSE, () => this.#look());
       this.#onSettled();
     });
   }

@@ -22,7 +22,7 @@ export function releaseOfLocks(text: string, parameters: readonly unknown[], dia
     if (isPlaceholder) placeholders++;
     if ((previous === "" || previous === ";") && (token === "lock" || token === "flush")) return undefined;
     // The statement may have released the lock again, or may take one for each row.
-    if (token === "release_lock" || (token === "from" && names.length > 0)) return undefined;
+    if (token === "release_lock" || (previous === "from" && token !== "dual" && names.length > 0)) return undefined;
     if (name === undefined) {
       if (token === "(" && /^"?get_lock$/i.test(previous)) name = { sql: "", copiedTo: start + 1, depth: 0 };
     } else if (isPlaceholder) {

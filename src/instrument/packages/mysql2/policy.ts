@@ -85,6 +85,11 @@ export function mayFeignSuccess(text: string, dialect: Dialect): boolean {
   return isRead && WAITING_FUNCTION.test(text) && !classify(text, dialect).isBatch;
 }
 
+/** Whether it may begin a transaction that its text does not show, as a procedure or a compound statement can. */
+export function mayBeginUnseen(text: string, { steps }: Policy): boolean {
+  return steps.includes("work-that-may-commit") && !steps.includes("begin") && /\b(?:call|end|execute)\b/i.test(text);
+}
+
 /** Whether it reads what the statement before it left, so that no query of this library's may come between them. */
 export function readsDiagnostics(text: string): boolean {
   return /\b(?:warnings|errors|diagnostics|found_rows|row_count|warning_count|error_count)\b/i.test(text);

@@ -4,11 +4,11 @@ import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inScope, outsideScopes } from "../../base/scopes.ts";
 import { statementIdentity } from "../../sql/statement.ts";
-import type { Answer, Callback, Classes, Command, Connection } from "./internals.ts";
-import { definer, ownQuery, type Pool, type Queue, type Source } from "./internals.ts";
+import type { Callback, Classes, Command, Connection } from "./internals.ts";
+import { definer, type Pool, type Queue, type Source } from "./internals.ts";
 import { policyOf } from "./policy.ts";
 import { abortOf, callersCallback, watchStreams } from "./reply.ts";
-import { isScopeCancelled, ROLLBACK, sessions } from "./session.ts";
+import { isScopeCancelled, sessions } from "./session.ts";
 
 /** The `query()` or `execute()` for which a connection is wanted. */
 interface Purpose {
@@ -121,7 +121,7 @@ function beginWait(wanted: Purpose | undefined): Call | undefined {
   return Call.begin("the query", () => statementIdentity(text, values));
 }
 
-export function patchPools({ Connection, pool, clusterNamespace }: Classes, patches: Patches): void {
+export function patchPools({ pool, clusterNamespace }: Classes, patches: Patches): void {
   const prototype: Pool = definer(pool, "getConnection");
   patches.wrap(prototype, "getConnection", (getConnection) => {
     return function (callback) {
@@ -140,16 +140,12 @@ export function patchPools({ Connection, pool, clusterNamespace }: Classes, patc
   patches.wrap(prototype, "releaseConnection", (releaseConnection) => {
     return function (connection) {
       const session = sessions.get(connection);
-      const needsRollback = session !== undefined && (session.endLease() || isScopeCancelled());
+      if (isScopeCancelled()) session?.noteCancelledHolder();
       // The next waiter's callback is called from here.
       outsideScopes(() => {
-        if (!needsRollback || !connection._pool || session.isClosed) return releaseConnection.call(this, connection);
-        const answer: Answer = {};
-        const rollback = ownQuery(Connection, ROLLBACK, answer).once("end", () => {
-          if (answer.error !== undefined) connection.destroy();
-          else if (connection._pool) releaseConnection.call(this, connection);
-        });
-        connection.addCommand(rollback);
+        // One that is closed meanwhile leaves the pool by itself.
+        const ready = (): void => void (connection._pool && releaseConnection.call(this, connection));
+        if (session?.prepareHandover(ready) !== true) releaseConnection.call(this, connection);
       });
     };
   });

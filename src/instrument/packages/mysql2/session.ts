@@ -1,6 +1,7 @@
 /** What is known of one connection's session on the server, and the queries that this library makes of it. */
 import { inheritedScope } from "../../../core/current.ts";
 import type { Call } from "../../base/call.ts";
+import { beforeHandover } from "../../sql/handover.ts";
 import { type Answer, closeConnection, type Connection, type ConnectionClass } from "./internals.ts";
 import { ownQuery, type Packet } from "./internals.ts";
 import { type Target, targetOf, WHERE_AM_I } from "./kill.ts";
@@ -13,7 +14,7 @@ export type Script<Result = void> = Generator<Exchange | undefined, Result, void
 const IN_TRANSACTION = 1;
 const AUTOCOMMIT = 2;
 /** `completion_type` can make a plain ROLLBACK do either. */
-export const ROLLBACK = "ROLLBACK AND NO CHAIN NO RELEASE";
+const ROLLBACK = "ROLLBACK AND NO CHAIN NO RELEASE";
 
 /** Without autocommit, every statement is part of a transaction. */
 const showsTransaction = (status: number): boolean => (status & (IN_TRANSACTION | AUTOCOMMIT)) !== AUTOCOMMIT;
@@ -35,33 +36,48 @@ export class Session {
   /** How many stopped or refused statements have yet to finish their turn. */
   unsettled = 0;
   #opener: Call | undefined = undefined;
-  #isOpenerCancelled = false;
+  #isHolderCancelled = false;
 
   constructor(Connection: ConnectionClass, connection: Connection) {
     this.Connection = Connection;
     this.connection = connection;
     sessions.set(connection, this);
+    beforeHandover(connection, (ready) => this.prepareHandover(ready));
   }
 
   get isClosed(): boolean {
     return this.connection._closing === true || Boolean(this.connection._fatalError);
   }
 
-  /** `call` opens a transaction on a pooled connection. If its scope is cancelled, nobody may be left to end it. */
+  /** `call` opens a transaction. If its scope is cancelled, nobody may be left to end it. */
   watchOpener(call: Call): void {
     this.#opener?.end();
     this.#opener = call;
-    this.#isOpenerCancelled ||= isScopeCancelled();
-    call.watchWhileHeld(this, () => (this.#isOpenerCancelled = true));
+    if (isScopeCancelled()) this.noteCancelledHolder();
+    call.watchWhileHeld(this, () => this.noteCancelledHolder());
   }
 
-  /** The connection is going back to its pool. Gives whether a cancellation may have left it in a transaction. */
-  endLease(): boolean {
-    const needsRollback = this.#isOpenerCancelled || this.failure !== undefined || this.unsettled > 0;
+  noteCancelledHolder(): void {
+    this.#isHolderCancelled = true;
+  }
+
+  /**
+   * The connection is going back to its pool. If a cancellation may have left it in a transaction, or it may yet have to
+   * be closed, this gives true, rolls back behind whatever is queued, and then calls `ready`.
+   */
+  prepareHandover(ready: () => void): boolean {
+    const isInDoubt = this.#isHolderCancelled || this.failure !== undefined || this.unsettled > 0;
     this.#opener?.end();
     this.#opener = undefined;
-    this.#isOpenerCancelled = false;
-    return needsRollback;
+    this.#isHolderCancelled = false;
+    if (!isInDoubt || this.isClosed || this.connection._pool === null) return false;
+    const rollback = ownQuery(this.Connection, ROLLBACK, {});
+    rollback.onResult = (error) => {
+      if (error) this.connection.destroy();
+      ready();
+    };
+    this.connection.addCommand(rollback);
+    return true;
   }
 
   *ask(sql: string): Script<Answer> {
@@ -75,6 +91,11 @@ export class Session {
   *locate(): Script {
     this.hasBeenAsked = true;
     this.target = targetOf(this.connection, yield* this.ask(WHERE_AM_I));
+  }
+
+  /** Whether a transaction is open before a statement. It asks only if this version of mysql2 does not keep track. */
+  *startsInTransaction(): Script<boolean> {
+    return showsTransaction(this.connection.serverStatus ?? (yield* this.ask("DO 0")).status ?? IN_TRANSACTION);
   }
 
   /** After a KILL it always asks, so that a KILL that came too late for its statement can only hit this one. */

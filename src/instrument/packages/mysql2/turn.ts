@@ -11,19 +11,22 @@
  * In MySQL a failed statement leaves its transaction able to commit. So once `Session.failure` is set, every statement
  * on the connection gets a `Turn`, whoever makes it, and none may commit.
  */
-import { clearTimeout, setImmediate, setTimeout } from "../../../base/real-timers.ts";
+import { clearInterval, clearTimeout, setInterval } from "../../../base/real-timers.ts";
 import type { Call } from "../../base/call.ts";
 import { inCallersScope } from "../../base/scopes.ts";
 import { type Command, type Packet, textOf } from "./internals.ts";
 import { KillRequest } from "./kill.ts";
 import { releaseOfLocks } from "./locks.ts";
 import { dialectOf, mayFeignSuccess, PLAIN_WORK, type Policy, policyOf } from "./policy.ts";
-import { readsDiagnostics, remedyFor } from "./policy.ts";
+import { mayBeginUnseen, readsDiagnostics, remedyFor } from "./policy.ts";
 import { Reply } from "./reply.ts";
 import type { Exchange, Script, Session } from "./session.ts";
 
-/** Milliseconds after which a statement that is being stopped is given up. At a second, its scope would give a warning. */
-const TIME_LIMIT = 900;
+/**
+ * A statement that is being stopped is given up after this many steps of 100 ms: at a second, its scope would give a
+ * warning. A stall of this process counts as one step, so that overload does not make it close sound connections.
+ */
+const STEPS_OF_WAITING = 9;
 /** The server has rolled the whole transaction back, which the program needs to know. */
 const DEADLOCK = 1213;
 const TURN = Symbol("turn");
@@ -54,6 +57,8 @@ export class Turn {
   #exchange: Exchange | undefined = undefined;
   #phase: "queued" | "starting" | "preparing" | "running" | "ended" = "queued";
   #endedInError = false;
+  /** Whether a transaction that is open afterwards was begun by a procedure, so that the program knows nothing of it. */
+  #ownsTransaction = false;
   #kill: KillRequest | undefined = undefined;
   #limit: NodeJS.Timeout | undefined = undefined;
 
@@ -111,8 +116,10 @@ export class Turn {
     const session = this.#session;
     const { mayKill } = this.policy;
     this.#phase = "starting";
-    const needsTarget = mayKill && this.#call !== undefined && !session.hasBeenAsked;
-    if (needsTarget && !this.isStopped && !readsDiagnostics(this.#text)) yield* session.locate();
+    if (mayKill && this.#call !== undefined && !this.isStopped) {
+      if (!session.hasBeenAsked && !readsDiagnostics(this.#text)) yield* session.locate();
+      if (mayBeginUnseen(this.#text, this.policy)) this.#ownsTransaction = !(yield* session.startsInTransaction());
+    }
     if (session.failure === undefined || this.isStopped) yield* this.#send(statement);
     else yield* this.#sendWithoutCommitting(statement, session.failure);
     if (this.isStopped) yield* this.#settle();
@@ -173,8 +180,8 @@ export class Turn {
     }
     if (connection._fatalError || connection._command !== this.#command) return this.#reply.fail(this.#call!);
     this.#reply.hold();
-    // After a stall of this process, what has arrived meanwhile is read first.
-    this.#limit = setTimeout(() => setImmediate(() => this.#giveUp()), TIME_LIMIT);
+    let steps = STEPS_OF_WAITING;
+    this.#limit = setInterval(() => --steps === 0 && this.#giveUp(), 100);
     if (target !== undefined && this.#phase !== "starting" && !connection._pipelinedCount) {
       this.#kill = new KillRequest(session.Connection, target, () => this.#onKillSettled());
     }
@@ -215,7 +222,7 @@ export class Turn {
     const wasSent = this.#phase === "ended";
     if (yield* session.isInTransaction(wasKilled)) {
       session.failure ??= this.#call!.error().message;
-      if (wasSent ? steps.includes("commit") : this.#isCommit()) {
+      if (wasSent ? steps.includes("commit") || this.#ownsTransaction : this.#isCommit()) {
         this.#endTimeLimit();
         yield* session.rollBack(steps.at(-1) === "begin");
       }
@@ -264,7 +271,7 @@ export class Turn {
   }
 
   #endTimeLimit(): void {
-    clearTimeout(this.#limit);
+    clearInterval(this.#limit);
     this.#limit = undefined;
   }
 }
