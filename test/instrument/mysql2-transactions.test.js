@@ -176,6 +176,20 @@ it("a transaction that a stopped procedure had begun is rolled back", async ({ c
   assert.deepEqual(await ids(), [2]);
 });
 
+it("a batch or a procedure whose wait is cut short does not go on without its lock", async ({ pool, defer }) => {
+  const body = "INSERT INTO items VALUES (1, ''); DO GET_LOCK('taken', 50); INSERT INTO items VALUES (2, ''); COMMIT";
+  await admin(`CREATE DEFINER = test PROCEDURE locks() BEGIN START TRANSACTION; ${body}; END`);
+  await admin("DO GET_LOCK('taken', 0)");
+  defer(() => admin("DROP PROCEDURE locks").then(() => admin("DO RELEASE_LOCK('taken')")));
+  const pooled = pool({ multipleStatements: true });
+  const isWaiting = async () => (await admin("SHOW PROCESSLIST")).some(({ State }) => /^User /.test(State));
+  for (const sql of ["CALL locks()", `BEGIN; ${body}`, `BEGIN; ${body.replace(/GET_LOCK\(.*?\)/, "SLEEP(50)")}`]) {
+    assertAborted(await stopped(() => pooled.query(sql), isWaiting));
+    await eventually(async () => !(await isWaiting()) && !(await hasLockedRows()));
+    assert.deepEqual(await ids(), []);
+  }
+});
+
 it("an XA transaction with a stopped statement cannot be prepared", async ({ connect }) => {
   const connection = await connect();
   await spoil(connection, "XA START 'x'");

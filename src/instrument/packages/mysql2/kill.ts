@@ -58,6 +58,14 @@ function routeTo({ connection: { config }, address }: Target): Config {
   return Object.assign(copy, { stream, pool: undefined, database: undefined, connectTimeout: 0 });
 }
 
+type Text = string | null | undefined;
+
+/** Whether `KILL QUERY` would only cut a wait short. The statements after it would run, without the lock, and commit. */
+function goesOnWhenKilled(state: Text, text: Text, version: Text): boolean {
+  if (state !== "User sleep") return state === "User lock";
+  return version?.includes("MariaDB") !== true || /^\s*do\b/i.test(text ?? "");
+}
+
 /** Those that nobody waits for. Each new request ends one for the same pool, so they never outnumber its members. */
 const lingering = new Set<KillRequest>();
 
@@ -66,11 +74,12 @@ export class KillRequest {
   wasSent = false;
   /** Whether a KILL has been written and not answered. It could stop whatever the session runs next. */
   isOutstanding = false;
-  /** Whether that answer will never come. */
-  isLost = false;
+  /** Whether the session cannot be kept: that answer will never come, or `KILL QUERY` would not stop the work. */
+  endsSession = false;
   readonly #Connection: ConnectionClass;
   readonly #target: Target;
   readonly #group: unknown;
+  readonly #hasSeveralStatements: boolean;
   #onSettled: () => void;
   #isWanted = true;
   #connection: Connection | undefined = undefined;
@@ -78,12 +87,13 @@ export class KillRequest {
   #pause: NodeJS.Timeout | undefined = undefined;
   #limit: NodeJS.Timeout | undefined = undefined;
 
-  /** Make it in no scope. `onSettled` is called whenever a KILL is answered or lost. */
-  constructor(Connection: ConnectionClass, target: Target, onSettled: () => void) {
+  /** Make it in no scope. `onSettled` is called whenever a KILL is answered, and when `endsSession` is set. */
+  constructor(Connection: ConnectionClass, target: Target, hasSeveralStatements: boolean, onSettled: () => void) {
     const { pool, socketPath, host, port } = target.connection.config;
     this.#Connection = Connection;
     this.#target = target;
     this.#group = pool ?? socketPath ?? `${host}:${port}`;
+    this.#hasSeveralStatements = hasSeveralStatements;
     this.#onSettled = onSettled;
     this.#after(FIRST_PAUSE, () => this.#connect());
   }
@@ -96,7 +106,7 @@ export class KillRequest {
     else if (this.#connection !== undefined && !this.isOutstanding) this.linger();
   }
 
-  /** The target's connection has been closed. Its statement may run on, so this keeps trying for a while. */
+  /** The target's connection has been closed. Its statement may run on, so for a while this tries to end the session. */
   linger(): void {
     if (this.#limit !== undefined || (this.#connection === undefined && this.#pause === undefined)) return;
     this.#onSettled = () => {};
@@ -141,7 +151,7 @@ export class KillRequest {
 
   #reconnect(pause: number): void {
     if (this.isOutstanding) {
-      this.isLost = true;
+      this.endsSession = true;
       this.#finish();
       return this.#onSettled();
     }
@@ -161,24 +171,32 @@ export class KillRequest {
     if (!this.#isWanted) return this.#finish();
     const { threadId, server, client } = this.#target;
     const session = `(SELECT 1) AS one LEFT JOIN ${SESSIONS} ON ID = ${threadId}`;
-    this.#ask(`SELECT ${SERVER}, HOST, COMMAND, LEFT(INFO, 200) FROM ${session} LIMIT 1`, ({ row }) => {
+    const columns = `${SERVER}, HOST, COMMAND, LEFT(INFO, 200), STATE, VERSION()`;
+    this.#ask(`SELECT ${columns} FROM ${session} LIMIT 1`, ({ row = [] }) => {
+      const [seenServer, seenClient, command, text, state, version] = row;
       if (!this.#isWanted) return this.#finish();
-      if (row?.[0] !== server) return this.#reconnect(0);
+      if (seenServer !== server) return this.#reconnect(0);
       // A session is out of sight, and cannot be killed, while it runs a routine with the rights of another user.
-      if (row[1] === null && this.#limit === undefined) return this.#after(LONG_PAUSE, () => this.#look());
-      if (row[1] !== client) return this.#finish();
+      if (seenClient === null && this.#limit === undefined) return this.#after(LONG_PAUSE, () => this.#look());
+      if (seenClient !== client) return this.#finish();
       // A batch or a procedure may be at its BEGIN, COMMIT or ROLLBACK.
-      const { mustRun, steps } = classify(row[3], "mysql");
-      const isAtWork = row[2] !== "Sleep" && !mustRun && steps[0] !== "commit";
-      if (isAtWork) this.#kill();
-      else this.#after(SHORT_PAUSE, () => this.#look());
+      const { mustRun, steps } = classify(text, "mysql");
+      if (command === "Sleep" || mustRun || steps[0] === "commit") return this.#after(SHORT_PAUSE, () => this.#look());
+      if (this.#hasSeveralStatements && goesOnWhenKilled(state, text, version)) {
+        this.endsSession = true;
+        this.#onSettled();
+      }
+      if (this.#isWanted) this.#kill();
+      else this.#finish();
     });
   }
 
   #kill(): void {
     const wasSent = this.wasSent;
     this.wasSent = this.isOutstanding = true;
-    this.#ask(`KILL QUERY ${this.#target.threadId}`, ({ error }) => {
+    const isClosed = this.#limit !== undefined;
+    this.#ask(`KILL ${isClosed ? "CONNECTION" : "QUERY"} ${this.#target.threadId}`, ({ error }) => {
+      if (isClosed) return this.#finish();
       if (error !== undefined && !NO_EFFECT.includes(error.errno ?? 0)) return this.#reconnect(0);
       this.isOutstanding = false;
       this.wasSent = wasSent || error === undefined;

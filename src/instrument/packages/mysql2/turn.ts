@@ -14,6 +14,7 @@
 import { clearInterval, clearTimeout, setInterval } from "../../../base/real-timers.ts";
 import type { Call } from "../../base/call.ts";
 import { inCallersScope } from "../../base/scopes.ts";
+import { classify } from "../../sql/statement.ts";
 import { type Command, type Packet, textOf } from "./internals.ts";
 import { KillRequest } from "./kill.ts";
 import { releaseOfLocks } from "./locks.ts";
@@ -183,7 +184,8 @@ export class Turn {
     let steps = STEPS_OF_WAITING;
     this.#limit = setInterval(() => --steps === 0 && this.#giveUp(), 100);
     if (target !== undefined && this.#phase !== "starting" && !connection._pipelinedCount) {
-      this.#kill = new KillRequest(session.Connection, target, () => this.#onKillSettled());
+      const isSeveral = mayBeginUnseen(this.#text, this.policy) || classify(this.#text, dialectOf(connection)).isBatch;
+      this.#kill = new KillRequest(session.Connection, target, isSeveral, () => this.#onKillSettled());
     }
     if (connection._paused) connection.resume();
   }
@@ -239,7 +241,7 @@ export class Turn {
 
   #onKillSettled(): void {
     const { connection } = this.#session;
-    if (this.#kill!.isLost) return this.#giveUp();
+    if (this.#kill!.endsSession) return this.#giveUp();
     if (this.#exchange !== undefined || connection._command !== this.#command) return;
     if (connection._paused) connection.resume();
     connection.handlePacket();
