@@ -12,6 +12,7 @@ import { forEachImported, hearReports, hookImports } from "./es-modules.ts";
 import { findInstalled } from "./installed.ts";
 import type { Installed } from "./manifests.ts";
 import { warnOfBundled, warnOfEarly } from "./missed.ts";
+import { keepOneInstance } from "./one-instance.ts";
 import { holdBuiltIns, holdCopy, recognise, supports, warnOfUnexpected, warnOfVersion } from "./registry.ts";
 import { isSandboxed, replaceEarlierSandbox, watchSandbox } from "./sandbox.ts";
 
@@ -50,9 +51,9 @@ function instrumentMissed(): void {
 }
 
 /** A step that Node may refuse, as it does under `--permission`. The program runs on without it. */
-function attempt(step: () => void): void {
+function attempt<Result>(step: () => Result): Result | undefined {
   try {
-    step();
+    return step();
   } catch (error) {
     warnOnce(
       "ASYNCIO_NO_MODULE_HOOK",
@@ -96,6 +97,7 @@ function warnLater(): void {
 
 export function instrumentAutomatically(): void {
   if (isSandboxed) replaceEarlierSandbox(patches);
+  else if (otherRuntime === undefined && attempt(() => keepOneInstance(patches)) === true) return;
   for (const release of holdBuiltIns()) patches.onUndo(release);
   attempt(instrumentMissed);
   attempt(() => hearReports(patches, onLoaded));

@@ -94,16 +94,20 @@ interface Compilable {
   _compile(source: string, file: string, format: "module"): unknown;
 }
 
-/**
- * Runs a module now if Node has already linked it, and gives its namespace. This is the step of `require` that follows
- * the reading of the file. It ignores the source of a module that it has, and keeps nothing of one that does not parse.
- */
-function runIfLinked(file: string): Namespace | undefined {
+export const canRequireEsModules = (process.features as { require_module?: boolean }).require_module === true;
+
+/** The step of `require` that follows the reading of an ES module, below every tool's hooks. Gives the namespace. */
+export function runEsModule(file: string, source: string): Namespace {
   const module = new nodeModule.Module(file) as unknown as Compilable;
   module.filename = file;
+  module._compile(source, file, "module");
+  return module.exports;
+}
+
+/** Node ignores the source of a module that it has already linked, and keeps nothing of one that does not parse. */
+function runIfLinked(file: string): Namespace | undefined {
   try {
-    module._compile("(", file, "module");
-    return module.exports;
+    return runEsModule(file, "(");
   } catch (error) {
     if ((error as Error).name === "SyntaxError") return undefined;
     throw error;
@@ -119,15 +123,14 @@ export function forEachImported(
   onLoaded: OnLoaded,
   onUnsure?: (copy: Installed, load: () => Promise<unknown>) => void,
 ): Installed[] {
-  const canAsk = (process.features as { require_module?: boolean }).require_module === true;
   return installed.filter((copy) => {
     for (const [name, exported] of Object.entries(ES_MODULES[copy.name]!)) {
       const file = join(copy.folder, name);
       if (!existsSync(file)) continue;
       let namespace: Namespace | undefined;
-      let isSure = canAsk;
+      let isSure = canRequireEsModules;
       try {
-        if (canAsk) namespace = runIfLinked(file);
+        if (canRequireEsModules) namespace = runIfLinked(file);
       } catch {
         isSure = false;
       }
