@@ -28,7 +28,12 @@ function build(input: Record<string, string>, extension: string, output: Rolldow
       // What the main entry point needs goes in one file.
       codeSplitting: {
         groups: [
-          { name: "library", test: /src[\\/](?!instrument|testing|inspect|bullmq|eslint|cli|index|runtime[\\/]worker-main)/ },
+          {
+            name: "library",
+            test: /src[\\/](?!instrument|testing|inspect|bullmq|eslint|cli|index|runtime[\\/]worker-main)/,
+          },
+          // What `auto` and `instrument` share. Neither entry point can be in it, since importing it must patch nothing.
+          { name: "packages", test: /src[\\/]instrument[\\/](base|node|packages|sql|loading)[\\/]/ },
         ],
       },
       ...output,

@@ -28,6 +28,7 @@ function linkPackages(folder, names) {
 describe("vitest", () => {
   const WAYS = {
     "from the test file, in a process": [{ pool: "forks" }, AUTO],
+    "in a sandbox": [{ pool: "vmThreads", setupFiles: ["asyncio-ts/auto"] }, ""],
     "from setupFiles, in a thread": [{ pool: "threads", setupFiles: ["asyncio-ts/auto"] }, ""],
   };
   for (const [way, [options, first]] of Object.entries(WAYS)) {
@@ -122,6 +123,17 @@ describe("beside OpenTelemetry", { skip: slow.skip || needsPostgres.skip || need
   }
 });
 
+test("in webpack's bundle it warns of what is inside, and instruments what is outside", slow, async () => {
+  const folder = await project("auto", "webpack@5.114.1", "webpack-cli@6", "dataloader@2", "tarn@3");
+  const names = ["dataloader", "tarn"];
+  write(folder, { "main.mjs": AUTO + LOAD.import(names) + report(names, 3000) });
+  const flags = ["--target=node", "--mode=production", "--fail-on-warnings", "--externals-type=commonjs"];
+  await pass(folder, tool(folder, "webpack"), "./main.mjs", ...flags, "--externals=tarn");
+  const { output, warnings } = await node(folder, "dist/main.js");
+  assert.deepEqual([output, warnings.length], ['["dataloader"]', 1]);
+  assert.match(warnings[0], /ASYNCIO_BUNDLED_PACKAGE.*instrument\(\{ dataloader \}\)/);
+});
+
 for (const [name, installed, ...run] of [
   ["bun", "bun@1.5.0"],
   ["deno", "deno@2.9.6", "run", "-A"],
@@ -132,7 +144,8 @@ for (const [name, installed, ...run] of [
     write(folder, { "main.mjs": AUTO + LOAD.import(["dataloader"]) + byHand + report(["dataloader"]) });
     const env = { DENO_NO_UPDATE_CHECK: "1", DO_NOT_TRACK: "1" };
     const { code, stdout, stderr } = await attempt(folder, tool(folder, name), [...run, "main.mjs"], env);
-    assert.deepEqual([code, stdout, stderr], [0, "[]\n", ""]);
+    assert.deepEqual([code, stdout], [0, "[]\n"], stderr);
+    assert.doesNotMatch(stderr, /instrument\(\)/);
   });
 }
 

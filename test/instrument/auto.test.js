@@ -209,6 +209,10 @@ describe("asyncio-ts/auto warns", { concurrency: 2 }, () => {
       });
     }
 
+    test("of nothing if it has only this library", async () => {
+      assert.deepEqual(await bundled(`${AUTO} console.log("[]");`), ALL_STOPPED);
+    });
+
     test("of nothing that is given to instrument(), or is outside it", async () => {
       const inside = ALL.filter((name) => name !== "pg");
       const text = `${AUTO} ${BY_HAND} ${LOAD.import(ALL)} instrument({ ${inside} }); ${report(ALL)}`;

@@ -25,7 +25,7 @@ describe("a CommonJS project", () => {
     assert.equal(await node("new.mjs"), OUTPUT);
   });
 
-  const SHARED = `Promise.all(["", "/testing", "/inspect", "/bullmq"].map(async (entry) => {
+  const SHARED = `Promise.all(["", "/testing", "/inspect", "/bullmq", "/instrument"].map(async (entry) => {
       const [required, imported] = [require("asyncio-ts" + entry), await import("asyncio-ts" + entry)];
       return Object.keys(imported).filter((name) => name in required).length + " " +
         Object.keys(imported).every((name) => required[name] === imported[name]);
@@ -33,7 +33,7 @@ describe("a CommonJS project", () => {
 
   test("Node's import and require share one instance, and the CommonJS build has the same names", async () => {
     const shared = await node("-e", SHARED);
-    assert.match(shared, /^([1-9]\d* true,?){4}$/);
+    assert.match(shared, /^([1-9]\d* true,?){5}$/);
     assert.equal(await node("--no-experimental-require-module", "-e", SHARED), shared.replaceAll("true", "false"));
   });
 });
@@ -42,5 +42,6 @@ test("@arethetypeswrong/cli finds no problem with any entry point", slow, async 
   const folder = await project(undefined, "@arethetypeswrong/cli@0.18.5");
   const report = await succeed(folder, tool(folder, "attw"), await pack(), "--format", "ascii", "--no-emoji");
   assert.match(report, /No problems found/);
-  for (const entry of ["testing", "inspect", "bullmq", "eslint"]) assert.ok(report.includes(`asyncio-ts/${entry}`));
+  for (const entry of ["auto", "instrument", "testing", "inspect", "bullmq", "eslint"])
+    assert.ok(report.includes(`asyncio-ts/${entry}`));
 });

@@ -102,7 +102,7 @@ export function instrumentAutomatically(): void {
   attempt(instrumentMissed);
   attempt(() => hearReports(patches, onLoaded));
   if (isSandboxed) attempt(() => watchSandbox(patches, onLoaded));
+  // Bun and Deno have none of the hooks, so packages are only found when it is time to warn.
   else if (otherRuntime === undefined) watchNode();
-  else attempt(() => watchRequire(patches, onLoaded, () => {}));
   warnLater();
 }

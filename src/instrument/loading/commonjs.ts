@@ -2,6 +2,7 @@
 import nodeModule from "node:module";
 import { join } from "node:path";
 import { isModuleNamespaceObject } from "node:util/types";
+import { nodeGlobal } from "../../base/realm.ts";
 import { ownFile } from "../../base/whereabouts.ts";
 import type { Patches } from "../base/patches.ts";
 import { instrumentationOf } from "./catalogue.ts";
@@ -34,6 +35,9 @@ function requireIn({ folder }: Installed): NodeJS.Require {
 
 /** The copies whose CommonJS build has been loaded, in whole or in part, such as by `mysql2/promise`. */
 export function forEachRequired(onLoaded: OnLoaded): void {
+  // Jest 29 and vitest show the sandbox Node's own cache, whose copies are not the program's.
+  const nodesOwn = nodeGlobal.process.getBuiltinModule("node:module");
+  if (nodeGlobal.Promise !== Promise && nodeModule.createRequire === nodesOwn.createRequire) return;
   const { cache } = nodeModule.createRequire(ownFile());
   const [loaded, loading] = [new Set<Installed>(), new Set<Installed>()];
   for (const file of Object.keys(cache ?? {})) {

@@ -1,6 +1,6 @@
 /**
- * Sees the supported packages under Jest, which runs each test file in a sandbox with a module system of its own. That
- * has no hooks, but it compiles every file with `node:vm`.
+ * Sees the supported packages under Jest and vitest's vm pools, which run each test file in a sandbox with a module
+ * system of its own. That has no hooks, but it compiles every file with `node:vm`.
  */
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
@@ -9,7 +9,7 @@ import type { Patches } from "../base/patches.ts";
 import { type OnLoaded, RequireWatcher, supportedPackageOf } from "./commonjs.ts";
 import { reportingFiles, withReport } from "./es-modules.ts";
 
-type Body = (this: unknown, module: { filename?: unknown }, exports: unknown, ...rest: unknown[]) => unknown;
+type Body = (this: unknown, ...args: unknown[]) => unknown;
 type SourceTextModule = new (source: string, options?: { identifier?: string }) => object;
 
 interface Vm {
@@ -20,6 +20,8 @@ interface Vm {
 
 /** Where Jest 29 puts the function that is a file's body. */
 const BODY = "Object.<anonymous>";
+const JEST = [0, 2] as const;
+const VITEST = [2, 1] as const;
 const LATEST = Symbol.for("asyncio-ts.sandbox");
 
 export const isSandboxed = nodeGlobal.Promise !== Promise;
@@ -41,26 +43,34 @@ export function watchSandbox(patches: Patches, onLoaded: OnLoaded): void {
   // eslint-disable-next-line no-restricted-properties -- an import gives a view that cannot be patched
   const vm = process.getBuiltinModule("node:vm") as unknown as Vm;
   const watcher = new RequireWatcher(onLoaded);
-  const watched = (body: Body): Body =>
+  /** `places` says which of the body's parameters are `module` and `require`. */
+  const watched = (body: Body, places: readonly [number, number]): Body =>
     function (...args) {
-      const [module, , require] = args;
+      const [file, require] = [(args[places[0]] as { filename?: unknown } | undefined)?.filename, args[places[1]]];
       const run = (): unknown => body.apply(this, args);
-      if (typeof module?.filename !== "string" || typeof require !== "function") return run();
-      return watcher.around(module.filename, run, require as NodeJS.Require);
+      if (typeof file !== "string" || typeof require !== "function") return run();
+      return watcher.around(file, run, require as NodeJS.Require);
     };
 
   patches.wrap(vm, "compileFunction", (compile) => (source, parameters, options) => {
     const body = compile(source, parameters, options);
-    return parameters?.[0] === "module" && supportedPackageOf(options?.filename ?? "") ? watched(body) : body;
+    return parameters?.[0] === "module" && supportedPackageOf(options?.filename ?? "") ? watched(body, JEST) : body;
   });
   patches.wrap(
     vm.Script.prototype,
     "runInContext",
     (runInContext) =>
-      function (this: unknown, ...args) {
+      function (this: { identifier?: unknown }, ...args) {
         const result = runInContext.apply(this, args);
+        if (
+          typeof result === "function" &&
+          typeof this.identifier === "string" &&
+          supportedPackageOf(this.identifier)
+        ) {
+          return watched(result as Body, VITEST);
+        }
         const body: unknown = Object.getOwnPropertyDescriptor(Object(result), BODY)?.value;
-        return typeof body === "function" ? { [BODY]: watched(body as Body) } : result;
+        return typeof body === "function" ? { [BODY]: watched(body as Body, JEST) } : result;
       },
   );
 

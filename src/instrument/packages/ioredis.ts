@@ -19,7 +19,7 @@ function keepingScope(callback: unknown): unknown {
   return typeof callback === "function" ? inCallersScope(callback as () => unknown) : callback;
 }
 
-/** What `Redis` and `Cluster` have in common. `send` runs in no scope. */
+/** What `Redis` and `Cluster` have in common. */
 function patchCommander<Type extends Commander>(
   prototype: Type,
   patches: Patches,
@@ -35,6 +35,9 @@ function patchCommander<Type extends Commander>(
         const original = (): unknown => sendCommand.apply(this, args);
         if (!inScope()) return send(this as Type, command, batch != null, original);
         if (batch == null) beginCommand(this, command);
+        // Leaving the scope costs more than all the rest, and an ordinary command on a ready connection is only a write.
+        const isPlain = !this.isCluster && this.status === "ready" && batch == null && !blocks(command);
+        if (isPlain) return send(this as Type, command, false, original);
         return outsideScopes(() => send(this as Type, command, batch != null, original));
       },
   );

@@ -51,10 +51,14 @@ export function beginCommand(commander: Commander, command: Command): void {
   });
 }
 
+/** The one that was found last. Each copy of ioredis has its own. */
+let callersKey: symbol | undefined;
+
 /** The callbacks of the callers that share an automatic pipeline, one for each command. `null` once it has been sent. */
 function callersOf(pipeline: Pipeline): Callback[] | null | undefined {
-  const key = symbolOn(pipeline, "callbacks");
-  return key === undefined ? undefined : (Reflect.get(pipeline, key) as Callback[] | null);
+  if (!pipeline.redis.options.enableAutoPipelining) return undefined;
+  if (callersKey === undefined || !(callersKey in pipeline)) callersKey = symbolOn(pipeline, "callbacks") ?? callersKey;
+  return callersKey === undefined ? undefined : (Reflect.get(pipeline, callersKey) as Callback[] | null | undefined);
 }
 
 /** For a command that is about to join a pipeline. In an automatic one it has a caller of its own. */

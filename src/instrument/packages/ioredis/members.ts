@@ -23,6 +23,7 @@ export interface Options {
   sentinels?: unknown;
   enableTLSForSentinelMode?: boolean;
   Connector?: unknown;
+  enableAutoPipelining?: boolean;
   enableOfflineQueue?: boolean;
   autoResendUnfulfilledCommands?: boolean;
   retryStrategy?: unknown;
@@ -31,6 +32,8 @@ export interface Options {
 
 /** A `Redis` or a `Cluster`. */
 export interface Commander {
+  isCluster: boolean;
+  status: string;
   options: Options;
   /** What `defineCommand` has added, by name. */
   scriptsSet?: object;
@@ -43,7 +46,6 @@ export interface Commander {
 
 /** A `Redis`: one connection. A cluster has one for each node. */
 export interface Client extends Commander {
-  status: string;
   manuallyClosing: boolean;
   stream: Socket | undefined;
   condition?: { subscriber: unknown } | null;
