@@ -39,8 +39,8 @@ const nodeModuleRules = {
   },
 };
 
-// The floors of src/, lowest first. The folders of one floor may import each other.
-const FLOORS = [
+// The layers of src/, lowest first. The folders of one layer may import each other.
+const LAYERS = [
   ["base"],
   ["scheduler"],
   ["core"],
@@ -58,7 +58,7 @@ const FLOORS = [
   ["runtime"],
   ["*.ts", "instrument", "testing", "inspect", "bullmq", "eslint"],
   ["cli"],
-].map((floor) => floor.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
+].map((layer) => layer.map((part) => (part.endsWith(".ts") ? `src/${part}` : `src/${part}/**`)));
 
 const layerRules = {
   files: ["src/**"],
@@ -72,9 +72,9 @@ const layerRules = {
       "error",
       {
         basePath: import.meta.dirname,
-        zones: FLOORS.slice(0, -1).map((target, level) => ({
+        zones: LAYERS.slice(0, -1).map((target, level) => ({
           target,
-          from: FLOORS.slice(level + 1).flat(),
+          from: LAYERS.slice(level + 1).flat(),
           message: "Imports go down only, types included: see docs/architecture.md.",
         })),
       },
@@ -90,26 +90,26 @@ const layerRules = {
       },
       {
         selector: "TSImportType Literal[value=/^[.]/]",
-        message: "Write import type, which the rule of floors can see.",
+        message: "Write import type, which the rule of layers can see.",
       },
     ],
     "no-restricted-imports": [
       "error",
       {
-        patterns: [{ regex: "^asyncio-ts(/|$)", message: "Import the file, which the rule of floors can see." }],
+        patterns: [{ regex: "^asyncio-ts(/|$)", message: "Import the file, which the rule of layers can see." }],
       },
     ],
   },
 };
 
-// A folder on no floor could import anything, and be imported from anywhere.
+// A folder on no layer could import anything, and be imported from anywhere.
 const unplacedFolderRules = {
   files: ["src/**"],
-  ignores: FLOORS.flat(),
+  ignores: LAYERS.flat(),
   rules: {
     "no-restricted-syntax": [
       "error",
-      { selector: "Program", message: "Give this folder a floor in eslint.config.js." },
+      { selector: "Program", message: "Give this folder a layer in eslint.config.js." },
     ],
   },
 };

@@ -1,4 +1,5 @@
 // npm start
+import "asyncio-ts/auto";
 import { once } from "node:events";
 import {
   type Address,
@@ -6,7 +7,6 @@ import {
   createTask,
   Event,
   ExceptionGroup,
-  fetch,
   getRunningLoop,
   run,
   serveHttp,
@@ -47,12 +47,15 @@ async function httpService(): Promise<void> {
     }),
   );
 
-  const app = Fastify();
-  app.get("/report", async () => {
+  /** Ordinary code: the global fetch, and no signal. */
+  async function readReport(): Promise<string> {
     const response = await fetch(upstream.url);
-    return await timeout("200ms", () => response.text());
-  });
-  app.get("/patient-report", async () => await (await fetch(upstream.url)).text());
+    return await response.text();
+  }
+
+  const app = Fastify();
+  app.get("/report", () => timeout("500ms", readReport, { name: "the report", grace: "1s" }));
+  app.get("/patient-report", readReport);
   app.get("/checkout", async () => {
     checkoutBegan.set();
     return await sleep("200ms", "paid");
@@ -75,7 +78,7 @@ async function httpService(): Promise<void> {
     for (const event of [upstreamBegan, upstreamStopped]) event.clear();
   }
 
-  console.log("\n1. A deadline passes, with no signal handed down");
+  console.log("\n1. A deadline stops an unchanged fetch, with no signal handed down");
   await get("/report");
   await seeUpstreamStop();
 

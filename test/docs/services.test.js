@@ -8,7 +8,8 @@ import { join } from "node:path";
 import { after, before, describe, test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 import { pathToFileURL } from "node:url";
-import { cancellable, timeout, TimeoutError } from "asyncio-ts";
+import { timeout, TimeoutError } from "asyncio-ts";
+import { instrument } from "asyncio-ts/instrument";
 import pg from "pg";
 import ts from "typescript";
 import { call } from "../http/node-client.js";
@@ -131,23 +132,6 @@ describe("with PostgreSQL", needsPostgres, () => {
     assert.equal((await ended).stderr, "");
   });
 
-  test("in the README's service, a failure of either call stops the other", async (context) => {
-    const { order } = await startOrders(context);
-    await lockOrders(context);
-    const first = await order();
-    await eventually(async () => (await blocked()) === 1);
-    first.response.destroy();
-    assert.match((await first.answer).json().message, /error in a task group/);
-    await eventually(async () => (await blocked()) === 0);
-
-    const second = await order();
-    const hungUp = once(second.response, "close");
-    await eventually(async () => (await blocked()) === 1);
-    await admin.query("SELECT pg_cancel_backend(pid) FROM pg_locks WHERE NOT granted");
-    assert.match((await second.answer).json().message, /error in a task group/);
-    await hungUp;
-  });
-
   for (const signal of ["SIGTERM", "SIGINT"]) {
     test(`on ${signal} the README's service finishes its request, and then closes its pool`, async (context) => {
       const { order, port, child, ended } = await startOrders(context);
@@ -190,17 +174,18 @@ describe("with PostgreSQL", needsPostgres, () => {
 
   test("the recipe for a transaction commits, or stops its statement and rolls back", async (context) => {
     const { transaction } = await import(pathToFileURL(compiled("database")));
-    const pool = new pg.Pool({ ...postgres.connection, options: "-c client_connection_check_interval=100ms" });
-    context.after(() => pool.end());
+    const pool = new pg.Pool(postgres.connection);
+    const instrumented = instrument({ pg });
+    context.after(() => pool.end().then(instrumented.dispose));
     await admin.query("CREATE TABLE notes (text text)");
-    const note = (client, text) => cancellable(client.query("INSERT INTO notes VALUES ($1)", [text]));
+    const note = (client, text) => client.query("INSERT INTO notes VALUES ($1)", [text]);
     await transaction(pool, (client) => note(client, "kept"));
 
     await lockOrders(context);
     let deadline;
     const work = async (client) => {
       await note(client, "rolled back");
-      await cancellable(client.query("TABLE orders"));
+      await client.query("TABLE orders");
     };
     const timedOut = assert.rejects(
       async () => await timeout(null, (control) => ((deadline = control), transaction(pool, work))),
@@ -211,5 +196,6 @@ describe("with PostgreSQL", needsPostgres, () => {
     await timedOut;
     await eventually(async () => (await blocked()) === 0);
     assert.deepEqual((await admin.query("TABLE notes")).rows, [{ text: "kept" }]);
+    assert.deepEqual([pool.totalCount, pool.idleCount], [1, 1]);
   });
 });

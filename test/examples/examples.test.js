@@ -12,7 +12,7 @@ test("the tour ends by itself", async () => {
   assert.deepEqual([code, stderr], [0, ""]);
   assert.match(
     stdout,
-    /1\. A deadline.*\n +GET \/report: 504 timed out after 200 ms\n +the upstream saw its request end/,
+    /1\. A deadline.*\n +GET \/report: 504 the report timed out after 500 ms\n +the upstream saw its request end/,
   );
   assert.match(stdout, /2\. A client hangs up.*\n +the upstream saw its request end/);
   assert.match(stdout, /3\. The service shuts down.*\n +GET \/checkout: 200 paid\n +the server has closed/);
