@@ -20,7 +20,7 @@ for (const driver of ["node", "epoll", "uring"]) {
     console.log(`skip ${driver}: ${error.message}`);
     continue;
   }
-  for (const [name, { descriptorLimit, usesNoDriver, skip }] of chosen) {
+  for (const [name, { descriptorLimit, usesNoDriver, skip, timeLimit = 150 }] of chosen) {
     if (usesNoDriver && driver !== "node") continue;
     if (skip) {
       console.log(`skip ${name}: ${skip}`);
@@ -32,7 +32,7 @@ for (const driver of ["node", "epoll", "uring"]) {
     const { status, stdout, stderr } = spawnSync("sh", ["-c", `${limit}exec "$@"`, "sh", ...command], {
       env,
       encoding: "utf8",
-      timeout: 180_000,
+      timeout: (timeLimit + 30) * 1000,
       killSignal: "SIGKILL",
     });
     console.log(`${status === 0 ? "ok  " : "FAIL"} ${driver} ${name}: ${stdout.trim()}${stderr && `\n${stderr}`}`);

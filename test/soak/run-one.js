@@ -16,7 +16,7 @@ async function usage() {
 await run(async () => {
   const reports = [];
   getRunningLoop().setExceptionHandler((_loop, context) => reports.push(context));
-  const play = (share) => timeout(150, () => scenarios[name].play(share, reports));
+  const play = (share) => timeout(scenarios[name].timeLimit ?? 150, () => scenarios[name].play(share, reports));
   await play(0.01); // Loads what is loaded on first use.
   const before = await usage();
   const summary = await play(Number(scale));

@@ -1,0 +1,8 @@
+// `npm run soak -- sql` runs the same with 10,000 deadlines.
+import { loopTest } from "../support/harness.js";
+import { soakSql, sqlSoaks } from "../support/sql-soak.js";
+
+for (const [driver, needs] of Object.entries(sqlSoaks)) {
+  const name = `${driver}: deadlines that fall just as statements end harm nobody`;
+  loopTest(name, () => soakSql(driver, { deadlines: 300, seed: 2 }), needs);
+}
