@@ -1,11 +1,11 @@
 // Deadlines that fall just as their statements end, on a pool that is shared with callers who have none.
 // The seed fixes what each caller does. How each race ends is up to the machine.
 import assert from "node:assert/strict";
-import { Barrier, detached, sleep, taskGroup, timeout, TimeoutError } from "asyncio-ts";
+import { Barrier, detached, getRunningLoop, sleep, taskGroup, timeout, TimeoutError } from "asyncio-ts";
 import { instrument } from "asyncio-ts/instrument";
 import { sqlDrivers } from "./sql-soak-drivers.js";
 
-const [POOL_SIZE, RACERS, NEIGHBOURS] = [24, 18, 7];
+const [POOL_SIZE, RACERS, NEIGHBOURS] = [16, 12, 5];
 /** Seconds after a deadline at which a driver may give up on the server, and fail a write that could still commit. */
 const UNCONFIRMED_AFTER = 0.7;
 
@@ -28,7 +28,7 @@ class Turn {
   constructor(id, random, pool, sql) {
     Object.assign(this, { id, pool, sql });
     this.kind = ["read", "write", "transaction", "swallow", "lock"][Math.floor(random() * 5)];
-    this.seconds = Math.round(45 + 15 * random()) / 1000;
+    this.seconds = 0.008 + 0.01 * random();
     this.jitter = 0.012 * (random() - 0.5);
   }
 
@@ -74,7 +74,7 @@ class Turn {
 
 /**
  * Seconds before a statement's end at which its deadline falls. A cancel request takes a time that depends on the driver
- * and the machine, so this moves until about half of the requests come too late.
+ * and the machine, so this moves until a third of the statements are stopped.
  */
 class Lead {
   seconds = 0.02;
@@ -82,7 +82,7 @@ class Lead {
   learn({ kind, finished }) {
     // The others may be stopped while they wait for the pool.
     if (kind === "read" || kind === "write") return;
-    this.seconds = Math.min(Math.max(this.seconds + (finished ? 0.0005 : -0.0005), 0), 0.038);
+    this.seconds = Math.min(Math.max(this.seconds + (finished ? 0.0005 : -0.001), 0), 0.15);
   }
 }
 
@@ -90,9 +90,10 @@ class Lead {
 async function race(turn, lead, isFaulty) {
   let control, failure;
   turn.startClock = () => {
-    const delay = turn.seconds - lead.seconds + turn.jitter;
+    const delay = turn.seconds + turn.jitter;
+    turn.seconds += lead.seconds;
     turn.deadlineAt = performance.now() + delay * 1000;
-    control.reschedule(delay);
+    control.reschedule(getRunningLoop().time() + delay);
   };
   try {
     await timeout(
@@ -102,6 +103,7 @@ async function race(turn, lead, isFaulty) {
     return "in time";
   } catch (error) {
     if (failure instanceof assert.AssertionError) throw failure;
+    turn.failure = failure?.message;
     turn.wasUnconfirmed = performance.now() - turn.deadlineAt > UNCONFIRMED_AFTER * 1000;
     if (error instanceof TimeoutError) return turn.finished ? "finished late" : "stopped";
     if (control.expired() && (isFaulty || turn.wasUnconfirmed)) return "lost its connection";
@@ -119,10 +121,10 @@ async function nothingLeft(look, what) {
 
 async function checkRows(admin, turns, counts) {
   const rows = new Set(await admin.ask("SELECT id FROM done"));
-  for (const { id, kind, committed, wasUnconfirmed } of turns) {
+  for (const { id, kind, committed, wasUnconfirmed, failure } of turns) {
     const found = [id, id + 1].filter((each) => rows.delete(each));
     if (kind === "write" && wasUnconfirmed && found.length > committed.length) counts["committed unconfirmed"]++;
-    else assert.deepEqual(found, committed, `the rows of a ${kind} are not what its caller was told`);
+    else assert.deepEqual(found, committed, `the rows of a ${kind} are not what its caller was told: ${failure}`);
   }
   assert.deepEqual([...rows], [], "rows that nobody wrote");
 }

@@ -153,6 +153,22 @@ describe("behind a proxy that mishandles cancel requests", needsPostgres, () => 
     );
   }
 
+  sqlTest("a caller that waits in reserve() gets the connection that replaces a closed one", (connect) =>
+    withProxy({ fault: "drop" }, async (proxy) => {
+      const sql = connect(proxy.connection);
+      await ask("SELECT pg_advisory_lock(1)");
+      let next;
+      await stopped(
+        () => sql`SELECT pg_advisory_xact_lock(1)`,
+        () => blocked().then(() => void (next = neighbour(() => sql.reserve()))),
+      );
+      const reserved = await next;
+      assert.equal((await reserved`SELECT 2 AS n`)[0].n, 2);
+      reserved.release();
+      await ask("SELECT pg_advisory_unlock(1)");
+    }),
+  );
+
   sqlTest("a transaction whose statement could not be stopped does not commit", (connect) =>
     withProxy({ fault: "drop" }, async (proxy) => {
       const sql = connect(proxy.connection);

@@ -20,13 +20,19 @@ export interface Query3 extends Query {
 /** Called when the connection is idle, in place of offering it to the pool. That of `reserve` has `release`. */
 export type Lease = (() => unknown) & { release?: boolean };
 
+/** A call of `reserve` that waits in the pool's queue. */
+export interface Reservation {
+  reserve(connection: Connection): void;
+  reject?(error: unknown): void;
+}
+
 export interface Connection {
   reserved?: Lease | null;
   onclose?: ((error: Error) => void) | null;
   /** Writes the query. If that gives false the connection is full: it is given no more until it is idle. */
   execute: (query: Query3) => unknown;
   /** Opens the connection, again if it has closed, and then writes the query. */
-  connect: (query: Query3 | { reserve: unknown }) => void;
+  connect: (first: Query3 | Reservation | undefined) => void;
   /** Closes it when it is idle. */
   end(): unknown;
   terminate(): void;

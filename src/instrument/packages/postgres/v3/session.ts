@@ -12,7 +12,7 @@ import type { Session } from "../driver.ts";
 import { ownQuery } from "../own-query.ts";
 import { type PoolOptions, routeOf } from "../route.ts";
 import { endingOf, failOnSuccess, rollbackFor, rolledBackError } from "../transaction.ts";
-import { type Connection, type Lease, type Query3, replaceText, TICKET } from "./internals.ts";
+import { type Connection, type Lease, type Query3, replaceText, type Reservation, TICKET } from "./internals.ts";
 
 /** After an error, the package puts the next result's rows after a gap, until some statement has completed. */
 const RESETS_ROW_COUNT = "SELECT";
@@ -42,6 +42,8 @@ class Life {
   load: "idle" | "shared" | "full" = "full";
   /** The query in flight, if that can be cancelled. */
   latest: Query3 | undefined = undefined;
+  /** Gets the connection when it is first idle. */
+  reservation: Reservation | undefined = undefined;
   /** While it is held. */
   onClose: (() => void) | undefined = undefined;
   isSpoilt = false;
@@ -59,7 +61,10 @@ export class Session3 implements Session {
   #options: PoolOptions | undefined = undefined;
   /** What this file's own queries are made like. */
   #model: Query3 | undefined = undefined;
+  /** Whether it was closed from here, and has not been opened since. */
   #wasCutOff = false;
+  /** Whether the pool is dealing with that now. */
+  #isBeingReplaced = false;
 
   constructor(connection: Connection) {
     const { execute, connect } = connection;
@@ -69,7 +74,7 @@ export class Session3 implements Session {
     this.#lease = connection.reserved ?? null;
     this.#life.load = "shared";
     connection.execute = (query) => this.#submit(query);
-    connection.connect = (query) => outsideScopes(() => connect("reserve" in query ? query : this.#firstQuery(query)));
+    connection.connect = (first) => outsideScopes(() => connect(this.#firstQuery(first)));
     const onIdle = Object.assign(() => this.#onIdle(), { release: true });
     const onClose = (error: Error): void => (this.#onClose(error), onclose?.(error));
     Object.defineProperties(connection, {
@@ -176,13 +181,16 @@ export class Session3 implements Session {
     life.latest = undefined;
     if (life.isClosing) return false;
     if (life.onClose !== undefined || this.#waiting.length > 0 || this.#mustClose()) return true;
+    if (life.reservation !== undefined) return true;
     life.load = "idle";
     return false;
   }
 
   #onIdle(): void {
-    this.#life.load = "idle";
-    this.#proceed();
+    const { reservation } = this.#life;
+    Object.assign(this.#life, { load: "idle", reservation: undefined });
+    if (reservation === undefined) this.#proceed();
+    else reservation.reserve(this.#connection);
   }
 
   #proceed(): void {
@@ -268,6 +276,8 @@ export class Session3 implements Session {
     this.#life = new Life();
     // Or `sql.end()` would wait for the statement's answer.
     if (isClosing) this.#connection.terminate();
+    this.#isBeingReplaced = isClosing;
+    queueMicrotask(() => (this.#isBeingReplaced = false));
     onClose?.();
     for (const { query, lease } of this.#waiting.splice(0)) {
       if (lease === null) queueMicrotask(() => query.handler(query));
@@ -275,14 +285,23 @@ export class Session3 implements Session {
     }
   }
 
-  /** The gap in the rows outlasts the connection. It does no harm to the package's own first query, if there is one. */
-  #firstQuery(query: Query3): Query3 {
-    const needsReset = this.#wasCutOff && !this.#options!.fetch_types;
+  /** Makes up for two things that go wrong in the package when a connection closes, if it was closed from here. */
+  #firstQuery(first: Query3 | Reservation | undefined): Query3 | Reservation | undefined {
+    const wasCutOff = this.#wasCutOff;
     this.#wasCutOff = false;
-    if (!needsReset) return query;
-    const reset = ownQuery(this.#model!, RESETS_ROW_COUNT);
-    this.#submit(query);
-    reset.answer.catch((error) => this.remove(query) && query.reject(error));
-    return reset.query as Query3;
+    if (!wasCutOff || first === undefined) return first;
+    const { query, answer } = ownQuery(this.#model!, RESETS_ROW_COUNT);
+    if ("reserve" in first) {
+      // The pool has taken it from its queue, and will never come back to it.
+      if (!this.#isBeingReplaced) return first;
+      const life = Object.assign(this.#life, { reservation: first as Reservation | undefined });
+      answer.catch((error) => ((life.reservation = undefined), first.reject?.(error)));
+    } else {
+      // The gap in the rows outlasts the connection. It does no harm to the package's own query for types.
+      if (this.#options!.fetch_types) return first;
+      this.#submit(first);
+      answer.catch((error) => this.remove(first) && first.reject(error));
+    }
+    return query as Query3;
   }
 }
