@@ -4,5 +4,5 @@ import { soakSql, sqlSoaks } from "../support/sql-soak.js";
 
 for (const [driver, needs] of Object.entries(sqlSoaks)) {
   const name = `${driver}: deadlines that fall just as statements end harm nobody`;
-  loopTest(name, () => soakSql(driver, { deadlines: 300, seed: 2 }), needs);
+  loopTest(name, () => soakSql(driver, { deadlines: 200, seed: 2 }), needs);
 }

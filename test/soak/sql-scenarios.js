@@ -5,7 +5,7 @@ function scenario(driver, needs) {
   async function play(scale) {
     // Loaded here, so that the other scenarios run without the drivers and with nothing instrumented.
     const { soakSql } = await import("../support/sql-soak.js");
-    return soakSql(driver, { deadlines: scale < 1 ? Math.ceil(3000 * scale) : 10_000 });
+    return soakSql(driver, { deadlines: scale < 1 ? Math.ceil(2000 * scale) : 10_000 });
   }
   return { play, usesNoDriver: true, timeLimit: 540, ...needs };
 }

@@ -82,7 +82,7 @@ class Lead {
   learn({ kind, finished }) {
     // The others may be stopped while they wait for the pool.
     if (kind === "read" || kind === "write") return;
-    this.seconds = Math.min(Math.max(this.seconds + (finished ? 0.0005 : -0.001), 0), 0.15);
+    this.seconds = Math.min(Math.max(this.seconds * (finished ? 1.03 : 0.94), 0.002), 0.3);
   }
 }
 
