@@ -1,5 +1,6 @@
 import type { Case } from "./case.ts";
 import { httpCases } from "./http/cases.ts";
+import { instrumentedCases } from "./instrumented/cases.ts";
 import { kvCases } from "./kv/cases.ts";
 import { queueCases } from "./queue/cases.ts";
 import { echoCases, manyConnectionsCase, poolCase } from "./servers/cases.ts";
@@ -19,6 +20,7 @@ export const cases: Case[] = [
   poolCase,
   ...queueCases,
   simulationCase,
+  ...instrumentedCases,
 ];
 
 export function hasRows({ figures }: Case): boolean {
