@@ -1,11 +1,11 @@
 /** What `asyncio-ts/auto` costs calls that are never cancelled. */
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Case, Contender, Entrant } from "../case.ts";
 import { need, script } from "../commands.ts";
 import { timedBy } from "../contenders.ts";
-import { Program, succeeds } from "../processes.ts";
+import { once, Program, succeeds } from "../processes.ts";
 
 type Subject = "pg" | "fetch";
 
@@ -17,13 +17,19 @@ interface Server {
 const DEBIAN_POSTGRES = "/usr/lib/postgresql";
 const NOBODY = 65534;
 
+const scratchFolder = once(() => {
+  const folder = mkdtempSync(join(tmpdir(), "aio-bench-"));
+  chmodSync(folder, 0o711);
+  process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+});
+
 /** On a Unix socket, the fastest route, where the client's own costs show most. */
 async function startPostgres(): Promise<Server> {
   const version = existsSync(DEBIAN_POSTGRES) ? readdirSync(DEBIAN_POSTGRES).at(-1) : undefined;
   const program = (name: string): string => (version ? join(DEBIAN_POSTGRES, version, "bin", name) : name);
   need(succeeds(program("postgres"), "--version"), "PostgreSQL");
-  const folder = mkdtempSync(join(tmpdir(), "aio-bench-"));
-  process.on("exit", () => rmSync(folder, { recursive: true, force: true }));
+  const folder = mkdtempSync(join(scratchFolder(), "pg-"));
   // It refuses to run as root.
   const isRoot = process.getuid?.() === 0;
   if (isRoot) chownSync(folder, NOBODY, NOBODY);
@@ -62,7 +68,12 @@ function measuredOnce(start: () => Program): Entrant {
   return { sample, stop: async () => {} };
 }
 
-function caller(subject: Subject, side: "auto" | "plain", workload: "throughput" | "leftovers", size: number): Contender {
+function caller(
+  subject: Subject,
+  side: "auto" | "plain",
+  workload: "throughput" | "leftovers",
+  size: number,
+): Contender {
   return async (node) => {
     const server = await (subject === "pg" ? startPostgres() : startHttp(node));
     const start = (): Program =>
@@ -79,7 +90,10 @@ function casesOf(subject: Subject, calls: string): Case[] {
       title: `Speed of ${calls} under a deadline, against the same without \`auto\``,
       unit: "rate",
       pace: { warmUp: 3, slice: 0.25, rounds: 10, starts: 3 },
-      contenders: { auto: caller(subject, "auto", "throughput", 200), plain: caller(subject, "plain", "throughput", 200) },
+      contenders: {
+        auto: caller(subject, "auto", "throughput", 200),
+        plain: caller(subject, "plain", "throughput", 200),
+      },
       figures: [{ ours: "auto", peer: "plain", target: 0.95 }],
     },
     {

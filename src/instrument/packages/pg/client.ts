@@ -8,21 +8,21 @@ import { statementIdentity } from "../../sql/statement.ts";
 import { type Callback, type Client, type Query, type QueryClass, queueOf } from "./internals.ts";
 import { prepareForNextCaller } from "./release.ts";
 import { Session } from "./session.ts";
-import { rulesFor, Statement } from "./statement.ts";
+import { type Origin, originOf, rulesFor, Statement } from "./statement.ts";
 import { submitted } from "./submittables.ts";
 
 type Config = Partial<Query> & { cursor?: Partial<Query> };
 
 const sessions = new WeakMap<Client, Session>();
-/** The call of `pool.query`, while the pool passes its statement to a client. */
-let poolsCall: Call | undefined;
+/** That of `pool.query`, while the pool passes its statement to a client. */
+let poolsOrigin: Origin | undefined;
 
-export function continuingCall(call: Call, run: () => void): void {
-  poolsCall = call;
+export function continuing(origin: Origin, callback: Callback, client: unknown, release: unknown): void {
+  poolsOrigin = origin;
   try {
-    run();
+    callback(undefined, client, release);
   } finally {
-    poolsCall = undefined;
+    poolsOrigin = undefined;
   }
 }
 
@@ -35,11 +35,14 @@ export function textOf(config: unknown): unknown {
   return typeof config === "string" ? config : sourceOf(config).text;
 }
 
-export function beginQuery([config, values]: unknown[]): Call | undefined {
-  return Call.begin("the query", () => {
+export function beginQuery(args: unknown[]): Origin | undefined {
+  const config = args[0];
+  const values = args[1];
+  const call = Call.begin("the query", () => {
     const source = sourceOf(config);
     return statementIdentity(source.text ?? source.name, Array.isArray(values) ? values : source.values);
   });
+  return originOf(call);
 }
 
 function sessionOf(client: Client, Query: QueryClass): Session {
@@ -51,8 +54,8 @@ function sessionOf(client: Client, Query: QueryClass): Session {
   return session;
 }
 
-function isSubmittable(config: unknown): config is Query {
-  return typeof (config as Config).submit === "function";
+export function isSubmittable(config: unknown): config is Query {
+  return typeof (config as Config | null)?.submit === "function";
 }
 
 /** Gives the callback its caller's scope, wherever among the arguments it is. */
@@ -91,15 +94,14 @@ export function patchQuery(prototype: Client, Query: QueryClass, patches: Patche
       const [config] = args;
       if (config == null) return query.apply(this, args);
       const session = sessionOf(this, Query);
-      const continued = poolsCall;
-      poolsCall = undefined;
-      const call = continued ?? beginQuery(args);
+      const continued = poolsOrigin;
+      poolsOrigin = undefined;
+      const origin = continued ?? beginQuery(args);
       const rules = rulesFor(textOf(config) ?? this.connection.parsedStatements[(config as Config).name!]);
-      const isOwnObject = isSubmittable(config);
-      const statement = isOwnObject ? submitted(config, rules, call) : new Statement(rules, call);
-      const refusal = rules.mayRefuse && continued === undefined ? call?.refusal() : undefined;
+      const statement = isSubmittable(config) ? submitted(config, rules, origin) : new Statement(rules, origin);
+      const refusal = rules.mayRefuse && continued === undefined ? origin?.call.refusal() : undefined;
       const isOpen = this._queryable && !this._ending;
-      bindCallback(args);
+      if (continued === undefined) bindCallback(args);
 
       // A COMMIT that is refused keeps its place in the queue, where a ROLLBACK takes it.
       if (refusal !== undefined && !(isOpen && rules.steps.includes("commit"))) {
@@ -116,7 +118,7 @@ export function patchQuery(prototype: Client, Query: QueryClass, patches: Patche
       statement.refusal = refusal;
       session.arriving = statement;
       try {
-        // Its promise must be the caller's, for when nobody awaits it. The session writes in no scope.
+        // Its promise must be the caller's, for when nobody awaits it.
         return query.apply(this, args);
       } finally {
         session.arriving = undefined;

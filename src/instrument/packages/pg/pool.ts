@@ -4,7 +4,7 @@ import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inCallersScope, inScope, outsideScopes } from "../../base/scopes.ts";
 import { delaysHandover } from "../../sql/handover.ts";
-import { beginQuery, continuingCall, textOf } from "./client.ts";
+import { beginQuery, continuing, isSubmittable, textOf } from "./client.ts";
 import { type Callback, ignore, type Pool } from "./internals.ts";
 import { isStopError, rulesFor } from "./statement.ts";
 
@@ -37,14 +37,17 @@ function waitForClient(pool: Pool, connect: Pool["connect"], call: Call, callbac
   });
 }
 
+/** `callback` is the pool's own, which passes the statement in `args` to the client. */
 function connectForQuery(pool: Pool, connect: Pool["connect"], args: unknown[], callback: Callback): void {
   const { mayRefuse, mayStop } = rulesFor(textOf(args[0]));
   // Only the client can tell what to do with the others.
-  const call = mayRefuse && mayStop ? beginQuery(args) : undefined;
-  if (call === undefined) return void outsideScopes(() => connect.call(pool, callback));
-  waitForClient(pool, connect, call, (error, client, release) => {
-    if (error) callback(error, client, release);
-    else continuingCall(call, () => callback(error, client, release));
+  const origin = mayRefuse && mayStop ? beginQuery(args) : undefined;
+  // Entering a scope is costly, and of no use to a plain statement that has its call already.
+  const next = origin === undefined || isSubmittable(args[0]) ? inCallersScope(callback) : callback;
+  if (origin === undefined) return void outsideScopes(() => connect.call(pool, next));
+  waitForClient(pool, connect, origin.call, (error, client, release) => {
+    if (error) next(error, client, release);
+    else continuing(origin, next, client, release);
   });
 }
 
@@ -54,8 +57,9 @@ export function patchPool(prototype: Pool, patches: Patches): void {
       const queryArgs = querying;
       querying = undefined;
       if (!inScope()) return connect.apply(this, args);
-      const callback = typeof args[0] === "function" ? inCallersScope(args[0]) : undefined;
-      if (queryArgs !== undefined && callback !== undefined) return connectForQuery(this, connect, queryArgs, callback);
+      const given = typeof args[0] === "function" ? args[0] : undefined;
+      if (queryArgs !== undefined && given !== undefined) return connectForQuery(this, connect, queryArgs, given);
+      const callback = given && inCallersScope(given);
       const call = this.ending ? undefined : Call.begin("the wait for a connection");
       if (call === undefined) return outsideScopes(() => connect.call(this, callback));
       if (callback !== undefined) return waitForClient(this, connect, call, callback);
@@ -71,6 +75,8 @@ export function patchPool(prototype: Pool, patches: Patches): void {
 
   patches.wrap(prototype, "query", (query) => {
     return function (this: Pool, ...args) {
+      const index = typeof args[1] === "function" ? 1 : 2;
+      if (typeof args[index] === "function") args[index] = inCallersScope(args[index] as Callback);
       querying = args;
       try {
         return query.apply(this, args);
@@ -85,7 +91,7 @@ export function patchPool(prototype: Pool, patches: Patches): void {
       // The pool closes a client that is released with an error, as `pool.query` does with any.
       const reason = isStopError(error) ? undefined : error;
       const finish = (): void => outsideScopes(() => release.call(this, client, idleListener, reason));
-      if (reason || !outsideScopes(() => delaysHandover(client, finish))) finish();
+      if (reason || !delaysHandover(client, finish)) finish();
     };
   });
 }

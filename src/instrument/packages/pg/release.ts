@@ -1,5 +1,6 @@
 /** Keeps a released client from the pool's next caller until nothing is left of a cancellation on it. */
 import { clearInterval, setInterval } from "../../../base/real-timers.ts";
+import { outsideScopes } from "../../base/scopes.ts";
 import { ignore } from "./internals.ts";
 import type { Session } from "./session.ts";
 import type { Statement } from "./statement.ts";
@@ -23,6 +24,11 @@ function needsCare(session: Session): boolean {
 /** See `Preparation`. */
 export function prepareForNextCaller(session: Session, ready: () => void): boolean {
   if (!needsCare(session)) return false;
+  outsideScopes(() => putInOrder(session, ready));
+  return true;
+}
+
+function putInOrder(session: Session, ready: () => void): void {
   const { client, state } = session;
   let isCleaning = false;
   // The last caller may have left statements that were not cancelled. They take as long as they take.
@@ -60,5 +66,4 @@ export function prepareForNextCaller(session: Session, ready: () => void): boole
   client.on("error", ignore);
   if (session.hasStrayRequest && onlyOursRemains()) session.giveUp();
   else if (session.isQuiet) session.onQuiet();
-  return true;
 }

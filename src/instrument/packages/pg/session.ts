@@ -8,12 +8,11 @@
  * 3. A statement is judged just before it is written, when the outcome of those that could spoil it is known.
  */
 import { nextTick, setImmediate, setTimeout } from "../../../base/real-timers.ts";
-import { outsideScopes } from "../../base/scopes.ts";
 import { type Backend, StatementCanceller } from "../../sql/postgresql-cancel.ts";
 import { type Callback, type Client, ignore, override, type Query, type QueryClass, queueOf } from "./internals.ts";
 import { routeOf } from "./route.ts";
 import { SessionState } from "./session-state.ts";
-import { rulesFor, Statement } from "./statement.ts";
+import { rulesFor, Statement, statementOf } from "./statement.ts";
 
 /** Milliseconds that a caller waits for a write which cannot be stopped, because others' statements are in flight. */
 const PIPELINE_PATIENCE = 800;
@@ -32,7 +31,6 @@ export class Session {
   hasEnded = false;
   readonly #Query: QueryClass;
   readonly #write: () => void;
-  readonly #statements = new WeakMap<Query, Statement>();
   /** Oldest first. There are several only in pipeline mode. */
   readonly #inFlight: Statement[] = [];
   #backend: Backend | undefined = undefined;
@@ -54,7 +52,7 @@ export class Session {
     override(
       client,
       "_pulseQueryQueue",
-      outsideScopes.bind(undefined, () => this.#pulse()),
+      () => this.#pulse(),
     );
     client.connection.prependListener("readyForQuery", ({ status }: { status: string }) => this.#finish(status));
     client.connection.prependListener("end", () => this.#ended());
@@ -126,11 +124,10 @@ export class Session {
   }
 
   #of(query: Query): Statement {
-    return this.#statements.get(query) ?? this.#adopt(query, new Statement(rulesFor(query.text)));
+    return statementOf(query) ?? this.#adopt(query, new Statement(rulesFor(query.text)));
   }
 
   #adopt(query: Query, statement: Statement): Statement {
-    this.#statements.set(query, statement);
     statement.attach(query, this.client.connection);
     if (statement.rules.mayStop) statement.call?.watch(() => this.#stop(statement));
     else if (statement.rules.steps.includes("begin")) statement.call?.watch(ignore);

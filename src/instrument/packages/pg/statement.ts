@@ -43,6 +43,24 @@ export function isStopError(error: unknown): boolean {
   return failures.has(error as object);
 }
 
+/** A property, since a WeakMap keyed by every query doubles the collector's work. */
+export const STATEMENT: unique symbol = Symbol("statement");
+
+/** The latest use of `query`, which the program may submit more than once. */
+export function statementOf(query: Query): Statement | undefined {
+  return (query as { [STATEMENT]?: Statement })[STATEMENT];
+}
+
+/** The call of `client.query` or `pool.query`, and whether its scope had been cancelled already. */
+export interface Origin {
+  readonly call: Call;
+  readonly isCleanup: boolean;
+}
+
+export function originOf(call: Call | undefined): Origin | undefined {
+  return call && { call, isCleanup: (inheritedScope()?.nearestOpen()?.cancelling() ?? 0) > 0 };
+}
+
 export class Statement {
   readonly rules: Rules;
   readonly call: Call | undefined;
@@ -64,10 +82,10 @@ export class Statement {
   #repeatsLeft: number | undefined = undefined;
   #handleError: Query["handleError"] | undefined = undefined;
 
-  constructor(rules: Rules, call?: Call) {
+  constructor(rules: Rules, origin?: Origin) {
     this.rules = rules;
-    this.call = call;
-    this.isCleanup = call !== undefined && (inheritedScope()?.nearestOpen()?.cancelling() ?? 0) > 0;
+    this.call = origin?.call;
+    this.isCleanup = origin?.isCleanup === true;
   }
 
   /** Whether it has been told to stop. It may succeed all the same. */
@@ -105,6 +123,7 @@ export class Statement {
 
   attach(query: Query, connection: Connection): void {
     this.query = query;
+    (query as { [STATEMENT]?: Statement })[STATEMENT] = this;
     this.connection = connection;
     if (this.call !== undefined) this.#watchErrors();
   }

@@ -6,10 +6,9 @@
 import type { EventEmitter } from "node:events";
 import type { Readable, Writable } from "node:stream";
 import { setImmediate } from "../../../base/real-timers.ts";
-import type { Call } from "../../base/call.ts";
 import { inCallersScope } from "../../base/scopes.ts";
 import { type Callback, type Connection, ignore, override, type Query } from "./internals.ts";
-import { type Rules, Statement } from "./statement.ts";
+import { type Origin, type Rules, STATEMENT, Statement, statementOf } from "./statement.ts";
 
 const HANDLERS = [
   "handleRowDescription",
@@ -50,9 +49,6 @@ interface CopyOut extends Query, Readable {
   _forward(): void;
 }
 
-/** The latest use of each object, which may be submitted more than once. */
-const uses = new WeakMap<Query, Submitted>();
-
 /** Node throws an `error` event that nobody hears, also one that a listener passes on to another stream. */
 function spareUnheard(emitter: Partial<EventEmitter>, error: Error): void {
   const { emit } = emitter;
@@ -78,14 +74,14 @@ class Submitted extends Statement {
   override attach(query: Query, connection: Connection): void {
     this.query = query;
     this.connection = connection;
-    const isHooked = uses.has(query);
-    uses.set(query, this);
+    const isHooked = STATEMENT in query;
+    override(query as { [STATEMENT]?: Statement }, STATEMENT, this);
     if (isHooked) return;
     const handlers = query as unknown as Record<HandlerName, Handler | undefined>;
     for (const name of HANDLERS) {
       const handler = handlers[name];
       if (typeof handler !== "function") continue;
-      override(handlers, name, (...args) => uses.get(query)!.#receive(name, handler, args));
+      override(handlers, name, (...args) => (statementOf(query) as Submitted).#receive(name, handler, args));
     }
   }
 
@@ -239,10 +235,10 @@ function isCursor(query: Partial<Cursor> | undefined): boolean {
 export function submitted(
   query: Query & { cursor?: Partial<Cursor> },
   rules: Rules,
-  call: Call | undefined,
+  origin: Origin | undefined,
 ): Statement {
-  if (isCursor(query.cursor ?? query)) return new SubmittedCursor(rules, call);
+  if (isCursor(query.cursor ?? query)) return new SubmittedCursor(rules, origin);
   const [copiesIn, copiesOut] = ["_gotCopyInResponse" in query, "_forward" in query && "_drained" in query];
-  if (copiesIn === copiesOut) return new Submitted(rules, call);
-  return copiesIn ? new SubmittedCopyIn(rules, call) : new SubmittedCopyOut(rules, call);
+  if (copiesIn === copiesOut) return new Submitted(rules, origin);
+  return copiesIn ? new SubmittedCopyIn(rules, origin) : new SubmittedCopyOut(rules, origin);
 }
