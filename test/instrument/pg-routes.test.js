@@ -140,13 +140,14 @@ describe("behind a proxy", () => {
       const pool = db.pool((await proxyWith({ fault })).connection);
       const client = await pool.connect();
       await client.query(`BEGIN; ${INSERT}`);
+      const waiter = pool.query("SELECT * FROM orders");
       await expiring(db.isSleeping, async () => {
         assertAborted(await thrownBy(client.query(SLOW)));
         assert.equal((await client.query("ROLLBACK")).command, "ROLLBACK");
         assert.match((await thrownBy(client.query("COMMIT"))).message, /not queryable/);
         client.release();
       });
-      assert.equal((await pool.query("SELECT * FROM orders")).rowCount, 0);
+      assert.equal((await waiter).rowCount, 0);
       assert.deepEqual([pool.totalCount, await db.killSleepers()], [1, 1]);
     });
   }

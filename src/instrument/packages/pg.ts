@@ -7,7 +7,7 @@ import { noticeStreamFactories } from "./pg/route.ts";
 /** node-postgres. `pg.native` is left alone, except for the waits in its pools. */
 export const pg: Instrumentation = {
   name: "pg",
-  versions: { from: "8.7.0", below: "9.0.0" },
+  versions: { from: "8.7.1", below: "9.0.0" },
 
   identify(exports) {
     const { Client, Pool, Connection, Query } = (exports ?? {}) as Partial<Exports>;

@@ -90,7 +90,7 @@ function runBatch(entries: Entry[], dispatch: () => void): void {
 }
 
 /** Given the package's `entry`, or any `PrismaClient` that has been constructed. */
-export const prisma: Instrumentation & { readonly entry: string } = {
+export const prisma: Instrumentation = {
   name: "@prisma/client",
   entry: "runtime/client.js",
   versions: { from: "7.0.0", below: "8.0.0" },

@@ -60,6 +60,7 @@ export interface Pool {
   Promise: PromiseConstructor;
   ending: boolean;
   _pendingQueue: { callback: Callback }[];
+  _pulseQueue(): void;
   _release: (this: Pool, client: Client, idleListener: unknown, error: unknown) => void;
   connect: (this: Pool, callback?: Callback) => unknown;
   query: (this: Pool, ...args: unknown[]) => unknown;

@@ -90,7 +90,13 @@ export function patchPool(prototype: Pool, patches: Patches): void {
     return function (this: Pool, client, idleListener, error) {
       // The pool closes a client that is released with an error, as `pool.query` does with any.
       const reason = isStopError(error) ? undefined : error;
-      const finish = (): void => outsideScopes(() => release.call(this, client, idleListener, reason));
+      const releaseNow = (): void => {
+        const wasClosed = client._ending && client._queryable === false;
+        release.call(this, client, idleListener, reason);
+        // The pool serves its waiters when the client has ended, which an early pg does not say a second time.
+        if (wasClosed) this._pulseQueue();
+      };
+      const finish = (): void => outsideScopes(releaseNow);
       if (reason || !delaysHandover(client, finish)) finish();
     };
   });

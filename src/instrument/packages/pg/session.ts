@@ -49,11 +49,7 @@ export class Session {
         this.#start(this.#of(query));
     }
     // On the client itself, so that a statement which is being stopped stays safe if the patches are undone.
-    override(
-      client,
-      "_pulseQueryQueue",
-      () => this.#pulse(),
-    );
+    override(client, "_pulseQueryQueue", () => this.#pulse());
     client.connection.prependListener("readyForQuery", ({ status }: { status: string }) => this.#finish(status));
     client.connection.prependListener("end", () => this.#ended());
   }
