@@ -8,11 +8,11 @@
 import { setImmediate } from "../../base/real-timers.ts";
 import { nodeGlobal } from "../../base/realm.ts";
 import { withMember } from "../../tasks/promises/fetch.ts";
-import { Call } from "../base/call.ts";
+import type { Call } from "../base/call.ts";
 import { Dispatch, type Dispatcher, type DispatchOptions, type Handler } from "./dispatch.ts";
 import { endRetriesOfKy } from "./ky.ts";
 import { identityOf, timeoutHeader, withHeader } from "./requests.ts";
-import { isSharedRequest } from "./shared-requests.ts";
+import { beginRequest, isSharedRequest } from "./shared-requests.ts";
 import { deliverToReaders, failStream } from "./web-body.ts";
 
 export type Init = (RequestInit & { dispatcher?: unknown }) | null | undefined;
@@ -20,12 +20,28 @@ export type Init = (RequestInit & { dispatcher?: unknown }) | null | undefined;
 /** Calls the real `fetch` with the same input, in no scope. */
 export type Send = (init: Init) => Promise<Response>;
 
+/** What is known of one `fetch`. */
+export interface FetchKind {
+  /** The global object on which it would find its dispatcher. */
+  readonly realm: object;
+  /** Only for one that is undici's, with no wrapper or mock before it. */
+  readonly globalDispatcher?: () => Dispatcher | undefined;
+}
+
 const GLOBAL_DISPATCHERS = [1, 2].map((version) => Symbol.for(`undici.globalDispatcher.${version}`));
 
 const REQUEST_MEMBERS = [
   ...["method", "headers", "body", "referrer", "referrerPolicy", "mode", "credentials", "cache", "redirect"],
   ...["integrity", "keepalive", "signal", "window", "duplex"],
 ];
+
+const NODES_DISPATCHER = GLOBAL_DISPATCHERS[parseInt(process.versions.undici ?? "") >= 8 ? 1 : 0]!;
+
+/** Node's undici sets it when it loads, which is at the first use of one of its classes. */
+export function nodesDispatcher(): Dispatcher | undefined {
+  const slots = nodeGlobal as unknown as Record<symbol, Dispatcher | undefined>;
+  return slots[NODES_DISPATCHER] ?? (void nodeGlobal.Response, slots[NODES_DISPATCHER]);
+}
 
 const signalsOf = new WeakMap<ReadableStream, AbortSignal[]>();
 
@@ -40,6 +56,7 @@ function keepsReferrer(request: Request, init: Init): boolean {
 
 export class FetchCall {
   readonly call: Call;
+  readonly #url: string;
   readonly #init: Init;
   readonly #request: Request | undefined;
   readonly #hops: Dispatch[] = [];
@@ -49,13 +66,14 @@ export class FetchCall {
   /** Set until there is a response. */
   #reject: ((error: unknown) => void) | undefined = undefined;
   #body: ReadableStream | undefined = undefined;
-  /** The URL of the last hop. */
-  #url = "";
+  #lastHop: DispatchOptions | undefined = undefined;
   /** Whether the body is known to come from the last hop. */
   #isFollowed = false;
+  #isStopped = false;
 
-  private constructor(call: Call, request: Request | undefined, init: Init) {
+  private constructor(call: Call, url: string, request: Request | undefined, init: Init) {
     this.call = call;
+    this.#url = url;
     this.#request = request;
     this.#init = init;
   }
@@ -68,10 +86,10 @@ export class FetchCall {
       const signal = init?.signal === undefined ? request?.signal : init.signal;
       if (typeof (init ?? {}) !== "object" || typeof (init?.dispatcher ?? {}) !== "object") return undefined;
       if (signal?.aborted === true) return undefined;
-      if (/^(?:data|blob):/.test(url) || isSharedRequest(url)) return undefined;
+      if (url.startsWith("data:") || url.startsWith("blob:")) return undefined;
       const method = init?.method ?? request?.method;
-      const call = Call.begin("the request", () => identityOf(method, url));
-      return call && new FetchCall(call, request, init);
+      const call = beginRequest(() => identityOf(method, url), url);
+      return call && new FetchCall(call, url, request, init);
     } catch {
       return undefined;
     }
@@ -83,15 +101,16 @@ export class FetchCall {
     return new Promise((_, reject) => setImmediate(reject, this.#failure()));
   }
 
-  /**
-   * `realm` is the global object on which that `fetch` finds its dispatcher, and `isUndici` says that it is known to
-   * use one. With `onlyAfterGrace`, the caller sees to a cancellation itself.
-   */
-  send(send: Send, realm: object, isUndici: boolean, onlyAfterGrace = false): Promise<Response> {
+  /** With `onlyAfterGrace`, the caller has given a signal, and sees to a cancellation itself. */
+  send(send: Send, { realm, globalDispatcher }: FetchKind, onlyAfterGrace = false): Promise<Response> {
     const own = this.#init?.dispatcher as Dispatcher | null | undefined;
-    let init = isUndici && (this.#request === undefined || own != null) ? this.#init : this.#withSignal();
-    if (own != null) init = withMember(init, "dispatcher", this.#standIn(own));
-    const sent = own != null ? send(init) : this.#withGlobalStandIns(realm, () => send(init));
+    const known = own ?? (this.#request === undefined ? globalDispatcher?.() : undefined);
+    const needsSignal = !onlyAfterGrace && (known === undefined || globalDispatcher === undefined);
+    const init = needsSignal ? this.#withSignal() : this.#init;
+    const sent =
+      known === undefined
+        ? this.#withGlobalStandIns(realm, send, init)
+        : send(withMember(init, "dispatcher", this.#standIn(known)));
     return new Promise((resolve, reject) => {
       this.#reject = reject;
       if (onlyAfterGrace) this.call.watchGrace(this.#stop);
@@ -120,10 +139,9 @@ export class FetchCall {
     return withMember(init, "signal", callers == null ? signal : AbortSignal.any(this.#signals));
   }
 
-  /** `fetch` takes the global dispatcher before it returns, so its arguments can stay as they are. */
-  #withGlobalStandIns<T>(realm: object, send: () => T): T {
-    // Node's undici sets its dispatcher when it loads, which is at the first use of one of its classes.
-    if (realm === nodeGlobal) void nodeGlobal.Response;
+  /** One in `init` would override one that cannot be seen. `fetch` takes the global one before it returns. */
+  #withGlobalStandIns(realm: object, send: Send, init: Init): Promise<Response> {
+    if (realm === nodeGlobal) nodesDispatcher();
     const slots = realm as Record<symbol, Dispatcher | undefined>;
     const swaps = GLOBAL_DISPATCHERS.map((key) => {
       const real = slots[key];
@@ -136,7 +154,7 @@ export class FetchCall {
         if (standIn !== undefined && slots[key] === standIn) slots[key] = real;
     }
     try {
-      return send();
+      return send(init);
     } finally {
       restore();
     }
@@ -152,10 +170,10 @@ export class FetchCall {
 
   #dispatch(real: Dispatcher, options: DispatchOptions, handler: Handler): unknown {
     const hop = new Dispatch(handler, this);
-    if (this.call.stopped) return hop.stop(this.call.error());
+    if (this.#isStopped) return hop.stop(this.call.error());
     this.#hops.push(hop);
-    this.#url = `${String(options.origin)}${String(options.path)}`;
-    const header = timeoutHeader(this.call, this.#url);
+    this.#lastHop = options;
+    const header = timeoutHeader(this.call, String(options.origin));
     return real.dispatch(header ? { ...options, headers: withHeader(options.headers, header) } : options, hop.handler);
   }
 
@@ -168,10 +186,13 @@ export class FetchCall {
     const body = response?.body;
     this.#reject = undefined;
     if (typeof body?.getReader !== "function") return this.call.end();
-    if (this.call.stopped) return void body.cancel(this.call.error()).catch(ignore);
+    if (this.#isStopped) return void body.cancel(this.call.error()).catch(ignore);
     this.#body = body;
+    const last = this.#lastHop;
     // Somebody's wrapper may have sent a request of its own first.
-    this.#isFollowed = this.#hops.length > 0 && (this.#controller === undefined || this.#url === response!.url);
+    this.#isFollowed =
+      last !== undefined &&
+      (this.#controller === undefined || `${String(last.origin)}${String(last.path)}` === response!.url);
     if (this.#isFollowed) {
       // The caller's signal can still abort a body that has arrived.
       if (this.#signals.length > 0) signalsOf.set(body, this.#signals);
@@ -184,6 +205,8 @@ export class FetchCall {
   }
 
   readonly #stop = (): void => {
+    if (isSharedRequest(this.#url)) return;
+    this.#isStopped = true;
     const error = this.call.error();
     this.#reject?.(this.#failure());
     if (this.#body !== undefined) {

@@ -4,15 +4,17 @@ import { nodeGlobal } from "../../base/realm.ts";
 import { type FetchRules, provideFetchRules } from "../../tasks/promises/fetch.ts";
 import type { BuiltIn } from "../base/instrumentation.ts";
 import { inScope, outsideScopes } from "../base/scopes.ts";
-import { FetchCall, type Init } from "./fetch-call.ts";
+import { FetchCall, type FetchKind, type Init, nodesDispatcher } from "./fetch-call.ts";
 
 type Fetch = typeof globalThis.fetch;
+
+const NODES: FetchKind = { realm: nodeGlobal, globalDispatcher: nodesDispatcher };
+const UNKNOWN: FetchKind = { realm: nodeGlobal };
 
 /** For each `fetch` that has been replaced, its replacement. */
 const replacements = new WeakMap<object, Fetch>();
 
-/** See `FetchCall.send` for `realm` and `isUndici`. */
-export function stoppableFetch(original: Fetch, realm: object, isUndici: boolean): Fetch {
+export function stoppableFetch(original: Fetch, kind: FetchKind): Fetch {
   return function (this: unknown, ...args) {
     if (!inScope()) return original.apply(this, args);
     const [input, init] = args;
@@ -20,7 +22,7 @@ export function stoppableFetch(original: Fetch, realm: object, isUndici: boolean
       outsideScopes(() => original.apply(this, used === init ? args : [input, used as RequestInit]));
     const call = FetchCall.begin(input, init);
     if (call === undefined) return send(init);
-    return call.refusal() ?? call.send(send, realm, isUndici);
+    return call.refusal() ?? call.send(send, kind);
   };
 }
 
@@ -35,7 +37,7 @@ const ownFetchRules: FetchRules = (input, init) => {
   if (request === undefined) return undefined;
   const { call } = request;
   return {
-    send: (send) => request.refusal() ?? request.send((used) => send(used!), nodeGlobal, true, true),
+    send: (send) => request.refusal() ?? request.send((used) => send(used!), UNKNOWN, true),
     cancelled: () => call.remember(),
     cancellationBehind: (error) =>
       call.stopped && error === call.error() ? (call.error().cause as CancelledError) : undefined,
@@ -46,7 +48,7 @@ export const globalFetch: BuiltIn = (patches) => {
   const original = globalThis.fetch;
   if (typeof original !== "function") return;
   const isNodes = String(original).includes("internal/deps/undici");
-  patches.wrap(globalThis, "fetch", () => stoppableFetch(original, nodeGlobal, isNodes));
+  patches.wrap(globalThis, "fetch", () => stoppableFetch(original, isNodes ? NODES : UNKNOWN));
   replacements.set(original, globalThis.fetch);
   provideFetchRules(ownFetchRules);
   patches.onUndo(() => {

@@ -1,11 +1,11 @@
 /** One request of `node:http` that was made in a scope, until its answer has fully arrived or it is upgraded. */
 import type { ClientRequest, ClientRequestArgs, IncomingMessage } from "node:http";
 import { nextTick, setImmediate } from "../../base/real-timers.ts";
-import { Call } from "../base/call.ts";
+import type { Call } from "../base/call.ts";
 import { inCallersScope, outsideScopes } from "../base/scopes.ts";
 import { NodeBody } from "./node-body.ts";
 import { identityOf, targetOf, timeoutHeader } from "./requests.ts";
-import { isSharedRequest } from "./shared-requests.ts";
+import { beginRequest, isSharedRequest } from "./shared-requests.ts";
 import { hasErrorListener, keepFromCrashing } from "./unheard-errors.ts";
 
 export interface Agent {
@@ -83,7 +83,7 @@ class Exchange {
     });
   }
 
-  readonly stop = (): void => {
+  stop(): void {
     const [request, response, call] = [this.#request, this.#response, this.#call!];
     if (request.destroyed || response?.complete === true || response?.destroyed === true) return;
     const error = call.error();
@@ -102,7 +102,7 @@ class Exchange {
     // Node would say nothing until the request had its socket.
     leaveQueue(request);
     nextTick(() => this.#onEvent("close", []));
-  };
+  }
 
   #bind(emitter: NodeJS.EventEmitter): Emit {
     const emit = (emitter as { emit: Emit }).emit;
@@ -147,13 +147,12 @@ class Exchange {
 export function sendInScope(request: Request, options: ClientRequestArgs, connect: () => void): void {
   const url = urlOf(request, options);
   const { socketPath = "" } = options;
-  const call = isSharedRequest(url, request.getHeader("user-agent"))
-    ? undefined
-    : Call.begin("the request", () => identityOf(request.method, url) + socketPath);
+  const userAgent = request.getHeader("user-agent");
+  const call = beginRequest(() => identityOf(request.method, url) + socketPath, url, userAgent);
   const exchange = new Exchange(request, call);
   const refusal = request.destroyed ? undefined : call?.refusal();
   if (refusal !== undefined) return exchange.refuse(refusal);
   if (call !== undefined && !socketPath) addTimeoutHeader(request, call, url);
   outsideScopes(connect);
-  if (!request.destroyed) call?.watch(exchange.stop);
+  if (!request.destroyed) call?.watch(() => isSharedRequest(url, userAgent) || exchange.stop());
 }

@@ -5,7 +5,7 @@
 import type { Readable } from "node:stream";
 import { setImmediate } from "../../base/real-timers.ts";
 import { symbolOn } from "../../base/symbols.ts";
-import { Call } from "../base/call.ts";
+import type { Call } from "../base/call.ts";
 import type { Instrumentation } from "../base/instrumentation.ts";
 import type { Patches } from "../base/patches.ts";
 import { inCallersScope, inScope, outsideScopes } from "../base/scopes.ts";
@@ -14,7 +14,7 @@ import { Dispatch, type Dispatcher, type DispatchOptions, type Handler } from ".
 import { stoppableFetch } from "../node/fetch.ts";
 import { NodeBody } from "../node/node-body.ts";
 import { identityOf, targetOf, timeoutHeader, withHeader } from "../node/requests.ts";
-import { isSharedRequest } from "../node/shared-requests.ts";
+import { beginRequest, isSharedRequest } from "../node/shared-requests.ts";
 import { keepFromCrashing } from "../node/unheard-errors.ts";
 import { type Interceptors, patchDeduplicate } from "./undici/deduplicate.ts";
 
@@ -56,8 +56,7 @@ function bodyOf(handler: Handler): Readable | undefined {
 function dispatchInScope(dispatcher: object, options: Options, handler: Handler, send: Send): unknown {
   const url = urlOf(dispatcher, options);
   // A tunnel may be a pool's connection.
-  const isLeftAlone = options.method === "CONNECT" || isSharedRequest(url);
-  const call = isLeftAlone ? undefined : Call.begin("the request", () => identityOf(options.method, url));
+  const call = options.method === "CONNECT" ? undefined : beginRequest(() => identityOf(options.method, url), url);
   if (call === undefined) return outsideScopes(() => send(options, handler));
   let body: NodeBody | undefined;
   const invoke = inCallersScope((method: () => unknown) => {
@@ -76,6 +75,7 @@ function dispatchInScope(dispatcher: object, options: Options, handler: Handler,
   const result = outsideScopes(() => send(marked, request.handler));
   if (!request.open) return result;
   call.watch(() => {
+    if (isSharedRequest(url)) return;
     if (body === undefined) call.fail();
     else body.stopping();
     request.stop(keepFromCrashing(call.error()));
@@ -158,6 +158,8 @@ export const undici: Instrumentation = {
     }
     patchCompose(module.Dispatcher, patches);
     patchDeduplicate(module.interceptors, patches);
-    patches.wrap(module, "fetch", (fetch) => stoppableFetch(fetch, globalThis, true));
+    patches.wrap(module, "fetch", (fetch) =>
+      stoppableFetch(fetch, { realm: globalThis, globalDispatcher: () => module.getGlobalDispatcher() }),
+    );
   },
 };

@@ -310,6 +310,24 @@ httpTest("exports of telemetry and refreshes of credentials are left alone", asy
   }).finally(() => delete globalThis[key]);
 });
 
+httpTest(
+  "a refresh of credentials that is in flight is left alone",
+  async (upstream) => {
+    const url = `${upstream.url}/latest/api/token`;
+    const start = async () => {
+      const viaHttp = once(http.get(url), "response").then(([response]) => text(response));
+      const refreshes = [getText(url), viaHttp, undici.request(url).then(({ body }) => body.text())];
+      await until(() => upstream.open.size === 3);
+      return refreshes;
+    };
+    await whilePending(async (refreshes) => {
+      for (const response of upstream.open) response.end("token");
+      assert.deepEqual(await Promise.all(refreshes), ["token", "token", "token"]);
+    }, start);
+  },
+  { undici, handle() {} },
+);
+
 test("a simulation stays one with instrumenting on", async () => {
   const instrumented = instrument({ undici });
   const main = async () => {
