@@ -15,6 +15,7 @@ export interface DispatchOptions {
 }
 
 export interface Dispatcher {
+  readonly isMockActive?: boolean | undefined;
   dispatch(options: DispatchOptions, handler: Handler): unknown;
 }
 

@@ -110,7 +110,7 @@ export class FetchCall {
     const sent =
       known === undefined
         ? this.#withGlobalStandIns(realm, send, init)
-        : send(withMember(init, "dispatcher", this.#standIn(known)));
+        : send(this.#withStandIn(init, known, globalDispatcher !== undefined));
     return new Promise((resolve, reject) => {
       this.#reject = reject;
       if (onlyAfterGrace) this.call.watchGrace(this.#stop);
@@ -137,6 +137,15 @@ export class FetchCall {
       init = { ...init, referrer: request.referrer, referrerPolicy: request.referrerPolicy };
     }
     return withMember(init, "signal", callers == null ? signal : AbortSignal.any(this.#signals));
+  }
+
+  /** The usual call is spared a Proxy, since undici's own `fetch` reads no other member of a dispatcher. */
+  #withStandIn(init: Init, real: Dispatcher, isUndici: boolean): Init {
+    if (!isUndici || (init != null && Object.getPrototypeOf(init) !== Object.prototype)) {
+      return withMember(init, "dispatcher", this.#standIn(real));
+    }
+    const dispatch: Dispatcher["dispatch"] = (options, handler) => this.#dispatch(real, options, handler);
+    return { ...init, dispatcher: { dispatch, isMockActive: real.isMockActive } } as unknown as Init;
   }
 
   /** One in `init` would override one that cannot be seen. `fetch` takes the global one before it returns. */

@@ -231,6 +231,19 @@ httpTest("a response that is dropped unread is still closed by the garbage colle
   assert.equal(upstream.open.size, 0);
 });
 
+httpTest(
+  "undici's MockAgent still sees a request's body",
+  async (upstream) => {
+    const dispatcher = new undici.MockAgent();
+    dispatcher.disableNetConnect();
+    dispatcher.get(upstream.url).intercept({ path: "/", method: "POST", body: "asked" }).reply(200, "mocked");
+    const response = await undici.fetch(upstream.url, { dispatcher, method: "POST", body: "asked" });
+    assert.deepEqual([await response.text(), upstream.connections], ["mocked", 0]);
+    await dispatcher.close();
+  },
+  { undici },
+);
+
 loopTest("mocks work, whether they came before or after", async () => {
   const real = globalThis.fetch;
   const signals = [];
