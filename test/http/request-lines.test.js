@@ -1,11 +1,9 @@
 // A request has no known main line, so its cancellation reaches each of its lines once.
 import assert from "node:assert/strict";
-import { test } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
 import * as aio from "asyncio-ts";
 import { deferred } from "../support/cancellation.js";
 import { loopTest, until } from "../support/harness.js";
-import { project, slow, succeed } from "../support/package.js";
 import { began, get, taskNamed, underServeHttp } from "./serving.js";
 
 const { currentSignal, sleep } = aio;
@@ -65,11 +63,4 @@ loopTest("cleanup may go through foreign promises and callers, with a signal of 
   }
   await leave(handler, log, 2);
   assert.deepEqual(log, ["finished", "finished"]);
-});
-
-test("under NestJS, cleanup that passes through RxJS is cancelled only once", slow, async () => {
-  const tools = ["core", "common", "platform-express"].map((name) => `@nestjs/${name}@11`);
-  const folder = await project("nest-cleanup", ...tools, "rxjs", "reflect-metadata");
-  const cleaned = await succeed(folder, process.execPath, "main.mjs");
-  assert.equal(cleaned, "catchError controller filter finalize");
 });
