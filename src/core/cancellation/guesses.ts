@@ -7,9 +7,9 @@
  * 3. *An `AbortError` that gives no reason is this cancellation*, if the scope's signal rejected a promise with one.
  *
  * What a wrong guess costs. If 1 or 2 says yes wrongly, the main line is cancelled up to 10 s late, or at the end of
- * its grace, and its scope still ends cancelled.
- * If they say no wrongly, one wait of a cleanup is cancelled too. If 3 is wrong, an `AbortError` with no cause is taken
- * for the cancellation, or the scope fails with it. None can lose a cancellation, or give one to another scope.
+ * its grace, and its scope still ends cancelled. If they say no wrongly, one wait of a cleanup is cancelled too. If 3 is
+ * wrong, an `AbortError` with no cause is taken for the cancellation, or the scope fails with it. None can lose a
+ * cancellation, or give one to another scope.
  *
  * Code is watched for a *moment*: the ticks and microtasks that follow an event. No guess looks at a function's name or
  * its place in the source.
@@ -45,8 +45,6 @@ function isTraceable(scope: Scope): boolean {
 }
 
 interface Links {
-  /** What each promise that was made in the moment follows. */
-  readonly parents: Map<Promise<unknown>, Promise<unknown>>;
   /** What resumed the running code, or the latest code for which that is known. */
   awaited: Promise<unknown> | undefined;
   /** The promises of functions that have ended, and that the main line was awaiting before the moment. */
@@ -101,6 +99,8 @@ class Moment {
 const moments = new Map<Cancellation, Moment>();
 /** What each cleanup is waiting for: the promises that its `await`s and `then`s made. */
 const followed = new Map<Cancellation, { readonly promises: Set<Promise<unknown>>; readonly since: number }>();
+/** What each promise follows that was made in a moment with links. */
+const parents = new WeakMap<Promise<unknown>, { readonly links: Links; readonly parent: Promise<unknown> }>();
 const followers = new WeakMap<Promise<unknown>, Cancellation>();
 /** Promises that a scope's signal rejected with no reason, and the causes of those aborts. */
 const abortedWithoutReason = new WeakSet<object>();
@@ -218,6 +218,7 @@ function armSweep(): void {
     const oldest = realTime() - BENEFIT_OF_DOUBT;
     for (const [cancellation, { since }] of followed) if (since < oldest) stopFollowing(cancellation);
     if (followed.size > 0) armSweep();
+    else listenIfNeeded();
   };
   outsideScopes(() => setTimeout(sweep, 1000).unref());
 }
@@ -248,7 +249,7 @@ const listener: PromiseListener = {
     if (isCleanup(cancellation!) && parent !== undefined) follow(promise, cancellation!);
     // `Promise.reject` makes one that is settled from the start.
     if (parent === undefined) moment.note(promise);
-    else moment.links?.parents.set(promise, parent);
+    else if (moment.links !== undefined) parents.set(promise, { links: moment.links, parent });
   }),
   settled: hook((promise) => {
     if (followed.size > 0) unfollow(promise);
@@ -266,8 +267,8 @@ const listener: PromiseListener = {
       moment.links?.ended.push(promise);
   }),
   before: hook((promise) => {
-    for (const { links } of moments.values())
-      if (links?.parents.has(promise)) links.awaited = links.parents.get(promise);
+    const known = moments.size > 0 ? parents.get(promise) : undefined;
+    if (known !== undefined) known.links.awaited = known.parent;
     const cancellation = followed.size > 0 ? unfollow(promise) : undefined;
     if (cancellation !== undefined) (moments.get(cancellation) ?? openMoment(cancellation)).cleanupRuns = true;
   }),
@@ -308,7 +309,7 @@ export function watchListeners(cancellation: Cancellation, dispatch: () => void,
 /** Code has looked at the scope's aborted signal, as a call does that is about to reject with its reason. */
 export function watchAfterRead(cancellation: Cancellation): void {
   if (moments.has(cancellation) || cancellation.overdue || !cancellation.pending) return;
-  openMoment(cancellation, undefined, { parents: new Map(), awaited: undefined, ended: [] }).bySignal = true;
+  openMoment(cancellation, undefined, { awaited: undefined, ended: [] }).bySignal = true;
 }
 
 /** An error of `cancellation`'s, or one that comes with it, is being thrown into code that is not at a wait. */
