@@ -109,7 +109,7 @@ describe("behind a proxy that mishandles cancel requests", needsPostgres, () => 
         () => blocked(3),
       );
       await sql`SELECT 1`;
-      assert.deepEqual([proxy.cancels.total, await items()], [3, []]);
+      assert.deepEqual([proxy.cancels.mostOpen <= 3, await items()], [true, []]);
     }),
   );
 

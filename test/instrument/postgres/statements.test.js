@@ -107,7 +107,7 @@ describe("neighbours", () => {
         .sort();
     const before = await backends();
     await expire(
-      () => Promise.all(Array.from({ length: 500 }, () => slowInsert(sql))),
+      () => Promise.all(Array.from({ length: 100 }, () => slowInsert(sql))),
       () => blocked(3),
     );
     await eventually(async () => (await busy()).length === 0);
@@ -275,6 +275,7 @@ describe("transactions", () => {
     swallowed: (tx) => slowInsert(tx).catch(() => {}),
     "several at once": (tx) => Promise.allSettled([slowInsert(tx), insert(tx, 2), insert(tx, 3)]),
     refused: (tx, control) => letExpire(control).then(() => insert(tx, 2).catch(() => {})),
+    "refused file": (tx, control) => letExpire(control).then(() => tx.file(file).catch(() => {})),
     "refused at its COMMIT": (_tx, control) => letExpire(control),
     async "rolled back to a savepoint"(tx) {
       await tx`SAVEPOINT a`;

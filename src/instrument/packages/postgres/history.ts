@@ -1,6 +1,6 @@
 /** What the statements before a query have left open, going by their text, in the order in which they were started. */
 import type { Step } from "../../sql/statement.ts";
-import type { Query } from "./query.ts";
+import { isUnreadFile, type Query } from "./query.ts";
 
 export interface History {
   /** Whether the program may have sent a BEGIN of its own the same way, as it can with `reserve` or `max: 1`. */
@@ -25,8 +25,7 @@ export function recordHistory(pool: object, query: Query, steps: readonly Step[]
   if (record === undefined) records.set(pool, (record = new PoolRecord()));
   const { handler } = query;
   // A file has a handler of its own.
-  const isFile = query.strings.length === 0 && query.parts === undefined;
-  const afterBegin = record.transactions > 0 && (isFile || record.begun.has(handler));
+  const afterBegin = record.transactions > 0 && (isUnreadFile(query) || record.begun.has(handler));
   const afterLock = record.locks > 0;
   const forgetLock = (): void => void (record.locks = Math.max(record.locks - 1, 0));
   for (const step of steps) {

@@ -25,6 +25,20 @@ export interface Query {
   cursor(...args: unknown[]): unknown;
 }
 
+export function isUnreadFile(query: Query): boolean {
+  return query.strings.length === 0 && query.parts === undefined;
+}
+
+/** Calls `then` when the file has been read, just before the query goes to its handler. */
+export function whenRead(file: Query, then: () => void): void {
+  const { strings } = file;
+  function set(value: unknown): void {
+    Object.defineProperty(file, "strings", { value, writable: true });
+    then();
+  }
+  Object.defineProperty(file, "strings", { get: () => strings, set });
+}
+
 /** Gives the text, with that of its fragments, and adds its other values to `values`. */
 function textOf(query: Query, values?: unknown[]): string {
   const { strings, args } = query;

@@ -14,7 +14,7 @@ import { Cursor, type CursorOwner } from "./cursor.ts";
 import type { Driver, Session } from "./driver.ts";
 import type { History } from "./history.ts";
 import { forgetOrigin } from "./own-query.ts";
-import { changesRows, type Query, stepsOf, type Treatment, treatmentOf } from "./query.ts";
+import { changesRows, isUnreadFile, type Query, stepsOf, type Treatment, treatmentOf, whenRead } from "./query.ts";
 import { failOnSuccess } from "./transaction.ts";
 
 /** Milliseconds between looks at a statement that was written behind another caller's. */
@@ -62,9 +62,7 @@ export class WatchedQuery implements CursorOwner {
     }
     this.takeOverSettling();
     if (refusal !== undefined) {
-      this.#withdraw();
-      // After a turn of the loop, or a program that retries at once would never let it turn.
-      return void outsideScopes(() => setImmediate(() => this.#cancel(refusal)));
+      return isUnreadFile(query) ? whenRead(query, () => this.#refuse(refusal)) : this.#refuse(refusal);
     }
     if (query.cursorFn !== undefined) this.#cursor = new Cursor(query, this);
     this.#call.watch(() => this.#stop());
@@ -116,6 +114,12 @@ export class WatchedQuery implements CursorOwner {
     if (!this.#failed) this.#reject.call(this.#query, error);
   };
 
+  #refuse(error: Error): void {
+    this.#withdraw();
+    // After a turn of the loop, or a program that retries at once would never let it turn.
+    outsideScopes(() => setImmediate(() => this.#cancel(error)));
+  }
+
   #withdraw(): boolean {
     // The package may settle it inside this call.
     this.#failed = true;
@@ -127,6 +131,8 @@ export class WatchedQuery implements CursorOwner {
   #stop(): void {
     const query = this.#query;
     if (this.#ended) return;
+    // Until then it has no place in its transaction, whose COMMIT could overtake it.
+    if (isUnreadFile(query)) return whenRead(query, () => this.#stop());
     forgetOrigin(query);
     if (this.#cursor?.hasRows === true) {
       // Its changes are all made by now, and ending it early would commit them.

@@ -61,9 +61,7 @@ export interface Ticket {
 
 /** Makes a query that has not been written into one simple statement. */
 export function replaceText(query: Query3, text: string): void {
-  const strings = [text];
-  // A file's text is assigned when it has been read.
-  Object.defineProperty(query, "strings", { get: () => strings, set() {} });
-  Object.assign(query, { args: [], tagged: false, cursorFn: undefined, onlyDescribe: false, streaming: false });
+  Object.assign(query, { strings: [text], args: [], tagged: false });
+  Object.assign(query, { cursorFn: undefined, onlyDescribe: false, streaming: false });
   query.options.simple = true;
 }
