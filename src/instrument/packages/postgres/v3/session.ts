@@ -294,7 +294,8 @@ export class Session3 implements Session {
     if ("reserve" in first) {
       // The pool has taken it from its queue, and will never come back to it.
       if (!this.#isBeingReplaced) return first;
-      const life = Object.assign(this.#life, { reservation: first as Reservation | undefined });
+      const life = this.#life;
+      life.reservation = first;
       answer.catch((error) => ((life.reservation = undefined), first.reject?.(error)));
     } else {
       // The gap in the rows outlasts the connection. It does no harm to the package's own query for types.
