@@ -68,9 +68,20 @@ for (const fate of ["hang", "mute", "close"]) {
     });
     assertAborted(error);
     assert.notEqual(await next, id);
-    assert.equal(await running(), fate === "mute" ? 0 : 1);
+    assert.equal(await running(), fate === "hang" ? 1 : 0);
   });
 }
+
+it("a write that commits after its KILL was lost succeeds, and its connection is closed", async (tools) => {
+  const seen = deferred();
+  const { pooled, id } = await behindProxy(tools, { onKill: () => (seen.resolve(), "close") });
+  const { write, open } = await gatedWrite(pooled);
+  const conductor = detached(async () => (await seen.promise, await sleep(0.03), await open()));
+  let result;
+  await expiring(async () => void ([result] = await write()), "'late'");
+  await conductor;
+  assert.deepEqual([result?.affectedRows, await ids(), (await idOf(pooled)) === id], [1, [1], false]);
+});
 
 it("a KILL that is late still stops the statement of the connection that was given up", async (tools) => {
   const { pooled, id } = await behindProxy(tools, { delay: 1300 }, 1);

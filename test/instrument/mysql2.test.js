@@ -12,7 +12,7 @@ const it = mysqlTests({ tls: true });
 const called = (call) =>
   new Promise((resolve, reject) => call((error, rows) => (error ? reject(error) : resolve(rows))));
 const MANY_ROWS = `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 900)
-  SELECT REPEAT('x', 100) FROM n a, n b, n c`;
+  SELECT REPEAT('x', 20000) FROM n a, n b, n c`;
 
 const FORMS = {
   "query()": (client) => client.query("SELECT SLEEP(50), ?", [1]),

@@ -74,7 +74,9 @@ export class KillRequest {
   wasSent = false;
   /** Whether a KILL has been written and not answered. It could stop whatever the session runs next. */
   isOutstanding = false;
-  /** Whether the session cannot be kept: that answer will never come, or `KILL QUERY` would not stop the work. */
+  /** Whether such an answer will never come, so that the session may run nothing more. */
+  isLost = false;
+  /** Whether `KILL QUERY` would not stop the work, so that the session must end now. */
   endsSession = false;
   readonly #Connection: ConnectionClass;
   readonly #target: Target;
@@ -87,7 +89,7 @@ export class KillRequest {
   #pause: NodeJS.Timeout | undefined = undefined;
   #limit: NodeJS.Timeout | undefined = undefined;
 
-  /** Make it in no scope. `onSettled` is called whenever a KILL is answered, and when `endsSession` is set. */
+  /** Make it in no scope. `onSettled` is called whenever a KILL is answered or lost, and when `endsSession` is set. */
   constructor(Connection: ConnectionClass, target: Target, hasSeveralStatements: boolean, onSettled: () => void) {
     const { pool, socketPath, host, port } = target.connection.config;
     this.#Connection = Connection;
@@ -151,9 +153,8 @@ export class KillRequest {
 
   #reconnect(pause: number): void {
     if (this.isOutstanding) {
-      this.endsSession = true;
-      this.#finish();
-      return this.#onSettled();
+      this.isLost = true;
+      this.#onSettled();
     }
     this.#disconnect();
     if (this.#connectionsLeft > 0) this.#after(pause, () => this.#connect());
@@ -198,7 +199,7 @@ export class KillRequest {
     this.#ask(`KILL ${isClosed ? "CONNECTION" : "QUERY"} ${this.#target.threadId}`, ({ error }) => {
       if (isClosed) return this.#finish();
       if (error !== undefined && !NO_EFFECT.includes(error.errno ?? 0)) return this.#reconnect(0);
-      this.isOutstanding = false;
+      this.isOutstanding = this.isLost;
       this.wasSent = wasSent || error === undefined;
       this.#after(LONG_PAUSE, () => this.#look());
       this.#onSettled();

@@ -208,7 +208,11 @@ export class Turn {
     const session = this.#session;
     const kill = this.#kill;
     kill?.withdraw();
-    while (kill?.isOutstanding === true) yield undefined;
+    while (kill?.isOutstanding === true) {
+      // Not before now, since a write that went on to commit must be reported as a success.
+      if (kill.isLost) this.#giveUp();
+      yield undefined;
+    }
     const wasKilled = kill?.wasSent === true;
     const stands = this.#hasOwnOutcome();
     if (!stands) yield* this.#undo(wasKilled);
