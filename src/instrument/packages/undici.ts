@@ -138,7 +138,7 @@ function patchCompose({ prototype }: Class, patches: Patches): void {
 
 export const undici: Instrumentation = {
   name: "undici",
-  versions: { from: "5.28.0", below: "9.0.0" },
+  versions: { from: "5.29.0", below: "9.0.0" },
   identify(exports) {
     const { Dispatcher, Client, getGlobalDispatcher } = exports as Partial<Undici>;
     const isIt = [Dispatcher, Client, getGlobalDispatcher].every((member) => typeof member === "function");

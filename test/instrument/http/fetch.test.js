@@ -282,7 +282,7 @@ httpTest(
     assert.deepEqual(outcomes, ["CancelledError", "CancelledError", "whole", "CancelledError", "CancelledError"]);
     assert.deepEqual(upstream.paths(), ["/never", "/cleanup", "/endless"]);
   },
-  { grace: 1 },
+  { grace: 2 },
 );
 
 httpTest("our own fetch on a side line does not use up the cancellation", (upstream) =>

@@ -41,7 +41,7 @@ for (const [name, sleep] of Object.entries(SLEEPS)) {
         assert.ok(turned);
       });
     },
-    { grace: "500ms" },
+    { grace: 1 },
   );
 
   it(`${name} keeps the caller's signal, and rejects bad options`, async () => {

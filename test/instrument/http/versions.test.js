@@ -9,7 +9,7 @@ import { followsTheTable } from "./upstream.js";
 
 const onNewNode = (...names) => (parseInt(process.versions.node) >= 22 ? names : []);
 const PACKAGES = [
-  ...["openai@4.20.0", "openai@5", "@anthropic-ai/sdk@0.30.0", "undici@5.28.0", "undici@6"],
+  ...["openai@4.20.0", "openai@5", "@anthropic-ai/sdk@0.30.0", "undici@5.29.0", "undici@6"],
   ...onNewNode("openai@7", "undici@8"),
 ];
 

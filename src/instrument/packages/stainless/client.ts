@@ -8,6 +8,7 @@
 import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inScope } from "../../base/scopes.ts";
+import { isStop } from "../../node/dispatch.ts";
 import { replacementOf } from "../../node/fetch.ts";
 import { type ErrorMaker, SdkRequest } from "./request.ts";
 import { type HelperStream, isStream, watchHelper, watchStream } from "./streams.ts";
@@ -131,9 +132,15 @@ function patchStreams(prototype: Client, makeError: ErrorMaker, patches: Patches
       const call = parseResponse && Call.begin("the stream");
       if (call === undefined) return promise;
       promise.parseResponse = async (...parts) => {
-        const result = await parseResponse!.apply(promise, parts);
-        if (isStream(result)) watchStream(result, call, makeError);
-        return result;
+        const sent = (parts.at(-1) as { options?: Options } | undefined)?.options?.[REQUEST];
+        try {
+          const result = await parseResponse!.apply(promise, parts);
+          if (isStream(result)) watchStream(result, call, (cause) => (sent?.remember(), makeError(cause)));
+          return result;
+        } catch (error) {
+          if (isStop(error)) sent?.remember();
+          throw error;
+        }
       };
       return promise;
     };

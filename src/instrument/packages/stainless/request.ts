@@ -74,6 +74,11 @@ export class SdkRequest {
     }
   }
 
+  /** Its body has been stopped, so a repeat must be refused. node-fetch would hide a refusal further down. */
+  remember(): void {
+    this.#call?.remember();
+  }
+
   /** Throws if it has been stopped, so that the SDK prepares no further attempt. */
   check(): void {
     if (this.#error !== undefined) throw this.#error;
