@@ -6,6 +6,8 @@ import { thrownBy, until } from "../../support/harness.js";
 import { assertStopped, expiring, httpTest, whilePending } from "./upstream.js";
 
 const event = (name, data) => `${name ? `event: ${name}\n` : ""}data: ${JSON.stringify(data)}\n\n`;
+// Older versions give an event only when something follows it.
+const PING = event("ping", { type: "ping" });
 const body = { model: "m", max_tokens: 1, messages: [] };
 
 export const OPENAI = {
@@ -19,7 +21,7 @@ export const ANTHROPIC = {
   option: "anthropic",
   create: (client, stream, options) => client.messages.create({ ...body, stream }, options),
   helper: (client) => client.messages.stream(body),
-  first: event("message_start", { type: "message_start", message: { id: "1", content: [], usage: {} } }),
+  first: event("message_start", { type: "message_start", message: { id: "1", content: [], usage: {} } }) + PING,
 };
 
 export function checkSdk(name, Sdk, { option, create, helper, first }) {

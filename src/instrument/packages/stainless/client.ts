@@ -5,7 +5,6 @@
  *
  * A call that is stopped fails with the SDK's `APIUserAbortError`, whose `cause` is the `AbortError`.
  */
-import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inScope } from "../../base/scopes.ts";
 import { isStop } from "../../node/dispatch.ts";
@@ -24,6 +23,8 @@ interface Options {
   [REQUEST]?: SdkRequest | undefined;
 }
 
+type Parse = (...args: unknown[]) => unknown;
+
 interface Built {
   req: object;
 }
@@ -31,7 +32,8 @@ interface Built {
 interface Client {
   baseURL: string;
   fetch: unknown;
-  request(...args: unknown[]): { parseResponse?: (...args: unknown[]) => unknown };
+  request(...args: unknown[]): { parseResponse?: Parse };
+  parseResponseWithTimeout?: Parse;
   makeRequest(options: Options | Promise<Options>, ...rest: unknown[]): Promise<unknown>;
   buildRequest(options: Options, ...rest: unknown[]): Built | Promise<Built>;
   fetchWithTimeout(
@@ -124,24 +126,28 @@ function patchAttempts(prototype: Client, makeError: ErrorMaker, patches: Patche
   });
 }
 
-function patchStreams(prototype: Client, makeError: ErrorMaker, patches: Patches): void {
+function patchBodies(prototype: Client, makeError: ErrorMaker, patches: Patches): void {
+  const watching = (parse: Parse): Parse =>
+    async function (this: unknown, ...parts) {
+      const request = (parts.at(-1) as { options?: Options } | undefined)?.options?.[REQUEST];
+      try {
+        const result = await parse.apply(this, parts);
+        if (request?.streamCall === undefined || !isStream(result)) return result;
+        watchStream(result, request.streamCall, (cause) => (request.remember(), makeError(cause)));
+        return result;
+      } catch (error) {
+        if (isStop(error)) request?.remember();
+        throw error;
+      }
+    };
+  // From openai 7 on the client parses a response. Before that, the promise of the call does.
+  if (prototype.parseResponseWithTimeout !== undefined) {
+    return patches.wrap(prototype, "parseResponseWithTimeout", (parse) => watching(parse!));
+  }
   patches.wrap(prototype, "request", (request) => {
     return function (this: Client, ...args) {
       const promise = request.apply(this, args);
-      const { parseResponse } = promise;
-      const call = parseResponse && Call.begin("the stream");
-      if (call === undefined) return promise;
-      promise.parseResponse = async (...parts) => {
-        const sent = (parts.at(-1) as { options?: Options } | undefined)?.options?.[REQUEST];
-        try {
-          const result = await parseResponse!.apply(promise, parts);
-          if (isStream(result)) watchStream(result, call, (cause) => (sent?.remember(), makeError(cause)));
-          return result;
-        } catch (error) {
-          if (isStop(error)) sent?.remember();
-          throw error;
-        }
-      };
+      if (promise.parseResponse !== undefined && inScope()) promise.parseResponse = watching(promise.parseResponse);
       return promise;
     };
   });
@@ -158,7 +164,7 @@ export function patchClient(exports: unknown, prototype: Client, helpers: string
   };
   if (typeof Class.APIUserAbortError !== "function") throw new TypeError("it has no APIUserAbortError");
   patchAttempts(prototype, makeError, patches);
-  patchStreams(prototype, makeError, patches);
+  patchBodies(prototype, makeError, patches);
   for (const helper of helpers) {
     const path = helper.split(".");
     const method = path.pop()!;

@@ -10,6 +10,8 @@ export type ErrorMaker = (cause: Error) => Error;
 export class SdkRequest {
   /** Calls back in the scope of the SDK's caller. */
   readonly inScope = inCallersScope(<T>(callback: () => T): T => callback());
+  /** For the stream that the response may become. */
+  readonly streamCall = Call.begin("the stream");
   readonly #identity: () => string;
   readonly #makeError: ErrorMaker;
   /** Set while it is under way. */
