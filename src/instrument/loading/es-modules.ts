@@ -48,13 +48,19 @@ export function reportingFiles(installed: readonly Installed[]): RegExp {
   return new RegExp(`(?:${paths.map((path) => path.replace(/[^\w]/g, "\\$&")).join("|")})$`);
 }
 
+export interface Report {
+  readonly url: string;
+  readonly namespace: Namespace;
+}
+
+export function takeReport({ url, namespace }: Report, onLoaded: OnLoaded): void {
+  const installed = supportedPackageOf(fileURLToPath(url));
+  const entry = Object.entries(ES_MODULES[installed?.name ?? ""] ?? {}).find(([file]) => url.endsWith(`/${file}`));
+  if (entry !== undefined) onLoaded(installed!, () => namespace[entry[1]]);
+}
+
 export function hearReports(patches: Patches, onLoaded: OnLoaded): void {
-  const listener = (message: unknown): void => {
-    const { url, namespace } = message as { url: string; namespace: Namespace };
-    const installed = supportedPackageOf(fileURLToPath(url));
-    const entry = Object.entries(ES_MODULES[installed?.name ?? ""] ?? {}).find(([file]) => url.endsWith(`/${file}`));
-    if (entry !== undefined) onLoaded(installed!, () => namespace[entry[1]]);
-  };
+  const listener = (message: unknown): void => takeReport(message as Report, onLoaded);
   subscribe(CHANNEL, listener);
   patches.onUndo(() => unsubscribe(CHANNEL, listener));
 }

@@ -7,10 +7,20 @@ import { pathToFileURL } from "node:url";
 import { nodeGlobal } from "../../base/realm.ts";
 import type { Patches } from "../base/patches.ts";
 import { type OnLoaded, RequireWatcher, supportedPackageOf } from "./commonjs.ts";
-import { reportingFiles, withReport } from "./es-modules.ts";
+import { type Report, reportingFiles, takeReport, withReport } from "./es-modules.ts";
 
 type Body = (this: unknown, ...args: unknown[]) => unknown;
-type SourceTextModule = new (source: string, options?: { identifier?: string }) => object;
+
+interface EsModule {
+  identifier: string;
+  namespace: Report["namespace"];
+  evaluate(this: EsModule, ...args: unknown[]): Promise<unknown>;
+}
+
+interface SourceTextModule {
+  new (source: string, options?: { identifier?: string }): EsModule;
+  prototype: EsModule;
+}
 
 interface Vm {
   compileFunction(source: string, parameters?: string[], options?: { filename?: string }): Body;
@@ -81,5 +91,17 @@ export function watchSandbox(patches: Patches, onLoaded: OnLoaded): void {
     const url = isAbsolute(identifier) ? pathToFileURL(identifier).href : identifier;
     return new Type(files.test(url) ? withReport(source, url) : source, options);
   };
+  // vitest has saved the class by now, so only the modules that a test's own files import are seen there.
+  patches.wrap(
+    vm.SourceTextModule.prototype,
+    "evaluate",
+    (evaluate) =>
+      function (...args) {
+        const evaluated = evaluate.apply(this, args);
+        const url = this.identifier;
+        if (!url.startsWith("file:") || !files.test(url)) return evaluated;
+        return evaluated.then(() => takeReport({ url, namespace: this.namespace }, onLoaded));
+      },
+  );
   patches.set(vm, "SourceTextModule", new Proxy(vm.SourceTextModule, { construct }));
 }
