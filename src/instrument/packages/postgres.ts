@@ -37,7 +37,8 @@ function admit(query: Query, driver: Driver): void {
 
 export const postgres: Instrumentation = {
   name: "postgres",
-  versions: { from: "3.4.3", below: "5.0.0" },
+  // Each minor version of 4 has changed the pool. Those before 4.3 are turned away as they are patched.
+  versions: { from: "3.4.3", below: "4.4.0" },
   identify(exports) {
     const factory = factoryIn(exports);
     return isFactory(factory) ? factory : undefined;

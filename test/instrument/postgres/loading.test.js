@@ -47,12 +47,12 @@ test("it holds for a pool that is already open, until it is undone, and with aut
 });
 
 test("other versions", { skip: slow.skip || needsPostgres.skip }, async (context) => {
-  const versions = { oldest: "3.4.3", latest3: "3.4", oldest4: "4.2.0", unsupported: "4.1.1" };
+  const versions = { oldest: "3.4.3", latest3: "3.4", unsupported: "4.2.0" };
   const folder = await project(
     undefined,
     ...Object.entries(versions).map(([name, version]) => `${name}@npm:postgres@${version}`),
   );
-  const runs = { "oldest/cjs": ["statements"], latest3: ["statements", "routes"], oldest4: ["statements"] };
+  const runs = { "oldest/cjs": ["statements"], latest3: ["statements", "routes"] };
   for (const [build, names] of Object.entries(runs)) {
     await context.test(build, async () => {
       const env = { POSTGRES_JS: join(folder, "node_modules", build, "src/index.js") };
@@ -61,9 +61,9 @@ test("other versions", { skip: slow.skip || needsPostgres.skip }, async (context
       assert.equal(code, 0, stdout);
     });
   }
-  await context.test("4.0 and 4.1 are left alone, with a warning", async () => {
+  await context.test("4.0 to 4.2 are left alone, with a warning", async () => {
     const code = `import postgres from "unsupported"; import { instrument } from "asyncio-ts/instrument"; instrument({ postgres });`;
     const { stderr } = await attempt(folder, process.execPath, ["--input-type=module", "-e", code]);
-    assert.match(stderr, /AsyncioWarning.*4\.2 or later/s);
+    assert.match(stderr, /AsyncioWarning.*only 4\.3/s);
   });
 });

@@ -461,7 +461,7 @@ describe("cursors and COPY end, and give their connection back", () => {
       await pipeline(await sql.unsafe(text).readable(), discard());
     },
     async "COPY TO that is not being read"(sql, control) {
-      const rows = await sql`COPY (SELECT generate_series(1, 1e9::int)) TO STDOUT`.readable();
+      const rows = await sql`COPY (SELECT repeat('x', 20000), generate_series(1, 1e9::int)) TO STDOUT`.readable();
       const stuck = new Writable({ write: () => void setTimeout(() => control.reschedule(0), 30) });
       await pipeline(rows, stuck);
     },

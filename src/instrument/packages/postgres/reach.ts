@@ -5,6 +5,7 @@ import type { Query } from "./query.ts";
 interface Sql {
   (values: unknown[]): object;
   unsafe(text: string): Query;
+  listen: (...args: never[]) => unknown;
 }
 
 export type Factory = (options: object) => Sql;

@@ -1,7 +1,7 @@
 import type { Patches } from "../../../base/patches.ts";
 import type { Driver, Session } from "../driver.ts";
 import type { History } from "../history.ts";
-import type { Factory } from "../reach.ts";
+import { emptyPool, type Factory } from "../reach.ts";
 import { FAILING_STATEMENT, rollbackFor } from "../transaction.ts";
 import { guardOf, neverWrite } from "./guard.ts";
 import { type Connection, ownerOf, type Query4 } from "./internals.ts";
@@ -25,6 +25,8 @@ export class Driver4 implements Driver {
   readonly #afterBegin = new WeakSet<Query4>();
 
   constructor(factory: Factory, patches: Patches) {
+    // Earlier ones cannot hold a connection while a cancel request is out. What shows it here is the `onerror` of `listen`.
+    if (emptyPool(factory).listen.length < 4) throw new TypeError("of version 4, only 4.3 is supported");
     watchLeaseWaits(factory, patches);
   }
 
@@ -73,7 +75,8 @@ export class Driver4 implements Driver {
     const isAlone = sent.length > 0 && sent.every((exchange) => ownerOf(exchange) === query);
     // Closing the connection would fail whatever waits on it. Under a lease, that is the same holder's.
     const mayWait = pending.every((exchange) => lease !== null && ownerOf(exchange) !== query);
-    if (!isAlone || !mayWait || connection.closed !== null) return undefined;
+    const canHold = typeof connection.cancelling === "number";
+    if (!isAlone || !mayWait || !canHold || connection.closed !== null) return undefined;
     // Or the package would take the stop for a stale plan, and send the statement again.
     query.cancelled = true;
     return new Session4(connection, query);

@@ -32,7 +32,7 @@ function queuePrototypeOf(factory: Factory): Queue | undefined {
     Reflect.deleteProperty(Object.prototype, "xs");
   }
   if (typeof found?.remove === "function") return found;
-  throw new TypeError("its pool's queue is not that of version 4.2 or later");
+  throw new TypeError("its pool's queue is not that of version 4.3");
 }
 
 /** Gives false if the job must not wait at all. */
