@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { connect, createServer, Socket } from "node:net";
 import { describe } from "node:test";
 import { createServer as createTlsServer } from "node:tls";
-import { detached, timeout, TimeoutError } from "asyncio-ts";
+import { createTask, detached, timeout, TimeoutError, wait } from "asyncio-ts";
 import { startCancelProxy } from "../support/cancel-proxy.js";
 import { thrownBy } from "../support/harness.js";
 import {
@@ -109,6 +109,18 @@ db.test(
   },
   needsPgbouncer,
 );
+
+db.test("a stall of the process does not use up the time for a cancel request", async () => {
+  const pool = db.pool();
+  const backend = await backendOf(pool);
+  const stall = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 900);
+  const task = createTask(() => pool.query(SLOW));
+  await eventually(db.isSleeping);
+  task.cancel();
+  setImmediate(stall);
+  await wait([task]);
+  assert.equal(await backendOf(pool), backend);
+});
 
 describe("behind a proxy", () => {
   async function proxyWith(options) {

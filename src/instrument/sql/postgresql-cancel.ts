@@ -12,7 +12,7 @@ import { existsSync } from "node:fs";
 import net from "node:net";
 import type { Duplex } from "node:stream";
 import tls, { type ConnectionOptions } from "node:tls";
-import { clearTimeout, setImmediate, setTimeout } from "../../base/real-timers.ts";
+import { clearInterval, clearTimeout, setImmediate, setInterval, setTimeout } from "../../base/real-timers.ts";
 import { outsideScopes } from "../base/scopes.ts";
 
 /** Milliseconds before the first request. A quick statement ends by itself, and a new one reaches the server. */
@@ -21,6 +21,8 @@ const FIRST_PAUSE = 10;
 const LATER_PAUSES = [150, 300];
 /** Milliseconds until the verdict, at most: less than the second after which a cancelled scope is reported as late. */
 const TIME_LIMIT = 800;
+/** The limit is counted in ticks, so that a stall of this process, as when many deadlines fall at once, is only one. */
+const TICK = 50;
 /** Milliseconds for which a request may still try to stop a statement whose connection has been given up. */
 const LINGER = 5000;
 
@@ -167,8 +169,9 @@ export class StatementCanceller {
     this.#backend = backend;
     this.#onVerdict = onVerdict;
     this.#pause = outsideScopes(() => setTimeout(() => this.#attempt(), firstPause));
-    // After a stall of this process, what has arrived meanwhile is read first.
-    this.#limit = outsideScopes(() => setTimeout(() => setImmediate(() => this.#decide(false)), TIME_LIMIT));
+    let ticksLeft = TIME_LIMIT / TICK;
+    const tick = (): void => void (--ticksLeft === 0 && setImmediate(() => this.#decide(false)));
+    this.#limit = outsideScopes(() => setInterval(tick, TICK));
   }
 
   /** Whether the statement failed with `error` because of this, so that its caller should get the cancellation. */
@@ -230,7 +233,7 @@ export class StatementCanceller {
   #finish(): void {
     this.#onVerdict = undefined;
     clearTimeout(this.#pause);
-    clearTimeout(this.#limit);
+    clearInterval(this.#limit);
     if (this.#ending === undefined) this.#request?.linger();
     else this.#request?.close();
   }
