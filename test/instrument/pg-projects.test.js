@@ -30,8 +30,9 @@ test("the oldest version that is claimed passes the same tests", options, async 
 });
 
 test("Prisma ends at each deadline, and its other callers are not touched", options, async () => {
-  const folder = await project("prisma", "prisma@7", "@prisma/client@7", "@prisma/adapter-pg@7", "pg", "tsx");
-  // Generating needs no schema engine, but would download one unless it is told of a file.
+  // Generating needs no schema engine, but its install script would download one, and so would it unless told of a file.
+  const tools = ["prisma@7", "@prisma/client@7", "@prisma/adapter-pg@7", "pg", "tsx"];
+  const folder = await project("prisma", "--ignore-scripts", ...tools);
   await passes(folder, tool(folder, "prisma"), ["generate"], {
     PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
     CHECKPOINT_DISABLE: "1",

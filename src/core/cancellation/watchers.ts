@@ -22,7 +22,9 @@ const collected = new FinalizationRegistry<Entry>((entry) => entry.among?.delete
 /** The watchers of one scope. When that closes they pass to the scope around it, as its waits do. */
 export class Watchers {
   readonly scope: Scope;
-  #exact: Set<ScopeWatcher> | undefined = undefined;
+  /** Most scopes make one call at a time, and need no Set. */
+  #only: ScopeWatcher | undefined = undefined;
+  #others: Set<ScopeWatcher> | undefined = undefined;
   #recent: ScopeWatcher[] | undefined = undefined;
   #added = 0;
   #older: Set<Entry> | undefined = undefined;
@@ -33,18 +35,20 @@ export class Watchers {
 
   /** Whether a call of another package is in flight. */
   get busy(): boolean {
-    return this.#exact !== undefined && this.#exact.size > 0;
+    return this.#only !== undefined || (this.#others !== undefined && this.#others.size > 0);
   }
 
   /** For a watcher that will be deleted. */
   add(watcher: ScopeWatcher): void {
     watcher.list = this;
-    (this.#exact ??= new Set()).add(watcher);
+    if (this.busy) (this.#others ??= new Set()).add(watcher);
+    else this.#only = watcher;
   }
 
   delete(watcher: ScopeWatcher): void {
     watcher.list = undefined;
-    this.#exact?.delete(watcher);
+    if (this.#only === watcher) this.#only = undefined;
+    else this.#others?.delete(watcher);
   }
 
   /** For a watcher whose end nobody can see, such as a signal that a stream may have kept. It can be collected. */
@@ -61,12 +65,13 @@ export class Watchers {
   }
 
   notify(cancellation: Cancellation): void {
-    for (const watcher of [...(this.#exact ?? []), ...this.#openEnded()]) watcher.scopeCancelled(cancellation);
+    for (const watcher of [...this.#exact(), ...this.#openEnded()]) watcher.scopeCancelled(cancellation);
   }
 
   /** Its scope has closed. With no `heir`, nothing can cancel the watchers any more. */
   passTo(heir: Scope | undefined): void {
-    for (const watcher of this.#exact ?? []) {
+    if (!this.busy && this.#recent === undefined) return;
+    for (const watcher of this.#exact()) {
       watcher.list = undefined;
       heir?.watchers().add(watcher);
     }
@@ -75,6 +80,10 @@ export class Watchers {
       heir?.watchers().addOpenEnded(watcher);
     }
     for (const entry of this.#older ?? []) entry.among = undefined;
+  }
+
+  #exact(): ScopeWatcher[] {
+    return [...(this.#only === undefined ? [] : [this.#only]), ...(this.#others ?? [])];
   }
 
   #openEnded(): ScopeWatcher[] {
