@@ -5,7 +5,7 @@ import { scenarios } from "./scenarios.js";
 
 const [name, scale] = process.argv.slice(2);
 /** Compiled code and tables that have grown account for this much. */
-const HEAP_SLACK = 2 * 1024 * 1024;
+const HEAP_SLACK = (scenarios[name].megabytesOfCode ?? 2) * 1024 * 1024;
 
 async function usage() {
   for (let i = 0; i < 3; i++) (await sleep(0.05), globalThis.gc());

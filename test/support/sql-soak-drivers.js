@@ -22,18 +22,22 @@ const postgresql = {
   async admin(server) {
     const client = new pg.Client(server.connection);
     await client.connect();
+    // The server's log is kept in this process, where it would look like a leak.
+    await client.query("ALTER SYSTEM SET log_min_messages = panic");
+    await client.query("SELECT pg_reload_conf()");
     return {
       ask: async (text) => (await client.query({ text, rowMode: "array" })).rows.flat(),
       end: () => client.end(),
     };
   },
   async startProxy(server, other, random) {
+    await (await postgresql.admin(other)).end(); // Or it logs each request that is not its own.
     const fault = () => choose(random, ["pass", "delay", "late", "drop", "misroute"]);
     const proxy = await startCancelProxy(server.tcp, { fault, delay: () => lateness(random), elsewhere: other.tcp });
     return { ...proxy, requests: () => proxy.cancels.total };
   },
   read: "SELECT $1::int AS id, length(pg_sleep($2)::text) AS woken, pg_backend_pid() AS session",
-  write: "INSERT INTO done SELECT $1::int FROM pg_sleep($2)",
+  write: "INSERT INTO done SELECT $1::int, 0 FROM pg_sleep($2)",
   lock: "SELECT pg_advisory_lock($1::int), length(pg_sleep($2)::text) AS woken",
   unlock: "SELECT pg_advisory_unlock($1::int)::int AS held",
   locksLeft: ({ ask }) => ask("SELECT objid FROM pg_locks WHERE locktype = 'advisory'"),
@@ -72,7 +76,7 @@ const mariadb = {
     return { connection: { ...server.tcp, stream }, stop: proxy.stop, requests: () => requests, check };
   },
   read: "SELECT ? AS id, SLEEP(?) AS woken, CONNECTION_ID() AS session",
-  write: "INSERT INTO done SELECT ? + SLEEP(?)",
+  write: "INSERT INTO done SELECT ?, SLEEP(?)",
   lock: "SELECT GET_LOCK(CONCAT(?), 10), SLEEP(?) AS woken",
   unlock: "SELECT RELEASE_LOCK(CONCAT(?)) AS held",
   locksLeft: ({ ask }, highest) =>

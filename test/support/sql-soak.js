@@ -121,8 +121,14 @@ async function nothingLeft(look, what) {
 
 async function checkRows(admin, turns, counts) {
   const rows = new Set(await admin.ask("SELECT id FROM done"));
-  for (const { id, kind, committed, wasUnconfirmed, failure } of turns) {
+  const cutShort = new Set(await admin.ask("SELECT id FROM done WHERE woken <> 0"));
+  for (const { id, kind, committed, wasUnconfirmed, failure, startClock } of turns) {
     const found = [id, id + 1].filter((each) => rows.delete(each));
+    if (found.some((each) => cutShort.has(each))) {
+      // MariaDB now and then ends a SLEEP for a KILL, and lets its statement succeed.
+      assert.ok(startClock !== undefined, "a neighbour's statement was cut short");
+      counts["succeeded with its sleep cut short"]++;
+    }
     if (kind === "write" && wasUnconfirmed && found.length > committed.length) counts["committed unconfirmed"]++;
     else assert.deepEqual(found, committed, `the rows of a ${kind} are not what its caller was told: ${failure}`);
   }
@@ -144,11 +150,18 @@ async function checkPool(pool, sql) {
 async function play(driver, admin, connection, { deadlines, seed, isFaulty }) {
   const sql = driver.server;
   await admin.ask("DROP TABLE IF EXISTS done");
-  await admin.ask("CREATE TABLE done (id int PRIMARY KEY)");
+  await admin.ask("CREATE TABLE done (id int PRIMARY KEY, woken int)");
   const pool = driver.open(connection, POOL_SIZE);
   const turns = [];
   const nextTurn = (random) => turns[turns.push(new Turn(2 * turns.length + 2, random, pool, sql)) - 1];
-  const outcomes = ["stopped", "finished late", "in time", "lost its connection", "committed unconfirmed"];
+  const outcomes = [
+    "stopped",
+    "finished late",
+    "in time",
+    "lost its connection",
+    "committed unconfirmed",
+    "succeeded with its sleep cut short",
+  ];
   const counts = Object.fromEntries(outcomes.map((outcome) => [outcome, 0]));
   const [forRacers, forNeighbours] = [seededRandom(seed), seededRandom(seed + 1)];
   const lead = new Lead();
