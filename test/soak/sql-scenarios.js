@@ -7,7 +7,7 @@ function scenario(driver, needs) {
     const { soakSql } = await import("../support/sql-soak.js");
     return soakSql(driver, { deadlines: scale < 1 ? Math.ceil(2000 * scale) : 10_000 });
   }
-  return { play, usesNoDriver: true, timeLimit: 540, megabytesOfCode: 3, ...needs };
+  return { play, usesNoDriver: true, timeLimit: 540, megabytesOfCode: 4, ...needs };
 }
 
 export const scenarios = {

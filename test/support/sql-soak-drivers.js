@@ -77,7 +77,7 @@ const mariadb = {
   },
   read: "SELECT ? AS id, SLEEP(?) AS woken, CONNECTION_ID() AS session",
   write: "INSERT INTO done SELECT ?, SLEEP(?)",
-  lock: "SELECT GET_LOCK(CONCAT(?), 10), SLEEP(?) AS woken",
+  lock: "SELECT GET_LOCK(CONCAT(?), 10) AS taken, SLEEP(?) AS woken",
   unlock: "SELECT RELEASE_LOCK(CONCAT(?)) AS held",
   locksLeft: ({ ask }, highest) =>
     ask(`SELECT seq FROM seq_1_to_${highest} WHERE IS_USED_LOCK(CONCAT(seq)) IS NOT NULL`),
