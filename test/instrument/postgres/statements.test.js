@@ -34,6 +34,7 @@ const file = join(scratchFolder(), "slow.sql");
 writeFileSync(file, "INSERT INTO items SELECT 1 FROM pg_sleep(60)");
 const slowInsert = (sql) => sql`INSERT INTO items SELECT ${1}::int FROM pg_sleep(60)`;
 const only4 = { skip: !isVersion4 && "version 3 cannot do this" };
+const stopsRunning = (way) => isVersion4 || way !== "reserve";
 const rolledBack = { code: "ERR_TRANSACTION_CANCELLED" };
 
 describe("a running statement is stopped, and its connection used again", () => {
@@ -287,6 +288,7 @@ describe("transactions", () => {
       const sql = connect();
       const before = await backendOf(sql);
       for (const [name, body] of Object.entries(bodies)) {
+        if (!stopsRunning(way) && !name.startsWith("refused")) continue;
         let outcome;
         await expire(
           async (control) => {
@@ -309,7 +311,7 @@ describe("transactions", () => {
     sqlTest(`${way}: the COMMIT of a caller that was not cancelled fails loudly`, async (connect) => {
       const sql = connect();
       const refused = (tx) => stopped((control) => letExpire(control).then(() => insert(tx, 2)), never);
-      for (const cancelOne of [(tx) => stopped(() => slowInsert(tx)), refused]) {
+      for (const cancelOne of stopsRunning(way) ? [(tx) => stopped(() => slowInsert(tx)), refused] : [refused]) {
         const work = async (tx) => {
           await insert(tx, 1);
           await tx`SAVEPOINT a`;
@@ -351,14 +353,34 @@ describe("transactions", () => {
 
   sqlTest("a reserved connection that is released without a ROLLBACK harms nobody", async (connect) => {
     const sql = connect();
-    await stopped(async () => {
+    let next;
+    await stopped(async (control) => {
       const reserved = await sql.reserve();
       await reserved`BEGIN`;
-      await slowInsert(reserved).finally(reserved.release);
-    });
-    await insert(sql, 2);
-    assert.deepEqual(await items(), [2]);
+      next = neighbour(async () => {
+        const own = await sql.reserve();
+        await insert(own, 2);
+        await insert(own, 3).finally(own.release);
+      });
+      await letExpire(control);
+      await insert(reserved, 1).finally(reserved.release);
+    }, never);
+    await next;
+    await insert(sql, 4);
+    assert.deepEqual(await items(), [2, 3, 4]);
   });
+
+  sqlTest(
+    "in version 3, a running statement of a reserved connection finishes",
+    async (connect) => {
+      const reserved = await connect().reserve();
+      let result;
+      await expire(async () => (result = await reserved`INSERT INTO items SELECT 1 FROM pg_sleep(0.3)`));
+      reserved.release();
+      assert.deepEqual([result.count, await items()], [1, [1]]);
+    },
+    { skip: isVersion4 && "version 4 stops it" },
+  );
 
   sqlTest("a COMMIT is not interrupted, and its caller learns that it committed", async (connect) => {
     const sql = connect();
@@ -416,16 +438,20 @@ describe("session locks", () => {
     await sql`SELECT 1`;
   });
 
-  sqlTest("a wait for one is stopped, and a holder keeps those that it has", async (connect) => {
-    const sql = connect({ max: 2 });
-    await ask("SELECT pg_advisory_lock(1)");
-    const reserved = await sql.reserve();
-    await reserved`SELECT pg_advisory_lock(2)`;
-    await stopped(() => reserved`SELECT pg_advisory_lock(1)`);
-    assert.equal((await reserved`SELECT pg_advisory_unlock(2) AS held`)[0].held, true);
-    reserved.release();
-    await ask("SELECT pg_advisory_unlock(1)");
-  });
+  sqlTest(
+    "a wait for one is stopped, and a holder keeps those that it has",
+    async (connect) => {
+      const sql = connect({ max: 2 });
+      await ask("SELECT pg_advisory_lock(1)");
+      const reserved = await sql.reserve();
+      await reserved`SELECT pg_advisory_lock(2)`;
+      await stopped(() => reserved`SELECT pg_advisory_lock(1)`);
+      assert.equal((await reserved`SELECT pg_advisory_unlock(2) AS held`)[0].held, true);
+      reserved.release();
+      await ask("SELECT pg_advisory_unlock(1)");
+    },
+    only4,
+  );
 
   sqlTest("on a pool's only connection, a wait is not stopped if that could free another caller's", async (connect) => {
     const sql = connect();

@@ -2,7 +2,8 @@
  * Stands between the pool and one of its connections, and decides when each statement is written.
  *
  * The pool reopens a connection as the same object, and a lease goes on using that whoever has it by then. So a
- * connection is never closed from here while it is leased.
+ * connection is never closed from here while it is leased. Nor can `release()` be kept from handing it to the next
+ * caller of `reserve`, so no cancel request, which might come late, is sent for a reserved connection.
  */
 import type net from "node:net";
 import { queueMicrotask, setImmediate } from "../../../../base/real-timers.ts";
@@ -58,6 +59,8 @@ export class Session3 implements Session {
   readonly #waiting: Waiting[] = [];
   #life = new Life();
   #lease: Lease | null;
+  /** `reserve` reads its lease back at once, to mark it. */
+  #isLeaseNew = false;
   #options: PoolOptions | undefined = undefined;
   /** What this file's own queries are made like. */
   #model: Query3 | undefined = undefined;
@@ -111,7 +114,8 @@ export class Session3 implements Session {
     return (socket) => void (life.socket ??= socket);
   }
 
-  running(query: Query3, options: PoolOptions): Session {
+  running(query: Query3, options: PoolOptions): Session | undefined {
+    if (query[TICKET]!.lease?.release === true) return undefined;
     const life = this.#life;
     this.#options = options;
     this.#model ??= Object.assign(ownQuery(query, "").query as Query3, { handler() {} });
@@ -177,6 +181,7 @@ export class Session3 implements Session {
 
   /** The package reads `reserved` when the connection has become idle, to find out whose turn it is. */
   #takesNextTurn(): boolean {
+    if (this.#isLeaseNew) return false;
     const life = this.#life;
     life.latest = undefined;
     if (life.isClosing) return false;
@@ -242,14 +247,13 @@ export class Session3 implements Session {
     return answer;
   }
 
-  /** `reserve` gives its connection back whatever state it is in. */
   #setLease(lease: Lease | null): void {
-    const wasReleased = lease === null && this.#lease?.release === true;
-    const life = this.#life;
+    // `reserve` gives its connection back whatever state it is in.
+    const isAbandoned = lease === null && this.#lease?.release === true && this.#life.isSpoilt;
     this.#lease = lease;
-    if (!wasReleased) return;
-    if (life.isRetiring) setImmediate(() => life === this.#life && this.#proceed());
-    else if (life.isSpoilt) this.#rollBackAbandoned();
+    if (isAbandoned) this.#rollBackAbandoned();
+    this.#isLeaseNew = lease !== null;
+    if (this.#isLeaseNew) queueMicrotask(() => (this.#isLeaseNew = false));
   }
 
   #rollBackAbandoned(): void {
