@@ -6,7 +6,7 @@
  * caller of `reserve`, so no cancel request, which might come late, is sent for a reserved connection.
  */
 import type net from "node:net";
-import { queueMicrotask, setImmediate } from "../../../../base/real-timers.ts";
+import { queueMicrotask } from "../../../../base/real-timers.ts";
 import { outsideScopes } from "../../../base/scopes.ts";
 import type { Backend } from "../../../sql/postgresql-cancel.ts";
 import type { Session } from "../driver.ts";
