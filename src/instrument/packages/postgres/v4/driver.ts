@@ -1,15 +1,43 @@
 import type { Patches } from "../../../base/patches.ts";
 import type { Driver, Session } from "../driver.ts";
 import type { History } from "../history.ts";
-import { emptyPool, type Factory } from "../reach.ts";
+import { emptyPool, type Factory, queryPrototypeOf } from "../reach.ts";
 import { FAILING_STATEMENT, rollbackFor } from "../transaction.ts";
 import { guardOf, neverWrite } from "./guard.ts";
 import { type Connection, ownerOf, type Query4 } from "./internals.ts";
 import { watchLeaseWaits } from "./lease-waits.ts";
 import { Session4 } from "./session.ts";
 
-/** The pool gives a query that is `alone` an idle connection, and writes nothing behind it. It also sets the flag. */
-const ALWAYS_ALONE: PropertyDescriptor = { get: () => true, set() {}, enumerable: true, configurable: true };
+const ALONE: unique symbol = Symbol("asyncio-ts.alone");
+const ALWAYS = "always";
+
+interface Flagged {
+  alone?: unknown;
+  [ALONE]?: unknown;
+}
+
+/**
+ * The pool gives a query that is `alone` an idle connection, and writes nothing behind it. But it also sets the flag, so
+ * an accessor keeps ours. That is on the prototype, since one of a query's own would make all its properties slow.
+ */
+function keepAloneFlags(prototype: Flagged, patches: Patches): void {
+  Object.defineProperty(prototype, "alone", {
+    get(this: Flagged) {
+      return this[ALONE];
+    },
+    set(this: Flagged, value: unknown) {
+      if (this[ALONE] !== ALWAYS) this[ALONE] = value;
+    },
+    configurable: true,
+  });
+  patches.onUndo(() => delete prototype.alone);
+}
+
+function keepAlone(query: Flagged): void {
+  // One that was made before the accessor has a flag of its own.
+  if (Object.hasOwn(query, "alone")) delete query.alone;
+  query[ALONE] = ALWAYS;
+}
 
 /** Calls `see` just before the query is given to a connection. */
 function beforeConnection(query: Query4, see: (connection: Connection) => void): void {
@@ -27,6 +55,7 @@ export class Driver4 implements Driver {
   constructor(factory: Factory, patches: Patches) {
     // Earlier ones cannot hold a connection while a cancel request is out. What shows it here is the `onerror` of `listen`.
     if (emptyPool(factory).listen.length < 4) throw new TypeError("of version 4, only 4.3 is supported");
+    keepAloneFlags(queryPrototypeOf(factory) as Flagged, patches);
     watchLeaseWaits(factory, patches);
   }
 
@@ -38,7 +67,7 @@ export class Driver4 implements Driver {
   prepare(query: Query4, history: History, isolated: boolean): void {
     if (!isolated) return;
     // The parts of a batch are answered together, so none may wait for the one before it.
-    Object.defineProperty(query.parts?.at(-1) ?? query, "alone", ALWAYS_ALONE);
+    keepAlone((query.parts?.at(-1) ?? query) as Flagged);
     if (history.afterBegin && query.handler.options.max === 1) this.#afterBegin.add(query);
   }
 
