@@ -69,7 +69,7 @@ class Search {
   /** What `Promise.any` makes of a cancellation that reached every branch. */
   #aggregate(error: ErrorLike, depth: number): Finding {
     if (!(error instanceof AggregateError || error.name === "AggregateError") || depth > DEEPEST_AGGREGATE) return;
-    const { errors } = error as ErrorLike;
+    const { errors } = error as { errors?: unknown };
     let found: Finding;
     for (const each of Array.isArray(errors) ? (errors as unknown[]) : []) {
       const one = this.chain(each, depth + 1);
