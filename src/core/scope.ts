@@ -269,7 +269,7 @@ export class Scope implements Member {
   /** The error that takes the place of the body's `result`, if a cancellation never reached the body. */
   overrule(result: unknown, evenIfNotPrompt = false): CancelledError | undefined {
     const error = this.cancellation?.overrules(evenIfNotPrompt);
-    if (error !== undefined) warnIfDropped(result, this.label());
+    if (error !== undefined && !this.cancellation!.overdue) warnIfDropped(result, this.label());
     return error;
   }
 
