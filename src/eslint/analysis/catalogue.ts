@@ -108,7 +108,7 @@ export const OPTIONS_POSITIONS: ReadonlyMap<string, number> = new Map([
     LoopPool.serve LoopPool.serveHttp`,
     1,
   ),
-  ...allTo("runProcess EventLoop.connectAcceptedSocket EventLoop.startTls", 2),
+  ...allTo("runProcess timeout timeoutAt EventLoop.connectAcceptedSocket EventLoop.startTls", 2),
 ]);
 
 /** The options of those calls that are Durations. */
