@@ -111,6 +111,7 @@ it("if no KILL can be sent, others that share the connection wait for the statem
     return slow;
   });
   assertAborted(error);
+  assert.match(error.message, /did not confirm it/);
   await admin(`KILL QUERY ${connection.threadId}`);
   assert.equal(await other, 7);
 });

@@ -154,7 +154,9 @@ describe("behind a proxy", () => {
       await client.query(`BEGIN; ${INSERT}`);
       const waiter = pool.query("SELECT * FROM orders");
       await expiring(db.isSleeping, async () => {
-        assertAborted(await thrownBy(client.query(SLOW)));
+        const error = await thrownBy(client.query(SLOW));
+        assertAborted(error);
+        assert.match(error.message, /did not confirm it/);
         assert.equal((await client.query("ROLLBACK")).command, "ROLLBACK");
         assert.match((await thrownBy(client.query("COMMIT"))).message, /not queryable/);
         client.release();

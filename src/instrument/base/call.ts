@@ -35,6 +35,8 @@ const ABANDONED_AFTER = 30;
 /** The most calls that are remembered for one cancellation, to refuse their repeats. */
 const MOST_REMEMBERED = 1000;
 
+const UNCONFIRMED = ". The server did not confirm it, so outside a transaction it may still take effect";
+
 const failedCalls = new WeakMap<Cause, Set<string>>();
 /** Keeps an open-ended call alive for as long as the object that it could still have to stop. */
 const heldBy = new WeakMap<object, Call>();
@@ -159,6 +161,12 @@ export class Call implements ScopeWatcher {
     markAsAbortReason(cause);
     absorbUnhandledCancellations();
     return (this.#error = Object.assign(new Error(message, { cause }), { name: "AbortError", code: "ABORT_ERR" }));
+  }
+
+  /** Has `error()` say that the server may not have stopped, for a statement whose caller will not wait to see. */
+  unconfirmed(): void {
+    const error = this.error();
+    if (!error.message.endsWith(UNCONFIRMED)) error.message += UNCONFIRMED;
   }
 
   /**

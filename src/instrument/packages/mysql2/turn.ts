@@ -272,6 +272,7 @@ export class Turn {
 
   #report(stands: boolean): void {
     this.#endTimeLimit();
+    if (!stands && this.#phase !== "ended") this.#call!.unconfirmed();
     if (stands) this.#reply.pass();
     else this.#reply.fail(this.#call!);
   }

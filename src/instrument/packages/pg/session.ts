@@ -261,7 +261,7 @@ export class Session {
   /** For a statement that may have to run on. The caller of a write is given time to learn how it ended. */
   #abortInTime(statement: Statement): void {
     const reads = !statement.rules.isBatch && /^\s*select\b/i.test(String(statement.query.text));
-    const timer = setTimeout(() => statement.inFlight && statement.abort(), reads ? 50 : PIPELINE_PATIENCE);
+    const timer = setTimeout(() => statement.inFlight && statement.abandon(), reads ? 50 : PIPELINE_PATIENCE);
     timer.unref();
   }
 
@@ -302,7 +302,7 @@ export class Session {
         queue.some((query) => this.#of(query).needsConnection) ||
         client.listenerCount("notification") > 0;
       this.hasStrayRequest = true;
-      for (const statement of [...this.#inFlight]) if (statement.stopped) statement.abort();
+      for (const statement of [...this.#inFlight]) if (statement.stopped) statement.abandon();
       if (!isNeeded) return this.giveUp();
     }
     this.#cancelIfSafe();
@@ -316,7 +316,7 @@ export class Session {
     this.state.transactionEnded();
     for (const statement of this.#inFlight.splice(0)) {
       statement.inFlight = false;
-      if (statement.stopped) statement.abort();
+      if (statement.stopped) statement.abandon();
       statement.call?.end();
     }
     // After the client's own `end` event, by which other pools know that it is of no more use.

@@ -148,6 +148,12 @@ export class Statement {
     if (this.failure === undefined) this.fail(this.error === undefined ? this.call!.fail() : this.call!.error());
   }
 
+  /** As `abort`, while the server may still be running it. */
+  abandon(): void {
+    if (this.failure === undefined && this.error === undefined) this.call!.unconfirmed();
+    this.abort();
+  }
+
   fail(error: Error): void {
     if (this.failure !== undefined) return;
     this.failure = error;

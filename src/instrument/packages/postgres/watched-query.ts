@@ -188,8 +188,7 @@ export class WatchedQuery implements CursorOwner {
     this.#reusable = reusable;
     if (reusable) return void this.#releaseUnlessLocked();
     if (!this.#ended && !this.#failed) {
-      this.#call.error().message +=
-        ". The server did not confirm it, so outside a transaction it may still take effect";
+      this.#call.unconfirmed();
       this.#failWritten();
     }
     this.#session?.discard();
