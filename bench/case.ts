@@ -28,7 +28,7 @@ export interface Entrant {
 /** Starts a contender, given the path of Node. */
 export type Contender = (node: string) => Promise<Entrant>;
 
-export type Table = "http" | "sockets" | "tasks" | "jobs" | "simulation" | "costs";
+export type Table = "instrumented" | "http" | "sockets" | "tasks" | "jobs" | "simulation" | "costs";
 
 export interface Figure {
   ours: string;

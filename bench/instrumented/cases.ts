@@ -83,7 +83,7 @@ function caller(
   };
 }
 
-function casesOf(subject: Subject, calls: string): Case[] {
+function casesOf(subject: Subject, calls: string, label: string): Case[] {
   return [
     {
       id: `auto-${subject}`,
@@ -94,7 +94,7 @@ function casesOf(subject: Subject, calls: string): Case[] {
         auto: caller(subject, "auto", "throughput", 200),
         plain: caller(subject, "plain", "throughput", 200),
       },
-      figures: [{ ours: "auto", peer: "plain", target: 0.95 }],
+      figures: [{ ours: "auto", peer: "plain", target: 0.95, row: ["instrumented", label, "the same without `auto`"] }],
     },
     {
       id: `auto-${subject}-heap`,
@@ -107,4 +107,4 @@ function casesOf(subject: Subject, calls: string): Case[] {
   ];
 }
 
-export const instrumentedCases: Case[] = [...casesOf("pg", "pg queries"), ...casesOf("fetch", "fetches")];
+export const instrumentedCases: Case[] = [...casesOf("pg", "pg queries", "pg queries"), ...casesOf("fetch", "fetches", "`fetch`")];

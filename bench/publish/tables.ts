@@ -77,6 +77,7 @@ function setup({ machine, versions, cases: measured }: Results): string {
 
 export const BLOCKS = {
   headline: headlineTable,
+  instrumented: (results) => judgedTable(results, "instrumented", "Case", "Peer"),
   http: (results) => judgedTable(results, "http", "Case", "Peer"),
   sockets: (results) => judgedTable(results, "sockets", "Case", "Peer"),
   tasks: (results) => judgedTable(results, "tasks", "Case", "Peer"),
