@@ -107,4 +107,7 @@ function casesOf(subject: Subject, calls: string, label: string): Case[] {
   ];
 }
 
-export const instrumentedCases: Case[] = [...casesOf("pg", "pg queries", "pg queries"), ...casesOf("fetch", "fetches", "`fetch`")];
+export const instrumentedCases: Case[] = [
+  ...casesOf("pg", "pg queries", "pg queries"),
+  ...casesOf("fetch", "fetches", "`fetch`"),
+];

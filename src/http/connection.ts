@@ -1,9 +1,10 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { ServerResponse } from "node:http";
+import type { ServerHttp2Session } from "node:http2";
 import type { Socket } from "node:net";
 import { watchAfterThrow } from "../core/cancellation/guesses.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import type { Scope } from "../core/scope.ts";
-import { Exchange } from "./exchange.ts";
+import type { Exchange } from "./exchange.ts";
 import { type RequestOwner, RequestTask } from "./request-task.ts";
 import { dropNow, isOverChannel, moveToNode } from "./sockets/channel-socket.ts";
 import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
@@ -13,11 +14,18 @@ import { closeAfterLastResponse } from "./sockets/node-internals.ts";
 const REQUESTS_ALONE = 200;
 /** Seconds for which a client that was active a moment ago may go on sending, not knowing that the server has ended. */
 const TIME_TO_NOTICE = 0.25;
+/** Seconds that a new connection has to begin its request. Its client could not tell that a retry is safe. */
+const TIME_TO_BEGIN = 0.25;
+/** A client that pauses for longer between its requests is not waited for at shutdown. In seconds. */
+const LONGEST_PAUSE = 1;
 
 export interface ConnectionOwner {
   readonly lateWaits: Scope;
   readonly cancelOnDisconnect: boolean;
   readonly closing: boolean;
+  /** While it is closing, the time until which a client that was active a moment ago may be waited for. */
+  readonly waitsUntil: number;
+  readonly endsUpgrades: boolean;
   readonly connections: number;
   readonly writeRound: WriteRound;
   /** It has no exchange open any more, and the server is closing. */
@@ -31,7 +39,8 @@ export class Connection implements RequestOwner {
   readonly scope: Scope;
   readonly owner: ConnectionOwner;
   /** When it connected, until its first request. */
-  unusedSince: number | undefined;
+  #unusedSince: number | undefined;
+  #session: ServerHttp2Session | undefined = undefined;
   readonly #open: RequestTask[] = [];
   #socket: Socket;
   #writes: WriteHolder | undefined = undefined;
@@ -39,9 +48,13 @@ export class Connection implements RequestOwner {
   #readWhenIdle = 0;
   #requestsAlone = 0;
   /** The response that has been told to close the connection. */
-  #last: ServerResponse | undefined = undefined;
-  /** When its newest request began or, during shutdown, ended. */
-  #activeAt = -Infinity;
+  #last: Exchange | undefined = undefined;
+  /** When it last turned idle. */
+  #idleSince = -Infinity;
+  /** The seconds for which it was idle before its newest request. */
+  #pause = 0;
+  /** Whether it was in use just before the shutdown, or during it. */
+  #active = false;
   #parting = false;
   #giveUpTimer: TimerHandle | undefined = undefined;
 
@@ -49,7 +62,7 @@ export class Connection implements RequestOwner {
     this.owner = owner;
     this.scope = scope;
     this.#socket = socket;
-    this.unusedSince = scope.loop.scheduler.clock.now();
+    this.#unusedSince = scope.loop.scheduler.clock.now();
     socket.on("close", this.#closed);
   }
 
@@ -57,9 +70,29 @@ export class Connection implements RequestOwner {
     return this.owner.lateWaits;
   }
 
+  /** Until then, a request may be on its way to it, which would be lost if it closed. */
+  get expectsRequestUntil(): number {
+    return this.#unusedSince === undefined
+      ? Math.min(this.#activeUntil, this.owner.waitsUntil)
+      : this.#unusedSince + TIME_TO_BEGIN;
+  }
+
+  get #activeUntil(): number {
+    const usualPause = this.#pause < LONGEST_PAUSE ? Math.min(2 * this.#pause, LONGEST_PAUSE) : 0;
+    return this.#idleSince + Math.max(TIME_TO_NOTICE, usualPause);
+  }
+
+  /** Whether its last response has begun, and has said that it is the last. */
+  get #saidLast(): boolean {
+    const response = this.#last?.peer as ServerResponse | undefined;
+    return response !== undefined && (response.headersSent || this.#last!.answered) && !response.shouldKeepAlive;
+  }
+
   /** Node knows better which sockets are `betweenRequests`, since it answers some requests itself. */
   isIdle(betweenRequests: Set<Socket>): boolean {
     const socket = this.#socket;
+    // Closing a session spares its streams.
+    if (this.#session !== undefined) return true;
     if (this.#open.length > 0) return false;
     return (
       (socket.bytesRead ?? 0) === this.#readWhenIdle || (betweenRequests.has(socket) && socket.writableLength === 0)
@@ -72,21 +105,28 @@ export class Connection implements RequestOwner {
     this.#socket = socket.on("close", this.#closed);
   }
 
+  /** It speaks HTTP/2. */
+  sessionOpened(session: ServerHttp2Session): void {
+    this.#session = session;
+    if (!this.owner.closing) return;
+    this.#unusedSince = this.#now();
+    this.windDown();
+  }
+
   /** Gives no task to a request that follows the last response, since nobody could answer it. */
-  begin(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): RequestTask | undefined {
-    const last = this.#last;
-    if (this.#parting || (last !== undefined && (last.headersSent || last.writableEnded) && !last.shouldKeepAlive)) {
+  begin(exchange: Exchange): RequestTask | undefined {
+    const { peer, upgraded } = exchange;
+    if (this.#parting || (this.#last !== undefined && this.#saidLast)) {
       // Node has taken its own listener off.
       if (upgraded) peer.on("error", () => {});
       return undefined;
     }
-    const task = new RequestTask(this, new Exchange(request, peer, upgraded));
-    this.#open.push(task);
-    this.#activeAt = task.startedAt!;
+    const task = new RequestTask(this, exchange);
+    if (this.#open.push(task) === 1) this.#pause = task.startedAt! - this.#idleSince;
     if (upgraded) this.#writes?.stop();
-    else if (this.unusedSince !== undefined && !isOverChannel(this.#socket))
+    else if (this.#unusedSince !== undefined && this.#session === undefined && !isOverChannel(this.#socket))
       this.#writes = new WriteHolder(this.owner.writeRound, this.#socket);
-    this.unusedSince = undefined;
+    this.#unusedSince = undefined;
     if (this.owner.closing) this.windDown();
     return task;
   }
@@ -94,22 +134,31 @@ export class Connection implements RequestOwner {
   /** Has its newest response say that it is the last. An upgrade would never end, so it is cancelled. */
   windDown(): void {
     const task = this.#open.at(-1);
-    if (task === undefined) return this.owner.turnedIdle(this);
-    const { peer, upgraded } = task.exchange;
-    if (upgraded)
-      return void (task.scope.requests === 0 && task.cancelBecause("shutdown", "the server is shutting down"));
-    if (this.#last !== undefined) this.#last.shouldKeepAlive = true;
-    const response = peer as ServerResponse;
-    this.#last = response.shouldKeepAlive && !response.headersSent ? response : undefined;
-    if (this.#last === undefined) return;
-    response.shouldKeepAlive = false;
-    closeAfterLastResponse(this.#socket, () => this.#part());
+    this.#active ||= task !== undefined || this.#now() < this.#activeUntil;
+    if (task === undefined || this.#session !== undefined) this.owner.turnedIdle(this);
+    else if (!task.exchange.upgraded) this.#makeLast(task.exchange);
+    if (!this.owner.endsUpgrades) return;
+    for (const each of this.#open)
+      if (each.exchange.upgraded && each.scope.requests === 0)
+        each.cancelBecause("shutdown", "the server is shutting down");
   }
 
   /** What has been written is still sent. */
   close(): void {
-    if (this.#parting || this.scope.loop.scheduler.clock.now() < this.#activeAt + TIME_TO_NOTICE) this.#part();
+    if (this.#session !== undefined) this.#closeSession(this.#session);
+    else if (this.#parting || this.#active) this.#part();
     else this.#socket.destroy();
+  }
+
+  /** Nobody will read the rest of a body that is still arriving, so its connection cannot carry another request. */
+  timingOut(exchange: Exchange): void {
+    const { request } = exchange;
+    if (this.#session !== undefined || request.complete) return;
+    this.#makeLast(exchange);
+    // Node tells a request nothing once it has been answered, and its reader would wait for good.
+    const fail = (): void =>
+      void (request.complete || request.destroy(Object.assign(new Error("aborted"), { code: "ECONNRESET" })));
+    this.#socket.once("close", fail);
   }
 
   drop(): void {
@@ -117,22 +166,57 @@ export class Connection implements RequestOwner {
   }
 
   exchangeClosed(task: RequestTask): void {
-    const { request, answered } = task.exchange;
+    const { exchange } = task;
+    const { request, answered } = exchange;
     const open = this.#open;
     if (open[0] === task) open.shift();
     else open.splice(open.indexOf(task), 1);
-    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0) {
+    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0 && !exchange.whole) {
       task.cancelBecause("disconnect", "the client has gone");
       // Node fails the reading of a body that was cut short.
       if (!request.complete) watchAfterThrow(task.scope.cancellation!);
     }
-    if (open.length > 0 || !answered) return;
+    if (open.length > 0) return;
+    if (this.#session !== undefined) return this.#streamsEnded(this.#session);
+    if (!answered) return;
     if (request.complete) this.#turnIdle();
     else request.once("end", () => open.length === 0 && this.#turnIdle());
   }
 
   taskEnded(): void {
     this.owner.taskEnded();
+  }
+
+  #now(): number {
+    return this.scope.loop.scheduler.clock.now();
+  }
+
+  #makeLast(exchange: Exchange): void {
+    if (this.#saidLast) return;
+    if (this.#last !== undefined) (this.#last.peer as ServerResponse).shouldKeepAlive = true;
+    const response = exchange.peer as ServerResponse;
+    this.#last = response.shouldKeepAlive && !response.headersSent && !exchange.answered ? exchange : undefined;
+    if (this.#last === undefined) return;
+    response.shouldKeepAlive = false;
+    closeAfterLastResponse(this.#socket, () => this.#part());
+  }
+
+  /** Node sends GOAWAY, and ends the connection after its last stream. */
+  #closeSession(session: ServerHttp2Session): void {
+    session.close();
+    if (this.#open.length === 0) this.#streamsEnded(session);
+  }
+
+  /** Some versions of Node wait without end for the client to close its side. */
+  #streamsEnded(session: ServerHttp2Session): void {
+    if (!this.owner.closing || !(session.closed || session.destroyed)) return;
+    if (this.#socket.writableFinished) this.#dropUnlessClosed();
+    else this.#socket.once("finish", () => this.#dropUnlessClosed());
+  }
+
+  #dropUnlessClosed(): void {
+    const socket = this.#socket;
+    if (!socket.destroyed) this.#giveUpTimer ??= this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
   }
 
   /**
@@ -142,16 +226,14 @@ export class Connection implements RequestOwner {
   #part(): void {
     if (this.#parting) return;
     this.#parting = true;
-    const socket = this.#socket;
-    socket.end(() => {
-      if (!socket.destroyed) this.#giveUpTimer = this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
-    });
+    this.#socket.end(() => this.#dropUnlessClosed());
   }
 
   #turnIdle(): void {
     this.#readWhenIdle = this.#socket.bytesRead ?? 0;
+    this.#idleSince = this.#now();
     if (this.owner.closing) {
-      this.#activeAt = this.scope.loop.scheduler.clock.now();
+      this.#active = true;
       this.owner.turnedIdle(this);
     } else if (this.owner.connections > 1) this.#requestsAlone = 0;
     else if (++this.#requestsAlone === REQUESTS_ALONE) moveToNode(this.#socket);

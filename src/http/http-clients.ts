@@ -1,7 +1,7 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Server as NetServer, Socket } from "node:net";
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
+import type { ServerHttp2Session, ServerHttp2Stream } from "node:http2";
+import type { Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
-import { show } from "../base/errors.ts";
 import { CallbackScope } from "../core/cancellation/callback-scope.ts";
 import { type AsyncContext, asyncContextWith } from "../core/current.ts";
 import type { TimerHandle } from "../core/handle.ts";
@@ -11,27 +11,18 @@ import type { Clients } from "../net/clients.ts";
 import { wrappedBy } from "../net/tls.ts";
 import { afterPoll } from "../scheduler/clock.ts";
 import { Connection, type ConnectionOwner } from "./connection.ts";
+import { type Exchange, ResponseExchange, UpgradeExchange } from "./exchange.ts";
+import type { AnyHttpServer } from "./http-server.ts";
+import { Http2Exchange } from "./http2-exchange.ts";
+import { callersLimit, ownLimit, type RequestSettings } from "./request-settings.ts";
 import { RequestTask } from "./request-task.ts";
 import { type Home, receive, type Reception } from "./scoped-events.ts";
 import { admit } from "./sockets/admit.ts";
 import { WriteRound } from "./sockets/hold-writes.ts";
 import { socketsBetweenRequests } from "./sockets/node-internals.ts";
 
-/** A server of `node:http` or `node:https`, such as the one under Express or Fastify. */
-export interface NodeHttpServer extends NetServer {
-  /** Node's own method, which closes the connections that have no request in progress. */
-  closeIdleConnections(): void;
-}
-
-export function requireHttpServer(server: unknown, demand: string): NodeHttpServer {
-  if (typeof (server as NodeHttpServer | undefined)?.closeIdleConnections === "function")
-    return server as NodeHttpServer;
-  const advice = "with Express use http.createServer(app), and with Fastify app.server";
-  throw new TypeError(`${demand} a node:http server, not ${show(server)}: ${advice}`);
-}
-
-/** Seconds that a new connection has to begin its request. Its client could not tell that a retry is safe. */
-const TIME_TO_BEGIN = 0.25;
+/** Seconds between two looks at the idle connections, at the least. There may be many. */
+const SWEEP_INTERVAL = 0.02;
 
 const CONNECTION = Symbol("asyncio-ts.connection");
 type Known = Socket & { [CONNECTION]?: Connection };
@@ -42,11 +33,19 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   /** Where the server's own listeners run. */
   readonly scope: CallbackScope;
   readonly lateWaits: CallbackScope;
+  /** Where the code runs that follows the server's close. It is waited for, but never cancelled. */
+  readonly afterClose: CallbackScope;
   readonly writeRound: WriteRound;
   closing = false;
+  waitsUntil = Infinity;
+  endsUpgrades = false;
+  /** Called while it closes, once no more requests are expected. Upgrades are cancelled when it calls back. */
+  beforeUpgradesEnd: ((done: () => void) => void) | undefined = undefined;
   /** Connections and requests so far. */
   readonly arrivals = { connections: 0, requests: 0 };
-  readonly #server: NodeHttpServer;
+  readonly #server: AnyHttpServer;
+  readonly #settings: RequestSettings;
+  readonly #limitsRequests: boolean;
   readonly #watchers: (() => void)[] = [];
   readonly #asyncContext: AsyncContext;
   readonly #stopReceiving: () => void;
@@ -56,10 +55,13 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   #cancelled = false;
   #sweepQueued = false;
   #nextSweep: TimerHandle | undefined;
+  #lastRequestsTimer: TimerHandle | undefined;
 
   /** Its scopes are outside `caller`'s, so that requests outlive the caller's cancellation. */
-  constructor(caller: Scope, server: NodeHttpServer, cancelOnDisconnect: boolean) {
-    this.cancelOnDisconnect = cancelOnDisconnect;
+  constructor(caller: Scope, server: AnyHttpServer, settings: RequestSettings) {
+    this.cancelOnDisconnect = settings.cancelOnDisconnect;
+    this.#settings = settings;
+    this.#limitsRequests = settings.timeout !== Infinity || settings.timeoutHeader !== undefined;
     this.#server = server;
     this.writeRound = new WriteRound(caller.loop.scheduler);
     const open = (): CallbackScope => {
@@ -70,6 +72,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     };
     this.scope = open();
     this.lateWaits = open();
+    this.afterClose = open();
     this.#asyncContext = asyncContextWith(this.scope);
     this.#stopReceiving = receive(server, this);
   }
@@ -80,7 +83,8 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
 
   /** The waits of the server's own listeners may be endless, so they count only once they have been cancelled. */
   get handlers(): number {
-    return this.#tasks + Number(!this.lateWaits.atRest) + Number(this.#cancelled && !this.scope.atRest);
+    const others = this.#cancelled ? this.scope : this.afterClose;
+    return this.#tasks + Number(!this.lateWaits.atRest) + Number(!others.atRest);
   }
 
   *requests(): Generator<RequestTask> {
@@ -97,10 +101,25 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   }
 
   /** Closes each connection once it has had the answers that it waits for. */
-  close(): void {
+  close(_onlyUnattended: boolean, forGood?: boolean): void {
     if (this.closing) return;
     this.closing = true;
+    const { face } = this.scope.loop;
+    const beforeUpgradesEnd = forGood === true ? this.beforeUpgradesEnd : undefined;
+    this.waitsUntil = face.time() + this.#settings.grace / 2;
+    this.endsUpgrades = beforeUpgradesEnd === undefined;
     for (const connection of this.#connections) connection.windDown();
+    if (beforeUpgradesEnd === undefined) return;
+    const last = [...this.#idle].reduce((time, each) => Math.max(time, each.expectsRequestUntil), face.time());
+    const run = (): void => beforeUpgradesEnd(() => this.#endUpgrades());
+    this.#lastRequestsTimer = face.callAt(Math.min(last, this.waitsUntil), run);
+  }
+
+  /** The server listens anew, and keeps its connections. Only the requests in progress are still this one's. */
+  giveUpConnections(): void {
+    this.#stopReceiving();
+    this.#connections.clear();
+    this.#idle.clear();
   }
 
   abort(): void {
@@ -112,7 +131,10 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     if (this.#cancelled) return;
     this.#cancelled = true;
     // Also those that were cancelled before: their time is up.
-    for (const task of this.requests()) task.cancelBecause("shutdown", message);
+    for (const task of this.requests()) {
+      task.stopAwaitingHandler();
+      task.cancelBecause("shutdown", message);
+    }
     for (const scope of [this.scope, this.lateWaits]) {
       scope.cancelFor(scope.newCause("shutdown"), message);
       scope.cancellation?.end(); // Nobody need be there to hear it, so it is not watched.
@@ -123,8 +145,21 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   release(): void {
     this.#stopReceiving();
     this.#nextSweep?.cancel();
-    this.scope.close();
-    this.lateWaits.close();
+    this.#lastRequestsTimer?.cancel();
+    for (const scope of [this.scope, this.lateWaits, this.afterClose]) scope.close();
+  }
+
+  serverClosed(): Scope {
+    return this.afterClose;
+  }
+
+  sessionOpened(session: ServerHttp2Session): void {
+    this.#connectionOf(session.socket).sessionOpened(session);
+  }
+
+  /** With a listener of `request`, Node makes a request and a response of the stream, and those get the task. */
+  streamOpened(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Home | undefined {
+    return this.#server.listenerCount("request") > 0 ? undefined : this.#begin(Http2Exchange.ofStream(stream, headers));
   }
 
   connected(socket: Known, secured: boolean): Scope {
@@ -139,14 +174,13 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   }
 
   requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): Home | undefined {
-    const task = this.#connectionOf(request.socket).begin(request, peer, upgraded);
-    if (task === undefined) return undefined;
-    this.#tasks++;
-    this.arrivals.requests++;
-    return task;
+    const stream = request.httpVersionMajor === 2 && (request as { stream?: ServerHttp2Stream }).stream;
+    if (stream) return this.#begin(new Http2Exchange(request, peer, stream, upgraded));
+    return this.#begin(upgraded ? new UpgradeExchange(request, peer) : new ResponseExchange(request, peer));
   }
 
   turnedIdle(connection: Connection): void {
+    if (!this.#connections.has(connection)) return;
     this.#idle.add(connection);
     this.#sweepWhenQuiet();
   }
@@ -160,6 +194,36 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   taskEnded(): void {
     this.#tasks--;
     this.#handlerEnded();
+  }
+
+  #begin(exchange: Exchange): Home | undefined {
+    const task = this.#connectionOf(exchange.request.socket).begin(exchange);
+    if (task === undefined) return undefined;
+    this.#tasks++;
+    this.arrivals.requests++;
+    if (exchange.upgraded) return task;
+    const seconds = this.#limitsRequests ? this.#limitOf(task) : Infinity;
+    if (seconds < Infinity) task.limit(seconds, this.#settings.grace);
+    if (seconds < Infinity || this.cancelOnDisconnect) exchange.watchHandler();
+    return task;
+  }
+
+  #limitOf(task: RequestTask): number {
+    const { request } = task.exchange;
+    const callers = callersLimit(this.#settings, request);
+    try {
+      return Math.min(ownLimit(this.#settings, request), callers);
+    } catch (exception) {
+      const message = "The timeout function of an HTTP server failed, so this request has no limit of the server's";
+      this.scope.loop.face.callExceptionHandler({ message, exception, task });
+      return callers;
+    }
+  }
+
+  #endUpgrades(): void {
+    if (this.endsUpgrades) return;
+    this.endsUpgrades = true;
+    for (const connection of this.#connections) connection.windDown();
   }
 
   /** Nobody waits for the handlers while there are connections, and a pool would send a message for each request. */
@@ -197,15 +261,18 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     const { face, scheduler } = this.scope.loop;
     const now = scheduler.clock.now();
     const betweenRequests = socketsBetweenRequests(this.#server);
-    let wait = 0;
+    let wait = Infinity;
     for (const connection of this.#idle) {
-      const left = (connection.unusedSince ?? -Infinity) + TIME_TO_BEGIN - now;
-      wait = Math.max(wait, left);
-      if (left > 0) continue;
+      const left = connection.expectsRequestUntil - now;
+      if (left > 0) {
+        wait = Math.min(wait, left);
+        continue;
+      }
       this.#idle.delete(connection);
       if (connection.isIdle(betweenRequests)) connection.close();
     }
     this.#nextSweep?.cancel();
-    if (wait > 0 && this.scope.open) this.#nextSweep = face.callLater(wait, () => this.#sweepWhenQuiet());
+    if (wait === Infinity || !this.scope.open) return;
+    this.#nextSweep = face.callLater(Math.max(wait, SWEEP_INTERVAL), () => this.#sweepWhenQuiet());
   }
 }

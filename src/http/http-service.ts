@@ -1,6 +1,5 @@
 /** The life of one HTTP server on this loop, from listening until its last request has cleaned up. */
-import { type Duration, toSeconds } from "../base/duration.ts";
-import type { OptionNames } from "../base/options.ts";
+import { nextTick } from "../base/real-timers.ts";
 import { callInScope } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
@@ -9,43 +8,26 @@ import type { Scope } from "../core/scope.ts";
 import type { Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import { emptyBacklog } from "../net/backlog.ts";
-import { DEFAULT_GRACE } from "../net/server.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { finishesWithin } from "../tasks/timeout.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
-import { HttpClients, type NodeHttpServer } from "./http-clients.ts";
-
-export interface RequestOptions {
-  /** How long the requests in progress may take once the server is told to stop. 5 s by default. */
-  grace?: Duration | null;
-  /** Cancels a request's task if its client leaves before the answer. Off by default: a handler may have to finish. */
-  cancelOnDisconnect?: boolean | null;
-}
-
-export const REQUEST_OPTIONS: OptionNames<RequestOptions> = { grace: true, cancelOnDisconnect: true };
-
-export interface RequestSettings {
-  grace: number;
-  cancelOnDisconnect: boolean;
-}
-
-export function requestSettings(options: RequestOptions): RequestSettings {
-  return { grace: toSeconds(options.grace ?? DEFAULT_GRACE), cancelOnDisconnect: Boolean(options.cancelOnDisconnect) };
-}
+import { FastifyLifeCycle } from "./fastify-life-cycle.ts";
+import { HttpClients } from "./http-clients.ts";
+import { type AnyHttpServer, type Application, replaceMethod } from "./http-server.ts";
+import { quietFastify } from "./quiet-frameworks.ts";
+import type { RequestSettings } from "./request-settings.ts";
 
 /** Node's `close` also destroys connections that it takes for idle, with their unsent answers and unread requests. */
-function closeSparingClients(server: NodeHttpServer): void {
-  const own = Object.getOwnPropertyDescriptor(server, "closeIdleConnections");
-  server.closeIdleConnections = () => {};
+function closeSparingClients(server: AnyHttpServer): void {
+  const restore = replaceMethod(server, "closeIdleConnections", () => {});
   try {
     server.close();
   } finally {
-    if (own === undefined) Reflect.deleteProperty(server, "closeIdleConnections");
-    else Object.defineProperty(server, "closeIdleConnections", own);
+    restore();
   }
 }
 
-function placeOf(server: NodeHttpServer): string {
+function placeOf(server: AnyHttpServer): string {
   const address = server.address();
   if (address === null) return "";
   return ` on ${formatEndpoint(typeof address === "string" ? address : { host: address.address, port: address.port })}`;
@@ -54,56 +36,68 @@ function placeOf(server: NodeHttpServer): string {
 export class HttpService implements Resource {
   readonly clients: HttpClients;
   readonly #loop: LoopCore;
-  readonly #server: NodeHttpServer;
-  readonly #grace: number;
+  readonly #server: AnyHttpServer;
+  readonly #fastify: FastifyLifeCycle | undefined;
+  readonly #settings: RequestSettings;
   readonly #changed = new WaitQueue();
-  /** It has yet to listen, and may be looking its host up. */
-  #starting = true;
+  /** While it is "starting", it may be looking its host up. Once it is "over", the server may be in other use. */
+  #listener: "none" | "starting" | "up" | "over" = "none";
   /** Its loop is shutting it down, and will cancel its task afterwards. */
   #leavingWithLoop = false;
 
-  constructor(caller: Scope, server: NodeHttpServer, settings: RequestSettings) {
+  constructor(caller: Scope, { server, fastify }: Application, settings: RequestSettings) {
     this.#loop = caller.loop;
     this.#server = server;
-    this.#grace = settings.grace;
-    this.clients = new HttpClients(caller, server, settings.cancelOnDisconnect);
-    this.clients.whenFewer(() => this.#changed.wakeAll());
+    this.#settings = settings;
+    const clients = (this.clients = new HttpClients(caller, server, settings));
+    clients.whenFewer(() => this.#changed.wakeAll());
+    const lifeCycle = (this.#fastify = fastify && new FastifyLifeCycle(fastify));
+    if (lifeCycle !== undefined) clients.beforeUpgradesEnd = (done) => lifeCycle.preClose(clients.afterClose, done);
   }
 
   /** Calls `listen`, and lasts until the server has closed or failed, or this is cancelled. */
   *run(listen: () => void): Steps<void> {
-    const server = this.#server;
     const requests = { [Symbol.iterator]: () => this.clients.requests() };
-    const ended = new Latch(() => `HTTP requests${placeOf(server)}`, requests);
-    const errors: Error[] = [];
-    const onListening = (): void => void (this.#starting = false);
-    const onError = (error: Error): void => {
+    const ended = new Latch(() => `HTTP requests${placeOf(this.#server)}`, requests);
+    const errors: unknown[] = [];
+    const fail = (error: unknown): void => {
       errors.push(error);
       ended.open();
     };
-    const onClose = (): void => void (this.#leavingWithLoop || ended.open());
+    const watcher = this.#watchServer(() => void (this.#leavingWithLoop || ended.open()), fail);
+    const start = (): void => {
+      this.#listener = "starting";
+      watcher.begin();
+      listen();
+    };
+    const { timeout, timeoutHeader } = this.#settings;
+    const endQuiet = timeout !== Infinity || timeoutHeader !== undefined ? quietFastify() : undefined;
     this.#loop.resources.track(this);
-    server.prependListener("listening", onListening).on("error", onError).on("close", onClose);
     try {
-      callInScope(this.clients.scope, listen);
+      callInScope(this.clients.scope, () => (this.#fastify === undefined ? start() : this.#fastify.start(start, fail)));
       yield* ended;
-      if (errors.length > 0) throw errors[0]!;
+      if (errors.length > 0) throw errors[0];
     } finally {
       ended.close();
-      yield* uncancellable(this.#windDown());
+      const failedHooks = yield* uncancellable(this.#windDown());
       this.clients.release();
-      server.off("listening", onListening).off("error", onError).off("close", onClose);
+      watcher.end();
+      endQuiet?.();
+      // eslint-disable-next-line no-unsafe-finally -- as any cleanup that fails, it takes the place of a cancellation
+      if (failedHooks.length > 0 && errors.length === 0) throw failedHooks[0];
     }
   }
 
-  finishRequests(): Steps<void> {
+  *finishRequests(): Steps<void> {
     this.#leavingWithLoop = true;
-    return this.#windDown();
+    yield* this.#windDown();
   }
 
   stopListening(): void {
-    if (this.#server.listening || this.#starting) closeSparingClients(this.#server);
-    this.#starting = false;
+    this.#fastify?.stopStarting();
+    const starting = this.#listener === "starting";
+    if (starting) this.#listener = "up";
+    if (starting || this.#isListening) closeSparingClients(this.#server);
   }
 
   shutDown(): void {
@@ -123,16 +117,48 @@ export class HttpService implements Resource {
     return "An HTTP server";
   }
 
-  *#windDown(): Steps<void> {
+  get #isListening(): boolean {
+    return this.#listener === "up" && this.#server.listening;
+  }
+
+  #watchServer(onEnd: () => void, onError: (error: unknown) => void): { begin(): void; end(): void } {
+    const server = this.#server;
+    /** An earlier use of the server may have its `close` event still to come, in a tick that is queued already. */
+    let closeIsOurs = true;
+    const release = (): void => {
+      this.#listener = "over";
+      server.off("listening", onListening).off("error", onError).off("close", onClose);
+    };
+    const onClose = (): void => void (closeIsOurs && (release(), onEnd()));
+    const onListening = (): void => {
+      if (this.#listener !== "up") return void (this.#listener = "up");
+      // It was closed with connections left, so no `close` event will come.
+      this.clients.giveUpConnections();
+      release();
+      onEnd();
+    };
+    server.prependListener("listening", onListening).on("error", onError).prependListener("close", onClose);
+    const begin = (): void => {
+      closeIsOurs = false;
+      nextTick(() => (closeIsOurs = true));
+    };
+    return { begin, end: release };
+  }
+
+  /** Gives the errors of the application's hooks. */
+  *#windDown(): Steps<unknown[]> {
+    let failedHooks: unknown[] = [];
     try {
-      yield* finishesWithin(this.#grace, this.#drain());
+      yield* finishesWithin(this.#settings.grace, this.#drain());
     } finally {
       this.#dropClients();
       this.clients.cancelHandlers();
       yield* this.#untilGone();
+      if (this.#fastify !== undefined) failedHooks = yield* this.#fastify.close(this.clients.afterClose);
       // Only now, so that a loop which ends meanwhile waits for the handlers' cleanup instead of cancelling it.
       this.#loop.resources.untrack(this);
     }
+    return failedHooks;
   }
 
   #dropClients(): void {
@@ -142,9 +168,9 @@ export class HttpService implements Resource {
 
   *#drain(): Steps<void> {
     const { clients } = this;
-    if (this.#server.listening) yield* emptyBacklog(() => clients.arrivals.connections, this.#grace);
+    if (this.#isListening) yield* emptyBacklog(() => clients.arrivals.connections, this.#settings.grace);
     this.stopListening();
-    clients.close();
+    clients.close(false, true);
     yield* this.#untilGone();
   }
 

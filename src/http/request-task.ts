@@ -3,6 +3,9 @@
  * the *exchange* (the response, or the upgraded connection) has closed and no wait stands in that scope.
  *
  * If it is cancelled and the application then leaves the exchange open, the task ends that too.
+ *
+ * With a `timeout`, the exchange may close while the handler is still at work on a foreign promise. So the task also
+ * lasts until the handler has answered, which is the only sign of its end, or until the deadline's grace is over.
  */
 import type { EventEmitter } from "node:events";
 import { cancelledError, escapeControls } from "../base/errors.ts";
@@ -11,8 +14,10 @@ import type { Context } from "../core/context.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import { Scope } from "../core/scope.ts";
 import { NO_WORK, Task } from "../core/task.ts";
-import type { Exchange } from "./exchange.ts";
+import type { Exchange, OwnStatus } from "./exchange.ts";
 import { whenCodeStops } from "./one-by-one.ts";
+import { expectCancellation } from "./quiet-frameworks.ts";
+import { type DeadlineOwner, RequestDeadline } from "./request-deadline.ts";
 import { RequestScope } from "./request-scope.ts";
 import type { Home } from "./scoped-events.ts";
 
@@ -20,6 +25,8 @@ import type { Home } from "./scoped-events.ts";
 const TIME_TO_ANSWER = 1;
 /** Seconds for a goodbye that has been written to get its reply. */
 const TIME_TO_PART = 0.1;
+/** Seconds of quiet after which a stream whose client has left is taken to be over. Many never end their response. */
+const TIME_TO_STOP_STREAMING = 1;
 const LONGEST_PATH_IN_A_NAME = 200;
 
 /** A request's connection, and through that its server. */
@@ -28,10 +35,12 @@ export interface RequestOwner {
   /** Holds the waits that begin after their request's task has ended. */
   readonly lateWaits: Scope;
   exchangeClosed(task: RequestTask): void;
+  /** Comes just before the 504. */
+  timingOut(exchange: Exchange): void;
   taskEnded(): void;
 }
 
-export class RequestTask extends Task<void> implements Home {
+export class RequestTask extends Task<void> implements Home, DeadlineOwner {
   declare readonly scope: RequestScope;
   readonly lateWaits: Scope;
   /** Dropped when it ends: any timer that its handler set keeps the task alive, and must not keep the body too. */
@@ -40,6 +49,7 @@ export class RequestTask extends Task<void> implements Home {
   readonly #method: string | undefined;
   #url: string | undefined;
   #giveUpTimer: TimerHandle | undefined = undefined;
+  #awaitsHandler = false;
 
   constructor(owner: RequestOwner, exchange: Exchange) {
     const { loop } = owner.scope;
@@ -60,6 +70,29 @@ export class RequestTask extends Task<void> implements Home {
     return this.#work!.exchange;
   }
 
+  /** Gives it a deadline. Call it before the handler. */
+  limit(seconds: number, grace: number): void {
+    this.#awaitsHandler = true;
+    this.scope.timeout = new RequestDeadline(this, this.exchange, this.startedAt!, seconds, grace);
+  }
+
+  /** The server's time is up, so only the waits of its cleanup can still hold it. */
+  stopAwaitingHandler(): void {
+    this.#awaitsHandler = false;
+  }
+
+  timedOut(): void {
+    const { owner, exchange } = this.#work!;
+    expectCancellation(exchange.request);
+    if (exchange.state !== "open") return;
+    owner.timingOut(exchange);
+    this.#endExchange(504);
+  }
+
+  review(): void {
+    this.loop.scheduler.enqueue(this);
+  }
+
   override getName(): string {
     if (this.#url !== undefined) this.setName(escapeControls(`${this.#method} ${pathOf(this.#url)}`));
     return super.getName();
@@ -74,11 +107,12 @@ export class RequestTask extends Task<void> implements Home {
     if (!super.cancel(message)) return false;
     // Listeners that took the signal reject with no wait of the library's involved.
     absorbUnhandledCancellations();
-    this.loop.scheduler.enqueue(this);
+    this.review();
     return true;
   }
 
   override describeForeignWait(): string {
+    if (this.exchange.state !== "open" && this.#awaitsHandler) return "its handler to end";
     return this.exchange.upgraded ? "its connection to close" : "its response to end";
   }
 
@@ -86,7 +120,9 @@ export class RequestTask extends Task<void> implements Home {
     const { scope } = this;
     const work = this.#work;
     if (emitter === work?.exchange.peer && work.exchange.state !== "closed") {
-      work.exchange.markClosed();
+      work.exchange.state = "closed";
+      if (this.#awaitsHandler && !work.exchange.answeredByHandler)
+        work.exchange.whenHandlerAnswers(() => whenCodeStops(this));
       work.owner.exchangeClosed(this);
       // Not at once: code that has just ended the response may be about to wait.
       whenCodeStops(this);
@@ -103,8 +139,33 @@ export class RequestTask extends Task<void> implements Home {
     if (this.done()) return;
     this.#giveUpTimer?.cancel();
     if (!this.scope.atRest) return;
-    if (this.exchange.state === "closed") this.#finish();
-    else if (this.exchange.state === "open" && this.scope.requests > 0) this.#awaitAnswer();
+    const { state } = this.exchange;
+    if (state === "open" && this.scope.requests > 0) this.#awaitAnswer();
+    if (state !== "closed") return;
+    if (!this.#handlerMayBeWorking()) this.#finish();
+    else if (this.exchange.begun && !this.scope.timeout!.expired) this.#awaitEndOfStream();
+  }
+
+  #handlerMayBeWorking(): boolean {
+    const { timeout, hadUnhandledCancellation, cancellation } = this.scope;
+    if (!this.#awaitsHandler || !timeout!.running || this.exchange.answeredByHandler) return false;
+    return !(hadUnhandledCancellation && cancellation?.errors.length === 0);
+  }
+
+  #awaitEndOfStream(): void {
+    this.#giveUpTimer = this.loop.face.callLater(TIME_TO_STOP_STREAMING, () => {
+      if (!this.scope.watchers().busy) this.#awaitsHandler = false;
+      this.run();
+    });
+  }
+
+  #endExchange(status: OwnStatus): void {
+    const { scope } = this;
+    const error = (): Error => {
+      absorbUnhandledCancellations();
+      return scope.cancellation?.newError() ?? cancelledError("the request has been answered");
+    };
+    this.exchange.end(status, error);
   }
 
   #awaitAnswer(): void {
@@ -112,7 +173,9 @@ export class RequestTask extends Task<void> implements Home {
     const { errors, waitsReached } = scope.cancellation!;
     const mayBeCleaningUp = errors.length > 0;
     const seconds = mayBeCleaningUp ? TIME_TO_ANSWER : exchange.upgraded && waitsReached > 0 ? TIME_TO_PART : 0;
-    this.#giveUpTimer = loop.face.callLater(seconds, () => scope.atRest && scope.requests > 0 && exchange.end());
+    this.#giveUpTimer = loop.face.callLater(seconds, () => {
+      if (scope.atRest && scope.requests > 0 && exchange.state === "open") this.#endExchange(503);
+    });
   }
 
   #finish(): void {
@@ -131,6 +194,7 @@ export class RequestTask extends Task<void> implements Home {
 }
 
 function keepForHandler(scope: RequestScope, exchange: Exchange, lateWaits: Scope): void {
+  if (scope.timeout?.expired === false) scope.timeout.stop();
   scope.outliveTask(lateWaits);
   exchange.whenHandlerAnswers(() => scope.answeredLate());
 }

@@ -3,8 +3,8 @@
  * Here an object's own `emit` is replaced, so that they run in the request's scope. No prototype is touched.
  */
 import type { EventEmitter } from "node:events";
-import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Http2Stream } from "node:http2";
+import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
+import type { ServerHttp2Session, ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import { symbolOn } from "../base/symbols.ts";
 import { callInScope, inheritedScope } from "../core/current.ts";
@@ -23,7 +23,10 @@ export interface Home {
 export interface Reception {
   connected?(socket: Socket, secured: boolean): Scope;
   /** For HTTP/2. */
-  streamOpened?(stream: Http2Stream): Home | undefined;
+  sessionOpened?(session: ServerHttp2Session): void;
+  streamOpened?(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Home | undefined;
+  /** Gives the scope for the listeners of the server's `close`. */
+  serverClosed?(): Scope | undefined;
   clientFailed?(error: unknown): void;
   /** `peer` is the response, or the socket of an upgrade. With `undefined`, the application never sees the request. */
   requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): Home | undefined;
@@ -110,11 +113,16 @@ function admit(reception: Reception, event: unknown, subject: unknown, peer: unk
       return home.scope;
     }
     case "stream": {
-      const home =
-        typeof subject === "object" && subject !== null ? reception.streamOpened?.(subject as Http2Stream) : undefined;
-      if (home !== undefined) house(subject as Http2Stream, home);
+      const stream = subject as ServerHttp2Stream | undefined;
+      const home = stream?.session && reception.streamOpened?.(stream, peer as IncomingHttpHeaders);
+      if (home !== undefined) house(stream!, home);
       return home?.scope;
     }
+    case "session":
+      reception.sessionOpened?.(subject as ServerHttp2Session);
+      return undefined;
+    case "close":
+      return reception.serverClosed?.();
     case "connection":
     case "secureConnection":
       return reception.connected?.(subject as Socket, event === "secureConnection");

@@ -7,8 +7,9 @@ import type { Acceptor } from "../drivers/driver.ts";
 import { isClusterWorker } from "../drivers/node/set-up.ts";
 import { currentNetwork } from "../net/network.ts";
 import { hostOf, type Port } from "../transports/addresses.ts";
-import { type NodeHttpServer, requireHttpServer } from "./http-clients.ts";
-import { HttpService, REQUEST_OPTIONS, type RequestOptions, requestSettings } from "./http-service.ts";
+import { type FastifyApp, type NodeHttp2Server, type NodeHttpServer, requireApplication } from "./http-server.ts";
+import { HttpService } from "./http-service.ts";
+import { REQUEST_OPTIONS, type RequestOptions, requestSettings } from "./request-settings.ts";
 import { takeOver } from "./sockets/take-over.ts";
 
 export interface ServeHttpOptions extends Omit<ListenOptions, "signal" | "port">, RequestOptions {
@@ -41,14 +42,15 @@ function bindsItself(options: ServeHttpOptions): boolean {
   return !("fd" in options || "handle" in options) && (options.exclusive === true || !isClusterWorker());
 }
 
-function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> {
-  requireHttpServer(server, "serveHttp() takes");
+function* serve(given: unknown, options: ServeHttpOptions): Steps<void> {
+  const application = requireApplication(given, "serveHttp() takes");
+  const { server } = application;
   if (server.listening) throw new RuntimeError("serveHttp() calls listen() itself: pass it the host and port");
   checkOptions("serveHttp", options, KNOWN_OPTIONS);
   const listenOptions = { ...options, host: hostOf(options) };
   const settings = requestSettings(options);
   const { driver, loop } = currentNetwork();
-  const service = new HttpService(currentStrand().scope, server, settings);
+  const service = new HttpService(currentStrand().scope, application, settings);
   const acceptor: Acceptor = {
     accepted: (channel) => service.clients.accept(channel),
     acceptFailed(exception) {
@@ -67,12 +69,16 @@ function* serve(server: NodeHttpServer, options: ServeHttpOptions): Steps<void> 
 }
 
 /**
- * Makes a `node:http` or `node:https` server listen, and runs until that is closed. Its `listening` event tells when it
- * is up. Each request and each upgrade is a task, with its own `ContextVar`s.
+ * Makes a server of `node:http`, `node:https` or `node:http2` listen, and runs until that is closed. Its `listening` event
+ * tells when it is up. Each request and each upgrade is a task, with its own `ContextVar`s. Given a Fastify instance, it
+ * also runs the `onReady`, `onListen`, `preClose` and `onClose` hooks.
  *
  * If cancelled: stops accepting, cancels the upgrades, and gives the requests in progress `grace` to finish. Then it
  * drops the connections that are left, cancels their tasks, and waits for those to clean up.
  */
-export function serveHttp(server: NodeHttpServer, options: ServeHttpOptions): Coroutine<void> {
+export function serveHttp(
+  server: NodeHttpServer | NodeHttp2Server | FastifyApp,
+  options: ServeHttpOptions,
+): Coroutine<void> {
   return fromSteps(serve(server, { ...options }));
 }

@@ -21,8 +21,11 @@ export interface Clients {
   /** Has their owner called whenever either count has gone down. */
   whenFewer(callback: () => void): void;
   accept(channel: Channel): void;
-  /** With `onlyUnattended`, a connection whose handler is still running is left to that handler. */
-  close(onlyUnattended: boolean): void;
+  /**
+   * With `onlyUnattended`, a connection whose handler is still running is left to that handler. `forGood` says that
+   * the server is ending.
+   */
+  close(onlyUnattended: boolean, forGood?: boolean): void;
   abort(): void;
   cancelHandlers(): void;
   /** The server no longer owns `task`, if it was a handler: it is the one that shuts the server down. */

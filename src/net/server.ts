@@ -249,7 +249,7 @@ export class Server implements AsyncDisposable {
       if (clients.grace !== undefined && this.isServing()) yield* emptyBacklog(() => this.#accepted, seconds);
       this.close();
       if (cancelFirst) clients.cancelHandlers();
-      clients.close(cancelFirst);
+      clients.close(cancelFirst, true);
       yield* timeout(seconds, this.#untilGone(true));
     } catch (error) {
       this.close();

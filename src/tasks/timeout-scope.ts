@@ -1,3 +1,4 @@
+import { deadlineExpired } from "../base/channels.ts";
 import type { Cause } from "../core/cancellation/cause.ts";
 import { whenQuiet } from "../core/cancellation/quiet.ts";
 import { Place } from "../core/reports/places.ts";
@@ -8,6 +9,8 @@ export interface TimeoutSettings {
   readonly name: string | undefined;
   /** In seconds. */
   readonly grace: number | undefined;
+  /** The library's own limit on a wait, whose expiry is no event for the program. */
+  readonly internal?: boolean;
 }
 
 interface Expiry {
@@ -46,12 +49,12 @@ export class TimeoutScope extends BlockScope {
   /** The deadline, on the loop's clock. */
   when: number | undefined = undefined;
   expiry: Expiry | undefined = undefined;
-  readonly #grace: number | undefined;
+  readonly #settings: TimeoutSettings;
   #alarm: Alarm | undefined = undefined;
 
-  constructor({ name, grace }: TimeoutSettings) {
-    super(name === undefined ? "a timeout" : `the timeout "${name}"`);
-    this.#grace = grace;
+  constructor(settings: TimeoutSettings) {
+    super(settings.name === undefined ? "a timeout" : `the timeout "${settings.name}"`);
+    this.#settings = settings;
   }
 
   schedule(when: number | undefined, now: number): void {
@@ -61,7 +64,7 @@ export class TimeoutScope extends BlockScope {
 
   /** Without a grace, a deadline whose cancellation was taken back can do no more. */
   override deadline(): number {
-    const refused = this.expiry !== undefined && this.requests === 0 && this.#grace === undefined;
+    const refused = this.expiry !== undefined && this.requests === 0 && this.#settings.grace === undefined;
     return refused ? Infinity : (this.when ?? Infinity);
   }
 
@@ -74,12 +77,16 @@ export class TimeoutScope extends BlockScope {
     if (alarm !== this.#alarm) return;
     if (this.expiry !== undefined) return this.cancelFor({ ...this.expiry.cause, overdue: true });
     const { loop, task } = this;
-    const cause = this.newCause("timeout", this.#grace);
+    const { name, grace, internal } = this.#settings;
+    const timeout = alarm.deadline - alarm.setAt;
+    const cause = this.newCause("timeout", grace);
     const place = new Place(this);
-    const remark = loop.witness?.timedOut(task?.label() ?? "a callback", alarm.deadline - alarm.setAt) ?? "";
+    const remark = loop.witness?.timedOut(task?.label() ?? "a callback", timeout) ?? "";
     this.expiry = { cause, place, remark };
-    this.#setAlarm(Number.isFinite(this.#grace) ? cause.at + this.#grace! : undefined, cause.at);
+    this.#setAlarm(Number.isFinite(grace) ? cause.at + grace! : undefined, cause.at);
     this.cancelFor(cause);
+    if (deadlineExpired.hasSubscribers && internal !== true)
+      deadlineExpired.publish({ name, timeout, request: undefined });
   }
 
   override leave(): void {

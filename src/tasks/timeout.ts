@@ -22,6 +22,7 @@ export interface TimeoutOptions {
 
 const OPTIONS: OptionNames<TimeoutOptions> = { name: true, grace: true };
 const PLAIN: TimeoutSettings = { name: undefined, grace: undefined };
+const INTERNAL: TimeoutSettings = { ...PLAIN, internal: true };
 
 function graceOf(caller: string, grace: Duration): number {
   try {
@@ -170,7 +171,7 @@ export function timeoutAt<T>(
 /** As `timeout`, for a wait whose end by the deadline is no error. Gives whether `work` finished. */
 export function* finishesWithin(seconds: number, work: Steps<unknown>): Steps<boolean> {
   try {
-    yield* timeout(seconds, work);
+    yield* withBody("timeout", withDeadline(seconds, true, work, INTERNAL));
     return true;
   } catch (error) {
     if (error instanceof TimeoutError) return false;

@@ -54,10 +54,11 @@ export async function withClients(server, body) {
   }
 }
 
-/** `handler` may be a server. `stop()` cancels serveHttp and waits for it. */
+/** `handler` may be a server or a Fastify instance. `stop()` cancels serveHttp and waits for it. */
 export async function underServeHttp(handler, options, body) {
-  const server = typeof handler === "function" ? createServer(handler) : handler;
-  const task = createTask(serveHttp(server, { ...LOOPBACK, grace: "1h", ...options }));
+  const given = typeof handler === "function" ? createServer(handler) : handler;
+  const server = given.server ?? given;
+  const task = createTask(serveHttp(given, { ...LOOPBACK, grace: "1h", ...options }));
   const stop = async () => void (task.cancel(), await wait([task]));
   await once(server, "listening");
   await withClients(server, (tools) => body({ ...tools, task, stop }));

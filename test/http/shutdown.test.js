@@ -7,6 +7,7 @@ import { setTimeout as delay } from "node:timers/promises";
 import * as aio from "asyncio-ts";
 import { WebSocket, WebSocketServer } from "ws";
 import { onDrivers, REAL_DRIVERS, until } from "../support/harness.js";
+import { LOOPBACK } from "../support/net.js";
 import { script } from "../support/programs.js";
 import { warningsOf } from "../support/warnings.js";
 import { call } from "./node-client.js";
@@ -75,6 +76,70 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
         client.destroy();
         assert.deepEqual([errors, reached, text.slice(-4)], [[], ["/first"], "kept"]);
       });
+    });
+
+  it("a client that was answered a moment ago has its next request answered, as its last", async () => {
+    const server = patient(({ url }, response) => response.end(url));
+    await underServeHttp(server, {}, async ({ dial, stop, task }) => {
+      const client = dial(get("/a"));
+      await client.answered();
+      // This pause has it waited for longer than a busy machine could delay its next request.
+      await sleep(0.5);
+      client.send(get("/b")).socket.once("data", () => task.cancel());
+      await until(() => !server.listening);
+      await delay(20);
+      await Promise.all([client.send(get("/c")).closed(), stop()]);
+      assert.deepEqual(client.answers, ["200 /a", "200 /b", "200 /c"]);
+      assert.deepEqual(client.text.match(/(?<=Connection: )\S+/g), ["keep-alive", "keep-alive", "close"]);
+    });
+  });
+
+  for (const [when, close] of Object.entries({
+    "in its callback": (server) => new Promise((resolve) => server.close(resolve)),
+    "straight after": (server) => void server.close(),
+  }))
+    for (const how of ["listen", "serveHttp"])
+      for (const inProgress of when === "straight after" ? [false, true] : [false])
+        it(`a server stays up that ${how} starts again ${when} close()${inProgress ? ", in mid-request" : ""}`, async () => {
+          const gate = new aio.Event();
+          const server = patient(async ({ url }, response) =>
+            response.end(url === "/" ? "ok" : `${await gate.wait()}`),
+          );
+          await underServeHttp(server, {}, async ({ dial, task }) => {
+            const old = inProgress && dial(get("/held"));
+            if (old) await began("GET /held");
+            const closing = close(server);
+            if (closing) await closing;
+            const listening = once(server, "listening");
+            const again =
+              how === "listen"
+                ? void server.listen(LOOPBACK)
+                : aio.createTask(aio.serveHttp(server, LOOPBACK), { eagerStart: true });
+            await listening;
+            gate.set();
+            await task;
+            assert.equal((await call(`http://127.0.0.1:${server.address().port}/`)).status, 200);
+            if (old) assert.deepEqual(await old.send(get("/")).answered(2), ["200 true", "200 ok"]);
+            assert.notEqual(again?.done(), true);
+            await once(server.close(), "close");
+            await again;
+          });
+        });
+
+  for (const grace of ["1h", "10ms"])
+    it(`an async callback of close() is waited for during the grace of ${grace}, and never cancelled`, async () => {
+      const log = [];
+      const server = patient((_request, response) => {
+        server.close(async () => log.push(await sleep(0.3, "finished").catch(String)));
+        response.setHeader("connection", "close").end();
+      });
+      await underServeHttp(server, { grace }, async ({ dial, task }) => {
+        dial(get("/"));
+        await task;
+        log.push("returned");
+        await until(() => log.length === 2);
+      });
+      assert.deepEqual(grace === "1h" ? log : log.toSorted(), ["finished", "returned"]);
     });
 
   it("a request that has only begun to arrive is answered", async () => {

@@ -2,6 +2,7 @@
  * What serving HTTP on a driver needs of the inside of `node:net`. `internalsAreAsExpected` tries it out, and where it
  * fails, servers keep Node's own sockets.
  */
+import type { ServerResponse } from "node:http";
 import net, { type AddressInfo, type Server, type Socket } from "node:net";
 import { symbolOn } from "../../base/symbols.ts";
 import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
@@ -147,4 +148,28 @@ export function socketsBetweenRequests(server: Server): Set<Socket> {
 /** Takes the place of Node's way to close a connection after its last response. If Node changes that, its own is used. */
 export function closeAfterLastResponse(socket: Socket, close: () => void): void {
   socket.destroySoon = close;
+}
+
+interface ResponseInternals {
+  _header?: string | null;
+  _headerSent?: boolean;
+  _hasBody?: boolean;
+}
+
+/** `headersSent` is true as soon as the head has been made. Without this member, an answer is whole only once it is ended. */
+export function isHeadWritten(response: ServerResponse): boolean {
+  return (response as ResponseInternals)._headerSent === true;
+}
+
+/** The length that a response's head has announced, or `Infinity`. Headers given to `writeHead` are kept nowhere else. */
+export function bodyLengthOf(response: ServerResponse): number {
+  const { _header, _hasBody } = response as ResponseInternals;
+  if (_hasBody === false) return 0;
+  if (response.chunkedEncoding) return Infinity;
+  return Number(/\r\ncontent-length: *(\d+) *\r\n/i.exec(_header ?? "")?.[1] ?? Infinity);
+}
+
+/** For a response that has been ended. Node's own `setHeader` and `writeHead` then no longer throw, and send nothing. */
+export function forgetHead(response: ServerResponse): void {
+  if ("_header" in response) response._header = null;
 }

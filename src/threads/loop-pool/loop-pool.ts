@@ -1,13 +1,19 @@
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
 import { type Coroutine, fromSteps } from "../../core/coroutine.ts";
 import { currentScope } from "../../core/current.ts";
+import type { Duration } from "../../base/duration.ts";
 import { requireInteger, RuntimeError } from "../../base/errors.ts";
 import type { Future } from "../../core/future.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Task } from "../../core/task.ts";
 import type { ResultOf } from "../../core/work.ts";
-import { REQUEST_OPTIONS, type RequestOptions, requestSettings } from "../../http/http-service.ts";
+import {
+  REQUEST_OPTIONS,
+  type RequestOptions,
+  requestSettings,
+  type TimeoutOfRequest,
+} from "../../http/request-settings.ts";
 import { listenOnTcp, requireOptions, type ServerOptions } from "../../net/listen.ts";
 import { currentNetwork } from "../../net/network.ts";
 import type { Server } from "../../net/server.ts";
@@ -17,7 +23,7 @@ import { checkOptionsWithTls } from "../../net/tls.ts";
 import { gather } from "../../tasks/gather.ts";
 import { type BrokenExecutorError, SHUTDOWN_OPTIONS, type ShutdownOptions } from "../executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "../job.ts";
-import type { News, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
+import type { News, PoolRequestSettings, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
 import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "../pool-executor.ts";
 import { PoolLife } from "../pool-life.ts";
@@ -48,7 +54,10 @@ export interface LoopPoolOptions {
 export interface PoolHttpOptions
   extends
     Pick<ServerOptions, "host" | "hostname" | "port" | "family" | "reusePort" | "backlog" | "exclusive">,
-    RequestOptions {}
+    Omit<RequestOptions, "timeout"> {
+  /** As for `serveHttp`. A function cannot cross threads, so name it with `threadFunction`. */
+  timeout?: Duration | ThreadFunction<TimeoutOfRequest> | null;
+}
 
 const POOL_HTTP_OPTIONS: OptionNames<PoolHttpOptions> = {
   host: true,
@@ -62,6 +71,13 @@ const POOL_HTTP_OPTIONS: OptionNames<PoolHttpOptions> = {
 };
 
 const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: true, resourceLimits: true };
+
+function poolRequestSettings({ timeout, ...others }: PoolHttpOptions): PoolRequestSettings {
+  if (timeout == null || typeof timeout === "number" || typeof timeout === "string")
+    return requestSettings({ ...others, timeout }) as PoolRequestSettings;
+  requireJob(timeout);
+  return { ...requestSettings(others), timeout };
+}
 
 /** One event loop on each of several threads. The threads start on first use, and one that dies is replaced. */
 export class LoopPool implements AsyncDisposable {
@@ -110,8 +126,8 @@ export class LoopPool implements AsyncDisposable {
   }
 
   /**
-   * Serves an HTTP application from every loop, on one port. `makeServer` names a function that returns a `node:http`
-   * or `node:https` server which is not listening; each thread calls it once. Requests are tasks, as under `serveHttp`.
+   * Serves an HTTP application from every loop, on one port. `makeServer` names a function that returns a server
+   * which is not listening, or a Fastify instance; each thread calls it once. Requests are tasks, as under `serveHttp`.
    * Disposing of the server, or cancelling its `serveForever()`, gives those in progress `grace` to finish.
    *
    * If cancelled: nothing is left listening.
@@ -159,7 +175,7 @@ export class LoopPool implements AsyncDisposable {
     if ((requireOptions(options) as ServerOptions).tls)
       throw new TypeError("pool.serveHttp() takes no tls option: have its job return a node:https server");
     checkOptions("pool.serveHttp", options, POOL_HTTP_OPTIONS);
-    const settings = requestSettings(options);
+    const settings = poolRequestSettings(options);
     const clients = new PoolClients(++this.#lastId, () => this.#leastBusy(), settings.grace);
     // It binds first, since the application may ask its server for the address.
     const server = yield* listenOnTcp(currentNetwork(), clients, { ...options, startServing: false });

@@ -57,16 +57,16 @@ export class PoolClients implements Clients {
     worker.send({ kind: "accept", service, connection: port2, names }, [port2]);
   }
 
-  close(onlyUnattended: boolean): void {
-    this.#tellAll(onlyUnattended ? "closeUnattended" : "close");
+  close(onlyUnattended: boolean, forGood = false): void {
+    this.#tellAll({ kind: "close", service: this.service, onlyUnattended, forGood });
   }
 
   abort(): void {
-    this.#tellAll("abort");
+    this.#tellAll({ kind: "abort", service: this.service });
   }
 
   cancelHandlers(): void {
-    this.#tellAll("cancelHandlers");
+    this.#tellAll({ kind: "cancelHandlers", service: this.service });
   }
 
   /** With no counts, the worker has gone, and its clients with it. */
@@ -76,7 +76,7 @@ export class PoolClients implements Clients {
     this.#onFewer?.();
   }
 
-  #tellAll(kind: Exclude<ServiceMessage["kind"], "serve" | "accept">): void {
-    for (const worker of this.#shares.keys()) worker.send({ kind, service: this.service });
+  #tellAll(message: ServiceMessage): void {
+    for (const worker of this.#shares.keys()) worker.send(message);
   }
 }

@@ -2,7 +2,7 @@
 import type { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import type { Names } from "../../drivers/node/socket-channel.ts";
-import type { NodeHttpServer } from "../../http/http-clients.ts";
+import type { AnyHttpServer } from "../../http/http-server.ts";
 import { addressInfo } from "../../http/sockets/channel-socket.ts";
 import { wrappedBy } from "../../net/tls.ts";
 
@@ -25,7 +25,7 @@ function showNames(socket: Duplex, carrier: Duplex | undefined): void {
 }
 
 /** Gives each relayed socket of a `node:https` server its addresses, before the application sees it. */
-export function nameRelayedSockets(server: NodeHttpServer): void {
+export function nameRelayedSockets(server: AnyHttpServer): void {
   server.prependListener("connection", (socket) => showNames(socket, socket));
   server.prependListener("secureConnection", (socket: TLSSocket) => showNames(socket, wrappedBy(socket)));
 }

@@ -7,6 +7,7 @@ import type { Channel } from "../../drivers/driver.ts";
 import { SocketChannel } from "../../drivers/node/socket-channel.ts";
 import type { Clients } from "../../net/clients.ts";
 import { HttpService } from "../../http/http-service.ts";
+import type { RequestSettings } from "../../http/request-settings.ts";
 import { addressInfo } from "../../http/sockets/channel-socket.ts";
 import { pretendToListen } from "../../http/sockets/node-internals.ts";
 import { type ConnectionHandler, handlerClients } from "../../streams/streams.ts";
@@ -66,8 +67,8 @@ export class ServiceHost implements Flushable {
       clients.accept(this.#take(message));
     } else if (message.kind === "abort" || message.kind === "cancelHandlers") {
       clients[message.kind]();
-    } else {
-      clients.close(message.kind === "closeUnattended");
+    } else if (message.kind === "close") {
+      clients.close(message.onlyUnattended, message.forGood);
     }
   }
 
@@ -90,14 +91,19 @@ export class ServiceHost implements Flushable {
   }
 
   *#serveHttp({ job, settings, address }: ServicePlan & { speaks: "http" }): Steps<Clients> {
-    const server = yield* makeServer(job);
+    const timeout = typeof settings.timeout === "number" ? settings.timeout : yield* loaded(settings.timeout);
+    const application = yield* makeServer(job);
+    const { server } = application;
     nameRelayedSockets(server);
-    const service = new HttpService(currentStrand().scope, server, settings);
+    const service = new HttpService(currentStrand().scope, application, { ...settings, timeout } as RequestSettings);
     const onClose = (): void => this.#send({ kind: "serverClosed", service: this.#service });
-    const listen = (): void => pretendToListen(server, addressInfo(address), onClose);
+    const started = new Latch(() => "Fastify to load its plugins");
+    const listen = (): void => (pretendToListen(server, addressInfo(address), onClose), started.open());
     const task = this.#loop.face.createTask(service.run(listen), { name: "HTTP server", eagerStart: true });
-    if (task.done()) task.result();
     this.#http = { service, task };
+    task.addDoneCallback(() => started.open());
+    if (!task.done() && !server.listening) yield* started;
+    if (task.done()) task.result();
     if (this.#retired) service.stopListening();
     return service.clients;
   }

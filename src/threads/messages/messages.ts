@@ -3,7 +3,7 @@ import type { KillGuard } from "../../drivers/system/kill-guard.ts";
 import type { SharedLedger } from "../../drivers/system/ledger.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
 import type { Address } from "../../drivers/driver.ts";
-import type { RequestSettings } from "../../http/http-service.ts";
+import type { RequestSettings } from "../../http/request-settings.ts";
 import type { ClientOptions } from "../../net/clients.ts";
 import type { ReaderOptions } from "../../streams/stream-reader.ts";
 import type { ThreadFunction } from "../job.ts";
@@ -21,15 +21,18 @@ export type RollCall = { kind: "rollCall"; ids: number[]; reason: string };
 export type Absent = { kind: "absent"; ids: number[]; reason: string };
 
 /** `job` is the handler of each connection, or else makes an HTTP server. */
+export type PoolRequestSettings = Omit<RequestSettings, "timeout"> & { timeout: number | ThreadFunction };
+
 export type ServicePlan = { job: ThreadFunction } & (
   | { speaks: "streams"; options: ClientOptions & ReaderOptions }
-  | { speaks: "http"; settings: RequestSettings; address: Address }
+  | { speaks: "http"; settings: PoolRequestSettings; address: Address }
 );
 
 export type ServiceMessage =
   | ({ kind: "serve"; service: number; id: number } & ServicePlan)
   | { kind: "accept"; service: number; connection: number | MessagePort; names: Names }
-  | { kind: "close" | "closeUnattended" | "abort" | "cancelHandlers" | "retire"; service: number };
+  | { kind: "close"; service: number; onlyUnattended: boolean; forGood: boolean }
+  | { kind: "abort" | "cancelHandlers" | "retire"; service: number };
 
 export type ToWorker =
   | { kind: "call"; id: number; job: ThreadFunction; args: Packed }

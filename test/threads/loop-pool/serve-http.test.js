@@ -93,6 +93,27 @@ function defineTests(it, driver) {
       }
     }));
 
+  it("a request's timeout is a duration, a job or a header, but no plain function", async () => {
+    for (const options of [{ timeout: "20ms" }, { timeout: app("timeoutOfRequest") }, { timeoutHeader: "x-left" }]) {
+      await serving("http", { size: 1, ...options }, async ({ get, pool }) => {
+        assert.equal((await get("/stuck", { headers: { "x-left": 20 } })).status, 504);
+        const error = await thrownBy(pool.serveHttp(app("http"), { ...LOOPBACK, timeout: () => 1 }));
+        assert.match(error.message, /a function cannot cross threads/);
+      });
+    }
+  });
+
+  it("a job may give a Fastify instance, whose hooks then run on every thread", () =>
+    serving("fastifyInstance", { grace: "100ms" }, async ({ get, server, news, heard }) => {
+      await heard("onListen", 2);
+      assert.equal((await get("/")).status, 200);
+      const stuck = outcomeOf(get("/stuck"));
+      await heard("stuck began");
+      await server.shutdown();
+      await Promise.all([stuck, heard("preClose", 2), heard("onClose", 2)]);
+      assert.ok(news.indexOf("stuck cancelled") < news.lastIndexOf("onClose"));
+    }));
+
   for (const scheme of ["http", "https"]) {
     it(`${scheme}: addresses, large bodies, a context for each request, and ws from every thread`, () =>
       serving(scheme, {}, async ({ get, url, port, keepAlive, webSocket, heard }) => {
@@ -296,7 +317,6 @@ function defineTests(it, driver) {
         ["missing", /no export 'missing'/],
         ["returnsNothing", /^TypeError: returnsNothing must return a node:http server, not undefined/],
         ["returnsExpressApp", /must return a node:http server.*http.createServer\(app\)/s],
-        ["returnsFastifyApp", /must return a node:http server.*app.server/s],
         ["closesAtOnce", /^RuntimeError: the server of closesAtOnce was closed before it could serve/],
       ]) {
         assert.match(String(await thrownBy(pool.serveHttp(app(name), { ...LOOPBACK, port }))), expected);

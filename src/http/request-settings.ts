@@ -1,0 +1,91 @@
+/** The options that `serveHttp` and a pool's have in common, and the time that they give one request. */
+import type { IncomingMessage } from "node:http";
+import { type Duration, toSeconds } from "../base/duration.ts";
+import { show } from "../base/errors.ts";
+import type { OptionNames } from "../base/options.ts";
+import { DEFAULT_GRACE } from "../net/server.ts";
+
+/** Gives a request's time limit, or `undefined` for none. */
+export type TimeoutOfRequest = (request: IncomingMessage) => Duration | null | undefined;
+
+export interface RequestOptions {
+  /**
+   * How long the requests in progress may take once the server is told to stop, and how long a request may clean up
+   * after its `timeout`. 5 s by default.
+   */
+  grace?: Duration | null;
+  /** Cancels a request's task if its client leaves before the answer. Off by default: a handler may have to finish. */
+  cancelOnDisconnect?: boolean | null;
+  /**
+   * How long a request may take, from its head until its answer is whole: a duration, or a function of the request that
+   * gives one or `undefined`. Then the request is cancelled, and its client gets 504, or a broken connection if the answer
+   * had begun. Upgrades have no limit. By default nothing has.
+   */
+  timeout?: Duration | TimeoutOfRequest | null;
+  /** The name of a header in which callers send the milliseconds that they have left. It can only shorten `timeout`. */
+  timeoutHeader?: string | null;
+}
+
+export const REQUEST_OPTIONS: OptionNames<RequestOptions> = {
+  grace: true,
+  cancelOnDisconnect: true,
+  timeout: true,
+  timeoutHeader: true,
+};
+
+export interface RequestSettings {
+  grace: number;
+  cancelOnDisconnect: boolean;
+  /** `Infinity` for none. */
+  timeout: number | TimeoutOfRequest;
+  /** In lower case. */
+  timeoutHeader: string | undefined;
+}
+
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
+/** Under three hours. A client must not be able to make the server keep a timer for longer. */
+const MILLISECONDS = /^\d{1,7}(?:\.\d{1,20})?$/;
+
+function secondsOf(timeout: Duration, subject: string): number {
+  try {
+    return toSeconds(timeout);
+  } catch (error) {
+    const Type = error instanceof TypeError ? TypeError : RangeError;
+    throw new Type(`${subject} is wrong: ${(error as Error).message}`);
+  }
+}
+
+function timeoutOf({ timeout }: RequestOptions): RequestSettings["timeout"] {
+  if (timeout == null) return Infinity;
+  if (typeof timeout === "function") return timeout;
+  const seconds = secondsOf(timeout, "the timeout of serveHttp()");
+  if (seconds > 0) return seconds;
+  throw new RangeError(`a timeout of ${show(timeout)} would fail every request: leave it out for no limit`);
+}
+
+function headerOf({ timeoutHeader }: RequestOptions): string | undefined {
+  if (timeoutHeader == null) return undefined;
+  if (typeof timeoutHeader === "string" && HEADER_NAME.test(timeoutHeader)) return timeoutHeader.toLowerCase();
+  throw new TypeError(`timeoutHeader must be a header's name, such as "x-timeout-ms", not ${show(timeoutHeader)}`);
+}
+
+export function requestSettings(options: RequestOptions): RequestSettings {
+  return {
+    grace: toSeconds(options.grace ?? DEFAULT_GRACE),
+    cancelOnDisconnect: Boolean(options.cancelOnDisconnect),
+    timeout: timeoutOf(options),
+    timeoutHeader: headerOf(options),
+  };
+}
+
+/** The seconds that the server allows `request`. It throws if the program's function does, or gives no duration. */
+export function ownLimit({ timeout }: RequestSettings, request: IncomingMessage): number {
+  if (typeof timeout === "number") return timeout;
+  return secondsOf(timeout(request) ?? Infinity, "the result of the timeout function");
+}
+
+/** The seconds that the caller says it has left. */
+export function callersLimit({ timeoutHeader }: RequestSettings, request: IncomingMessage): number {
+  const value = timeoutHeader === undefined ? undefined : request.headers[timeoutHeader];
+  return typeof value === "string" && MILLISECONDS.test(value) ? Number(value) / 1000 : Infinity;
+}
