@@ -9,6 +9,7 @@ export {
   ExceptionGroup,
   InvalidStateError,
   NotImplementedError,
+  OverloadError,
   RuntimeError,
   TimeoutError,
 } from "./base/errors.ts";
@@ -39,6 +40,7 @@ export { ALL_COMPLETED, FIRST_COMPLETED, FIRST_EXCEPTION, wait } from "./tasks/w
 export { Barrier, BrokenBarrierError } from "./sync/barrier.ts";
 export { Condition } from "./sync/condition.ts";
 export { Event } from "./sync/event.ts";
+export { Limiter } from "./sync/limiter.ts";
 export { Lock } from "./sync/lock.ts";
 export { LifoQueue, PriorityQueue } from "./sync/ordered-queues.ts";
 export { Queue, QueueEmpty, QueueFull, QueueShutDown } from "./sync/queue.ts";

@@ -10,6 +10,14 @@ export class Chain<T extends Link<T>> {
   protected oldest: T | undefined = undefined;
   #newest: T | undefined = undefined;
 
+  get first(): T | undefined {
+    return this.oldest;
+  }
+
+  get last(): T | undefined {
+    return this.#newest;
+  }
+
   add(item: T): void {
     item.older = this.#newest;
     if (this.#newest === undefined) this.oldest = item;

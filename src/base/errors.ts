@@ -30,6 +30,13 @@ export class TimeoutError extends Error {
   }
 }
 
+/** A `Limiter` turned the caller away, since `maxWaiting` others were waiting already. */
+export class OverloadError extends Error {
+  static {
+    nameError(this, "OverloadError");
+  }
+}
+
 /** A future was asked for something that its state does not allow. */
 export class InvalidStateError extends Error {
   static {

@@ -44,6 +44,11 @@ export class Semaphore extends Acquirable {
     this.permits = permits === Infinity ? permits : requireInteger(permits ?? 1, "a Semaphore's permits", 0);
   }
 
+  /** How many callers are waiting for a permit. */
+  get waiting(): number {
+    return this.waiters.parked;
+  }
+
   acquire(): Coroutine<Disposable> {
     return new PermitWaiter(this);
   }

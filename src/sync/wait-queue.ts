@@ -71,6 +71,7 @@ class Turn extends Waiter<void> {
 export class WaitQueue {
   /** Waiters that are parked or chosen. */
   contenders = 0;
+  parked = 0;
   #first: Waiter<unknown> | undefined = undefined;
   #last: Waiter<unknown> | undefined = undefined;
   #firstParked: Waiter<unknown> | undefined = undefined;
@@ -85,6 +86,7 @@ export class WaitQueue {
     const waiter = this.#firstParked;
     if (waiter === undefined) return false;
     waiter.state = CHOSEN;
+    this.parked--;
     this.#skipWoken();
     waiter.strand!.wake();
     return true;
@@ -108,11 +110,13 @@ export class WaitQueue {
     this.#last = waiter;
     this.#firstParked ??= waiter;
     this.contenders++;
+    this.parked++;
   }
 
   markCancelled(waiter: Waiter<unknown>): void {
     waiter.state = CANCELLED;
     this.contenders--;
+    this.parked--;
     this.#skipWoken();
   }
 

@@ -12,7 +12,8 @@
  * How to stop or refuse it safely is up to the file of its package. A refused call must fail only after a turn of Node's
  * loop, or code that retries it for ever would starve the process.
  */
-import { escapeControls } from "../../base/errors.ts";
+import { callCancelled } from "../../base/channels.ts";
+import { type CancelReason, escapeControls } from "../../base/errors.ts";
 import { queueMicrotask } from "../../base/real-timers.ts";
 import type { Cancellation } from "../../core/cancellation/cancellation.ts";
 import type { Cause } from "../../core/cancellation/cause.ts";
@@ -24,6 +25,7 @@ import type { ScopeWatcher, Watchers } from "../../core/cancellation/watchers.ts
 import { inheritedScope } from "../../core/current.ts";
 import type { Scope } from "../../core/scope.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
+import { Ticket } from "../../sync/ticket.ts";
 import { outsideScopes } from "./scopes.ts";
 import { settings } from "./settings.ts";
 
@@ -95,6 +97,16 @@ export class Call implements ScopeWatcher {
     return new Call(scope, what, identity);
   }
 
+  /** Why it is `stopped`. */
+  get reason(): CancelReason {
+    return this.#cancellation!.cause.reason;
+  }
+
+  /** For a wait in a pool's queue that begins now. */
+  ticket(): Ticket {
+    return new Ticket(this.#scope);
+  }
+
   /** Seconds until the caller's deadline, or `Infinity`. */
   timeRemaining(): number {
     const scope = this.#scope.nearestOpen();
@@ -118,8 +130,7 @@ export class Call implements ScopeWatcher {
       scope.loop.scheduler.clock.now() >= graceEnd(cancellations) ||
       this.#repeats(cancellations);
     if (!refused || cancellations.length === 0) return undefined;
-    this.stopped = true;
-    this.#cancellation = cancellations[0];
+    this.#markStopped(cancellations[0]!, "refused");
     return this.fail();
   }
 
@@ -233,9 +244,17 @@ export class Call implements ScopeWatcher {
     const stop = this.#stop;
     if (stop === undefined) return;
     this.end();
+    this.#markStopped(cancellation, "stopped");
+    outsideScopes(stop, this.#scope);
+  }
+
+  #markStopped(cancellation: Cancellation, outcome: "stopped" | "refused"): void {
+    const isFirst = !this.stopped;
     this.stopped = true;
     this.#cancellation = cancellation;
-    outsideScopes(stop, this.#scope);
+    if (!isFirst || !callCancelled.hasSubscribers) return;
+    // A subscriber's own calls, such as an export of metrics, must not be refused in their turn.
+    outsideScopes(() => callCancelled.publish({ call: this.#what, outcome, reason: this.reason }), this.#scope);
   }
 
   #repeats(cancellations: Cancellation[]): boolean {

@@ -31,7 +31,7 @@ function admit(query: Query, driver: Driver): void {
   // The BEGIN of `sql.begin` in version 3 is also its wait for a connection.
   const treatment = query.options.onexecute === undefined ? treatmentOf(query, steps) : "withdraw";
   const call = treatment === "run" ? undefined : Call.begin("the query", () => identityOf(query));
-  driver.prepare(query, history, call !== undefined && treatment !== "commit");
+  driver.prepare(query, history, treatment === "commit" ? undefined : call);
   if (call !== undefined) new WatchedQuery(query, call, driver, history).start(treatment);
 }
 

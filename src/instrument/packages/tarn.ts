@@ -2,7 +2,9 @@ import { setImmediate } from "../../base/real-timers.ts";
 import { Call } from "../base/call.ts";
 import type { Instrumentation } from "../base/instrumentation.ts";
 import { outsideScopes } from "../base/scopes.ts";
+import { PoolWait } from "../pools/pool-wait.ts";
 import { delaysHandover } from "../sql/handover.ts";
+import { TarnQueue } from "./tarn/queue.ts";
 
 interface Acquisition {
   promise: Promise<unknown>;
@@ -10,7 +12,7 @@ interface Acquisition {
 }
 
 interface Pool {
-  pendingAcquires: Acquisition[];
+  pendingAcquires: Iterable<Acquisition>;
   used: { resource: unknown }[];
   numFree(): number;
   acquire: (this: Pool) => Acquisition;
@@ -27,20 +29,30 @@ function refused(error: Error): Acquisition {
   return Object.assign({ promise, reject: ignore }, { abort: ignore, resolve: ignore });
 }
 
+function ownQueueOf({ pendingAcquires }: Pool): TarnQueue<Acquisition> | undefined {
+  return pendingAcquires instanceof TarnQueue ? (pendingAcquires as TarnQueue<Acquisition>) : undefined;
+}
+
 /**
  * The caller gets a promise of its own. If tarn's were rejected while it validates a connection for it, tarn would
  * destroy that connection, so then it is left to arrive, and is released.
  */
-function stoppable(pool: Pool, acquisition: Acquisition, call: Call): Acquisition {
+function stoppable(pool: Pool, acquire: () => Acquisition, call: Call): Acquisition {
+  const queue = ownQueueOf(pool) ?? (pool.pendingAcquires = new TarnQueue(pool.pendingAcquires));
+  const wait = new PoolWait<Acquisition>(call);
+  const acquisition = queue.during(wait, acquire);
   const promise = new Promise((resolve, reject) => {
     acquisition.promise.then(
-      (resource) => (call.end(), call.stopped ? pool.release(resource) : resolve(resource)),
+      (resource) => {
+        const use = (): void => (call.end(), resolve(resource));
+        wait.receive(resource, use, () => pool.release(resource));
+      },
       (error: Error) => (call.end(), reject(error)),
     );
     call.watch(() => {
       const error = call.fail();
-      const index = pool.pendingAcquires.indexOf(acquisition);
-      if (index >= 0) pool.pendingAcquires.splice(index, 1)[0]!.reject(error);
+      const waiter = wait.leave() ?? (queue.indexOf(acquisition) < 0 ? undefined : queue.splice()[0]);
+      waiter?.reject(error);
       reject(error);
     });
   });
@@ -68,8 +80,9 @@ export const tarn: Instrumentation = {
         // With a connection free there is no wait. The driver then decides, knowing whether the statement must run.
         const refusal = this.numFree() > 0 ? undefined : call?.refusal();
         if (refusal !== undefined) return refused(refusal);
-        const acquisition = outsideScopes(() => acquire.call(this));
-        return call === undefined ? acquisition : stoppable(this, acquisition, call);
+        const ask = (): Acquisition => outsideScopes(() => acquire.call(this));
+        if (call !== undefined) return stoppable(this, ask, call);
+        return ownQueueOf(this)?.during(undefined, ask) ?? ask();
       };
     });
 

@@ -89,7 +89,7 @@ export interface Source {
 
 export interface Pool extends Source {
   _allConnections: Queue<Connection>;
-  _connectionQueue: Queue<Callback>;
+  _connectionQueue: Pick<Queue<Callback>, "toArray">;
   releaseConnection: (this: Pool, connection: Connection) => void;
 }
 

@@ -3,9 +3,11 @@ import { setImmediate } from "../../../base/real-timers.ts";
 import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inScope, outsideScopes } from "../../base/scopes.ts";
+import { PoolQueue } from "../../pools/pool-queue.ts";
+import { PoolWait } from "../../pools/pool-wait.ts";
 import { statementIdentity } from "../../sql/statement.ts";
 import type { Callback, Classes, Command, Connection } from "./internals.ts";
-import { definer, type Pool, type Queue, type Source } from "./internals.ts";
+import { definer, type Pool, type Source } from "./internals.ts";
 import { policyOf } from "./policy.ts";
 import { abortOf, callersCallback, watchStreams } from "./reply.ts";
 import { isScopeCancelled, sessions } from "./session.ts";
@@ -21,13 +23,22 @@ interface Purpose {
 let purpose: Purpose | undefined;
 let acquiring: Waiter | undefined;
 
+class ConnectionQueue extends PoolQueue<Callback> {
+  toArray(): Callback[] {
+    return [...this];
+  }
+}
+
 class Waiter {
+  readonly wait: PoolWait<Callback>;
   readonly #call: Call;
   readonly #callback: Callback;
   readonly #purpose: Purpose | undefined;
-  #place: { queue: Queue<Callback>; entry: Callback; isDirect: boolean } | undefined = undefined;
+  /** Whether the pool was given its own callback, and not a cluster's. */
+  #isDirect = false;
 
   constructor(call: Call, callback: Callback, purpose: Purpose | undefined) {
+    this.wait = new PoolWait(call);
     this.#call = call;
     this.#callback = callback;
     this.#purpose = purpose;
@@ -44,27 +55,22 @@ class Waiter {
     return request(this.#onConnection);
   }
 
-  /** A pool has just been given `callback` on its behalf, and has added it to `queue`. */
-  joined(queue: Queue<Callback>, callback: Callback): void {
-    this.#place = { queue, entry: queue.get(queue.length - 1), isDirect: callback === this.#onConnection };
+  /** A pool is being given `callback` on its behalf. */
+  reachedPool(callback: Callback): void {
+    this.#isDirect = callback === this.#onConnection;
   }
 
   readonly #onConnection: Callback = (...args) => {
-    if (this.#call.stopped) return (args[1] as Connection | undefined)?.release();
-    this.#call.end();
-    this.#callback(...args);
+    const connection = args[1] as Connection | undefined;
+    const use = (): void => (this.#call.end(), this.#callback(...args));
+    if (connection) this.wait.receive(connection, use, () => connection.release());
+    else if (!this.#call.stopped) use();
   };
 
   #leaveQueue(): void {
-    if (this.#place === undefined) return;
-    const { queue, entry, isDirect } = this.#place;
-    for (let index = 0; index < queue.length; index++) {
-      if (queue.get(index) !== entry) continue;
-      queue.removeOne(index);
-      // Tracing may have wrapped the callback, and its span must end.
-      if (isDirect) entry(this.#call.error());
-      return;
-    }
+    const entry = this.wait.leave();
+    // Tracing may have wrapped the callback, and its span must end.
+    if (this.#isDirect) entry?.(this.#call.error());
   }
 
   #fail(): void {
@@ -127,11 +133,14 @@ export function patchPools({ pool, clusterNamespace }: Classes, patches: Patches
     return function (callback) {
       const waiter = acquiring;
       acquiring = undefined;
-      const queue = (this as Pool)._connectionQueue;
-      const { length } = queue;
-      const result = getConnection.call(this, callback);
-      if (queue.length > length) waiter?.joined(queue, callback);
-      return result;
+      const pool = this as Pool;
+      if (waiter !== undefined && !(pool._connectionQueue instanceof ConnectionQueue)) {
+        pool._connectionQueue = new ConnectionQueue("mysql2", pool._connectionQueue.toArray());
+      }
+      const queue = pool._connectionQueue;
+      if (!(queue instanceof ConnectionQueue)) return getConnection.call(this, callback);
+      waiter?.reachedPool(callback);
+      return queue.during(waiter?.wait, () => getConnection.call(this, callback));
     };
   });
   patchSource(prototype, patches);

@@ -56,10 +56,15 @@ export interface Client extends EventEmitter {
   connect: (this: Client, callback?: Callback) => Promise<unknown> | undefined;
 }
 
+/** A caller in the pool's queue. */
+export interface PendingItem {
+  callback: Callback;
+}
+
 export interface Pool {
   Promise: PromiseConstructor;
   ending: boolean;
-  _pendingQueue: { callback: Callback }[];
+  _pendingQueue: Iterable<PendingItem>;
   _pulseQueue(): void;
   _release: (this: Pool, client: Client, idleListener: unknown, error: unknown) => void;
   connect: (this: Pool, callback?: Callback) => unknown;

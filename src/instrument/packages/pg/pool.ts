@@ -3,36 +3,43 @@ import { nextTick, setImmediate } from "../../../base/real-timers.ts";
 import { Call } from "../../base/call.ts";
 import type { Patches } from "../../base/patches.ts";
 import { inCallersScope, inScope, outsideScopes } from "../../base/scopes.ts";
+import { ArrayQueue } from "../../pools/array-queue.ts";
+import { PoolWait } from "../../pools/pool-wait.ts";
 import { delaysHandover } from "../../sql/handover.ts";
 import { beginQuery, continuing, isSubmittable, textOf } from "./client.ts";
-import { type Callback, ignore, type Pool } from "./internals.ts";
+import { type Callback, ignore, type PendingItem, type Pool } from "./internals.ts";
 import { isStopError, rulesFor } from "./statement.ts";
 
 /** The arguments of `pool.query`, while it asks for a connection. */
 let querying: unknown[] | undefined;
 
+function waitingIn(pool: Pool): ArrayQueue<PendingItem> {
+  const queue = pool._pendingQueue;
+  return queue instanceof ArrayQueue ? queue : (pool._pendingQueue = new ArrayQueue("pg", queue));
+}
+
 function waitForClient(pool: Pool, connect: Pool["connect"], call: Call, callback: Callback): void {
   const refusal = call.refusal();
   if (refusal !== undefined) return void setImmediate(callback, refusal, undefined, ignore);
-  const queue = pool._pendingQueue;
-  const place = queue.length;
+  const wait = new PoolWait<PendingItem>(call);
   let isAnswered = false;
-  const answer: Callback = (error, client, release) => {
-    // A connection that was being opened for this caller serves the next one.
-    if (isAnswered) return void (client && (release as () => void)());
+  const finish: Callback = (error, client, release) => {
+    if (isAnswered) return;
     isAnswered = true;
     call.end();
     callback(error, client, release);
   };
-  outsideScopes(() => connect.call(pool, answer));
+  const answer: Callback = (error, client, release) => {
+    if (!client) return finish(error, client, release);
+    wait.receive(client, () => finish(error, client, release), release as () => void);
+  };
+  outsideScopes(() => waitingIn(pool).during(wait, () => connect.call(pool, answer)));
   if (isAnswered) return;
-  const waiter = queue[place];
   call.watch(() => {
     const error = call.fail();
-    const index = queue.indexOf(waiter!);
     isAnswered = true;
     // Its callback clears the timer of `connectionTimeoutMillis`.
-    if (index >= 0) queue.splice(index, 1)[0]!.callback(error);
+    wait.leave()?.callback(error);
     nextTick(callback, error, undefined, ignore);
   });
 }

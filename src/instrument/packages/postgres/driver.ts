@@ -1,4 +1,5 @@
 /** What differs between the major versions of postgres.js. */
+import type { Call } from "../../base/call.ts";
 import type { Backend } from "../../sql/postgresql-cancel.ts";
 import type { History } from "./history.ts";
 import type { Query } from "./query.ts";
@@ -21,8 +22,8 @@ export interface Session {
 export interface Driver {
   /** Gives an object that stands for the query's pool, or nothing if the query is the package's own. */
   enter(query: Query): object | undefined;
-  /** Called before the package sees a query. One that is `isolated` is kept apart from others on its connection. */
-  prepare(query: Query, history: History, isolated: boolean): void;
+  /** Called before the package sees a query. One with a `call` can be stopped, and is kept apart from others on its connection. */
+  prepare(query: Query, history: History, call: Call | undefined): void;
   /**
    * If the query has not been written, sees that it never is and that its transaction cannot commit, and gives true.
    * The package may still settle it, with anything.

@@ -1,3 +1,4 @@
+import type { Call } from "../../../base/call.ts";
 import type { Driver, Session } from "../driver.ts";
 import type { History } from "../history.ts";
 import { forgetOrigin } from "../own-query.ts";
@@ -30,11 +31,11 @@ export class Driver3 implements Driver {
     return pool;
   }
 
-  prepare(query: Query3, { afterBegin }: History, isolated: boolean): void {
+  prepare(query: Query3, { afterBegin }: History, call: Call | undefined): void {
     const pool = this.enter(query)!;
     const { onexecute: takeLease } = query.options;
     if (takeLease !== undefined) pool.handler = query.handler;
-    if (!isolated) return void (query.options.onexecute ??= meet);
+    if (call === undefined) return void (query.options.onexecute ??= meet);
     const ticket: Ticket = { pool, afterBegin, session: undefined, lease: null, isWithdrawn: false, isCopying: false };
     query[TICKET] = ticket;
     if (pool.options === undefined) learnOptions(query, this.#builderPrototype, (options) => (pool.options = options));

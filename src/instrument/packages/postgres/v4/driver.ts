@@ -1,3 +1,4 @@
+import type { Call } from "../../../base/call.ts";
 import type { Patches } from "../../../base/patches.ts";
 import type { Driver, Session } from "../driver.ts";
 import type { History } from "../history.ts";
@@ -5,8 +6,8 @@ import { emptyPool, type Factory, queryPrototypeOf } from "../reach.ts";
 import { FAILING_STATEMENT, rollbackFor } from "../transaction.ts";
 import { guardOf, neverWrite } from "./guard.ts";
 import { type Connection, ownerOf, type Query4 } from "./internals.ts";
-import { watchLeaseWaits } from "./lease-waits.ts";
 import { Session4 } from "./session.ts";
+import { cancelWait, expectWait, patchWaits } from "./waits.ts";
 
 const ALONE: unique symbol = Symbol("asyncio-ts.alone");
 const ALWAYS = "always";
@@ -56,7 +57,7 @@ export class Driver4 implements Driver {
     // Earlier ones cannot hold a connection while a cancel request is out. What shows it here is the `onerror` of `listen`.
     if (emptyPool(factory).listen.length < 4) throw new TypeError("of version 4, only 4.3 is supported");
     keepAloneFlags(queryPrototypeOf(factory) as Flagged, patches);
-    watchLeaseWaits(factory, patches);
+    patchWaits(factory, patches);
   }
 
   enter({ handler: { options } }: Query4): object | undefined {
@@ -64,11 +65,12 @@ export class Driver4 implements Driver {
     return options === undefined || options.no_subscribe ? undefined : options;
   }
 
-  prepare(query: Query4, history: History, isolated: boolean): void {
-    if (!isolated) return;
+  prepare(query: Query4, history: History, call: Call | undefined): void {
+    if (call === undefined) return;
     // The parts of a batch are answered together, so none may wait for the one before it.
     keepAlone((query.parts?.at(-1) ?? query) as Flagged);
     if (history.afterBegin && query.handler.options.max === 1) this.#afterBegin.add(query);
+    else expectWait(query, call);
   }
 
   withdraw(query: Query4): boolean {
@@ -90,7 +92,7 @@ export class Driver4 implements Driver {
       throw new Error("the query was withdrawn");
     };
     beforeConnection(query, (reached) => guardOf(reached).spoil());
-    if (query.executed) query.handler.cancel(query);
+    if (query.executed) cancelWait(query);
     return true;
   }
 

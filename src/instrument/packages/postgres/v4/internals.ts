@@ -1,10 +1,13 @@
 /** The members of postgres.js 4 that are used here. */
+import type { PoolWait } from "../../../pools/pool-wait.ts";
 import type { Query } from "../query.ts";
 import type { PoolOptions } from "../route.ts";
 
+export const WAIT: unique symbol = Symbol("asyncio-ts.wait");
+
 export interface Query4 extends Query {
   handler: Query["handler"] & {
-    options: PoolOptions & { no_subscribe?: unknown; open?: unknown };
+    options: PoolOptions & { no_subscribe?: unknown; open?: unknown; unref_sockets?: unknown };
     /** Takes it out of the pool's queue and rejects it, or else marks it `cancelled`. */
     cancel(query: Query): unknown;
   };
@@ -14,6 +17,33 @@ export interface Query4 extends Query {
   settled: boolean;
   cancelled: boolean | undefined;
   build(): unknown;
+  /** Called when the pool has given it to a connection. */
+  onwrite?: (() => void) | null;
+  [WAIT]?: PoolWait<Job>;
+}
+
+/** A query, or a request for a lease, in the pool's queue. */
+export interface Job {
+  q?: Query4;
+  /** If it is set, the pool calls it in place of writing the query. */
+  run?: (connection: Connection) => void;
+  lease?: boolean;
+  /** Of a lease. */
+  resolve: (lease: { release: () => void }) => void;
+  reject: (error: unknown) => void;
+  timer?: NodeJS.Timeout | number | null;
+  /** This library's own: sees that the query is not written to the connection that it is about to be given. */
+  keepBack?: () => void;
+}
+
+/** The pool's queue. It also has a `length`. */
+export interface Waiting {
+  push: (this: Waiting, job: Job) => unknown;
+  peek: () => Job | undefined;
+  shift: () => Job | undefined;
+  /** Empties it. */
+  take: () => Job[];
+  remove: (this: Waiting, matches: (job: Job) => boolean) => boolean;
 }
 
 /** One request to the server, and its answer. */
@@ -48,6 +78,7 @@ export interface Connection {
   simple: (query: Query4, text: string) => void;
   batch: (query: Query4, parts: Query4[]) => void;
   ref(): void;
+  unref(): void;
   destroy(): void;
 }
 
