@@ -25,10 +25,12 @@ export { currentSignal, detached, isCancellation } from "./tasks/promises/bridge
 export { cancellable } from "./tasks/promises/cancellable.ts";
 export { isCancelled, timeRemaining } from "./tasks/asking.ts";
 export { ensureFuture } from "./tasks/ensure-future.ts";
+export { every } from "./tasks/every.ts";
 export { fetch } from "./tasks/promises/fetch.ts";
 export { gather } from "./tasks/gather.ts";
 export { mapConcurrent } from "./tasks/map-concurrent.ts";
 export { race } from "./tasks/race.ts";
+export { retry } from "./tasks/retry.ts";
 export { shield } from "./tasks/shield.ts";
 export { sleep } from "./tasks/sleep.ts";
 export { type TaskGroup, taskGroup } from "./tasks/task-group.ts";

@@ -5,8 +5,8 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/tasks.md",
     title: "Tasks, timeouts and groups",
-    names: `run createTask timeout taskGroup sleep Task TaskGroup timeoutAt Timeout currentTask allTasks
-      RunOptions TaskOptions`,
+    names: `run createTask timeout taskGroup sleep retry every Task TaskGroup timeoutAt Timeout currentTask allTasks
+      Ticks RunOptions TaskOptions`,
   },
   {
     file: "docs/api/waiting.md",
@@ -22,8 +22,8 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/sync.md",
     title: "Queues and locks",
-    names: `Queue PriorityQueue LifoQueue Lock Semaphore BoundedSemaphore Event Condition Barrier
-      QueueEmpty QueueFull QueueShutDown BrokenBarrierError`,
+    names: `Queue PriorityQueue LifoQueue Lock Semaphore BoundedSemaphore Limiter Event Condition Barrier
+      QueueEmpty QueueFull QueueShutDown OverloadError BrokenBarrierError`,
   },
   {
     file: "docs/api/errors.md",

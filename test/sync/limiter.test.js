@@ -196,6 +196,8 @@ simTest("a waiter that is cancelled just as it is chosen passes its place on", a
   assert.deepEqual([await second, limiter.active], ["in", 0]);
 });
 
+const isExpected = (error) => [CancelledError, TimeoutError, OverloadError].some((type) => error instanceof type);
+
 test("under random deadlines and cancellations it is never over its size, and loses no place", async () => {
   await explore(
     async ({ random }) => {
@@ -213,6 +215,7 @@ test("under random deadlines and cancellations it is never over its size, and lo
         }
       }
       const use = () => timeout(pick(null, null, 0.05, 0.2), limiter.hold(body));
+      const inChild = () => use().catch((error) => assert.ok(isExpected(error), error));
       const request = async () => {
         await sleep(pick(0, 0.05, 0.1, 0.3));
         await timeout(
@@ -220,7 +223,7 @@ test("under random deadlines and cancellations it is never over its size, and lo
           pick(
             use,
             async () => (await use(), await use()),
-            () => gather([use, use], { returnExceptions: true }),
+            () => gather([inChild, inChild]),
           ),
         );
       };
@@ -230,8 +233,7 @@ test("under random deadlines and cancellations it is never over its size, and lo
         pick(...tasks).cancel();
       }
       for (const outcome of await gather(tasks, { returnExceptions: true })) {
-        const isExpected = [CancelledError, TimeoutError, OverloadError].some((type) => outcome instanceof type);
-        if (outcome instanceof Error && !isExpected) throw outcome;
+        if (outcome instanceof Error && !isExpected(outcome)) throw outcome;
       }
       await sleep(100);
       assert.deepEqual([fault, inside, limiter.active, limiter.waiting], [undefined, 0, 0, 0]);

@@ -11,8 +11,8 @@ const allTo = <T>(paths: string, value: T): [string, T][] => words(paths).map((p
 /** The calls that give a Coroutine. */
 export const COROUTINE_CALLS: ReadonlySet<string> = new Set([
   ...words(`cancellable createSubprocessExec createSubprocessShell fetch mapConcurrent openConnection
-    openUnixConnection race runProcess serveHttp serveJobs sleep startServer startUnixServer taskGroup timeout
-    timeoutAt toThread uncancellable wait waitFor waitUntilIdle coroutine()`),
+    openUnixConnection race retry runProcess serveHttp serveJobs sleep startServer startUnixServer taskGroup
+    timeout timeoutAt toThread uncancellable wait waitFor waitUntilIdle coroutine()`),
   ...methods("Barrier", "wait"),
   ...methods("Condition", "acquire hold wait waitFor"),
   ...methods("Event", "wait"),
@@ -23,6 +23,7 @@ export const COROUTINE_CALLS: ReadonlySet<string> = new Set([
     sockAccept sockConnect sockRecv sockRecvFrom sockRecvInto sockSendAll sockSendTo startTls subprocessExec
     subprocessShell`,
   ),
+  ...methods("Limiter", "hold"),
   ...methods("Lock", "acquire hold"),
   ...methods("LoopPool", "serve serveHttp"),
   ...methods("Process", "communicate wait"),
@@ -69,8 +70,8 @@ export const AWAITED_CLASSES: ReadonlyMap<string, string> = new Map([
 
 /** The calls that run the functions they are given in a scope that can be cancelled. */
 export const SCOPE_CALLS: ReadonlySet<string> = new Set(
-  words(`asCompleted createTask ensureFuture gather mapConcurrent race run runForever startServer startUnixServer
-    taskGroup timeout timeoutAt waitFor Future EventLoop.createTask Runner.run SimulatedHost.createTask
+  words(`asCompleted createTask ensureFuture gather mapConcurrent race retry run runForever startServer
+    startUnixServer taskGroup timeout timeoutAt waitFor Future EventLoop.createTask Runner.run SimulatedHost.createTask
     SimulatedHost.start TaskGroup.createTask TaskGroup.start`),
 );
 
@@ -90,7 +91,7 @@ export const CALLBACK_POSITIONS: ReadonlyMap<string, number> = new Map([
 
 /** The calls that take a Duration, with its position. */
 export const DELAY_POSITIONS: ReadonlyMap<string, number> = new Map([
-  ...allTo("sleep timeout EventLoop.callLater Transport.setKeepAlive", 0),
+  ...allTo("every sleep timeout EventLoop.callLater Transport.setKeepAlive", 0),
   ...allTo("ConcurrentFuture.result ConcurrentFuture.exception", 0),
   ...allTo("waitFor", 1),
 ]);
@@ -103,7 +104,7 @@ export const OPTIONS_POSITIONS: ReadonlyMap<string, number> = new Map([
     0,
   ),
   ...allTo(
-    `asCompleted explore run runForever serveHttp serveJobs simulate startServer startUnixServer wait
+    `asCompleted explore retry run runForever serveHttp serveJobs simulate startServer startUnixServer wait
     EventLoop.createConnection EventLoop.createServer EventLoop.createUnixConnection EventLoop.createUnixServer
     LoopPool.serve LoopPool.serveHttp`,
     1,
@@ -113,6 +114,7 @@ export const OPTIONS_POSITIONS: ReadonlyMap<string, number> = new Map([
 
 /** The options of those calls that are Durations. */
 export const DELAY_OPTIONS: ReadonlySet<string> = new Set(
-  words(`grace happyEyeballsDelay keepAlive keepResults shutdownTimeout terminateOnCancel timeout tlsHandshakeTimeout
-    tlsShutdownTimeout latency latency.min latency.max network.latency network.latency.min network.latency.max`),
+  words(`delay grace happyEyeballsDelay keepAlive keepResults maxDelay shutdownTimeout terminateOnCancel timeout
+    tlsHandshakeTimeout tlsShutdownTimeout latency latency.min latency.max network.latency network.latency.min
+    network.latency.max`),
 );
