@@ -52,7 +52,8 @@ export const postgres: Instrumentation = {
       return function (this: Query) {
         if (this.executed) return handle.call(this);
         admit(this, driver);
-        return inScope() ? outsideScopes(() => handle.call(this)) : handle.call(this);
+        const start = (): unknown => (driver.start?.(this) === true ? undefined : handle.call(this));
+        return inScope() ? outsideScopes(start) : start();
       };
     });
     patches.wrap(prototype, "cursor", (cursor) => {

@@ -33,7 +33,7 @@ export class PoolWait<Item> {
    * The pool has given it `connection`. Calls `use`, or `release` if the call has been stopped. If the deadline has passed
    * and its timer has not fired yet, the connection is kept back until that happens, so that nothing is sent.
    */
-  receive(connection: unknown, use: () => void, release: () => void): void {
+  receive(connection: unknown, use: () => void, release: () => void = ignore): void {
     if (this.#call.stopped) return release();
     this.#queue?.noteHolder(this.ticket);
     if (!this.ticket.isLate()) return use();

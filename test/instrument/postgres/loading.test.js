@@ -52,7 +52,7 @@ test("other versions", { skip: slow.skip || needsPostgres.skip }, async (context
     undefined,
     ...Object.entries(versions).map(([name, version]) => `${name}@npm:postgres@${version}`),
   );
-  const runs = { "oldest/cjs": ["statements"], latest3: ["statements", "routes"] };
+  const runs = { "oldest/cjs": ["statements"], latest3: ["statements", "routes", "overload"] };
   for (const [build, names] of Object.entries(runs)) {
     await context.test(build, async () => {
       const env = { POSTGRES_JS: join(folder, "node_modules", build, "src/index.js") };

@@ -24,6 +24,10 @@ export interface Driver {
   enter(query: Query): object | undefined;
   /** Called before the package sees a query. One with a `call` can be stopped, and is kept apart from others on its connection. */
   prepare(query: Query, history: History, call: Call | undefined): void;
+  /** Called in no scope. Gives true if it has taken the place of the query's `handle`. */
+  start?(query: Query): boolean;
+  /** A query that was prepared with a `call` has been settled. */
+  ended?(query: Query): void;
   /**
    * If the query has not been written, sees that it never is and that its transaction cannot commit, and gives true.
    * The package may still settle it, with anything.

@@ -177,6 +177,7 @@ export class WatchedQuery implements CursorOwner {
   #end(error?: unknown): void {
     if (this.#ended) return;
     this.#ended = true;
+    this.#driver.ended?.(this.#query);
     this.#call.end();
     if (!this.#call.stopped) return;
     clearTimeout(this.#nextLook);

@@ -1,10 +1,12 @@
 import type { Call } from "../../../base/call.ts";
+import { PoolWait } from "../../../pools/pool-wait.ts";
 import type { Driver, Session } from "../driver.ts";
 import type { History } from "../history.ts";
 import { forgetOrigin } from "../own-query.ts";
 import { emptyPool, type Factory } from "../reach.ts";
 import { FAILING_STATEMENT, rollbackFor } from "../transaction.ts";
 import { learnOptions, revealConnection } from "./discovery.ts";
+import { Gate, goesToPool } from "./gate.ts";
 import { type Connection, type Pool, type Query3, replaceText, TICKET, type Ticket } from "./internals.ts";
 import { sessionOf } from "./session.ts";
 
@@ -36,7 +38,17 @@ export class Driver3 implements Driver {
     const { onexecute: takeLease } = query.options;
     if (takeLease !== undefined) pool.handler = query.handler;
     if (call === undefined) return void (query.options.onexecute ??= meet);
-    const ticket: Ticket = { pool, afterBegin, session: undefined, lease: null, isWithdrawn: false, isCopying: false };
+    pool.gate ??= new Gate(pool);
+    const ticket: Ticket = {
+      pool,
+      afterBegin,
+      takesLease: takeLease !== undefined,
+      wait: goesToPool(query) && !afterBegin ? new PoolWait(call) : undefined,
+      session: undefined,
+      lease: null,
+      isWithdrawn: false,
+      isCopying: false,
+    };
     query[TICKET] = ticket;
     if (pool.options === undefined) learnOptions(query, this.#builderPrototype, (options) => (pool.options = options));
     revealConnection(query, (connection) => {
@@ -45,10 +57,22 @@ export class Driver3 implements Driver {
     });
   }
 
+  start(query: Query3): boolean {
+    const gate = this.enter(query)?.gate;
+    if (gate === undefined || query.executed || !goesToPool(query)) return false;
+    gate.start(query);
+    return true;
+  }
+
+  ended(query: Query3): void {
+    query[TICKET]!.pool.gate!.passed(query);
+  }
+
   withdraw(query: Query3): boolean {
     const ticket = query[TICKET]!;
     if (query.state !== null) return false;
     ticket.isWithdrawn = true;
+    ticket.wait?.leave();
     forgetOrigin(query);
     // If it is on its way to a connection it must be written all the same, or the pool loses that connection.
     replaceText(query, FAILING_STATEMENT);

@@ -1,6 +1,8 @@
 /** The members of postgres.js 3 that are used here. */
+import type { PoolWait } from "../../../pools/pool-wait.ts";
 import type { Query } from "../query.ts";
 import type { PoolOptions } from "../route.ts";
+import type { Gate } from "./gate.ts";
 import type { Session3 } from "./session.ts";
 
 export interface Query3 extends Query {
@@ -34,7 +36,7 @@ export interface Connection {
   /** Opens the connection, again if it has closed, and then writes the query. */
   connect: (first: Query3 | Reservation | undefined) => void;
   /** Closes it when it is idle. */
-  end(): unknown;
+  end: () => unknown;
   terminate(): void;
 }
 
@@ -43,6 +45,8 @@ export interface Pool {
   options?: PoolOptions;
   /** The handler of the pool's own `sql`, known once `begin` has been called. */
   handler?: unknown;
+  /** From the first query that can be cancelled. */
+  gate?: Gate;
 }
 
 export const TICKET: unique symbol = Symbol("asyncio-ts.ticket");
@@ -51,6 +55,10 @@ export const TICKET: unique symbol = Symbol("asyncio-ts.ticket");
 export interface Ticket {
   readonly pool: Pool;
   readonly afterBegin: boolean;
+  /** Whether it is the BEGIN of `sql.begin`. */
+  readonly takesLease: boolean;
+  /** Set if it may leave the gate, or be passed over there. */
+  readonly wait: PoolWait<Query3> | undefined;
   session: Session3 | undefined;
   /** The lease under which it reached its connection. */
   lease: Lease | null;

@@ -13,6 +13,7 @@ import type { Session } from "../driver.ts";
 import { ownQuery } from "../own-query.ts";
 import { type PoolOptions, routeOf } from "../route.ts";
 import { endingOf, failOnSuccess, rollbackFor, rolledBackError } from "../transaction.ts";
+import type { Gate } from "./gate.ts";
 import { type Connection, type Lease, type Query3, replaceText, type Reservation, TICKET } from "./internals.ts";
 
 /** After an error, the package puts the next result's rows after a gap, until some statement has completed. */
@@ -56,7 +57,9 @@ class Life {
 export class Session3 implements Session {
   readonly #connection: Connection;
   readonly #execute: Connection["execute"];
+  readonly #end: Connection["end"];
   readonly #waiting: Waiting[] = [];
+  #gate: Gate | undefined = undefined;
   #life = new Life();
   #lease: Lease | null;
   /** `reserve` reads its lease back at once, to mark it. */
@@ -70,14 +73,16 @@ export class Session3 implements Session {
   #isBeingReplaced = false;
 
   constructor(connection: Connection) {
-    const { execute, connect } = connection;
+    const { execute, connect, end } = connection;
     let { onclose } = connection;
     this.#connection = connection;
     this.#execute = execute;
+    this.#end = end;
     this.#lease = connection.reserved ?? null;
     this.#life.load = "shared";
     connection.execute = (query) => this.#submit(query);
     connection.connect = (first) => outsideScopes(() => connect(this.#firstQuery(first)));
+    connection.end = () => (this.#gate?.flush(), end());
     const onIdle = Object.assign(() => this.#onIdle(), { release: true });
     const onClose = (error: Error): void => (this.#onClose(error), onclose?.(error));
     Object.defineProperties(connection, {
@@ -102,6 +107,9 @@ export class Session3 implements Session {
     const ticket = query[TICKET]!;
     if (ticket.session !== this) Object.assign(ticket, { session: this, lease: this.#lease });
     Object.assign(this.#life, { load: "full", latest: query });
+    this.#gate = ticket.pool.gate!;
+    this.#gate.open.add(this);
+    this.#gate.passed(query);
     if (ticket.isWithdrawn) this.spoil(query);
   }
 
@@ -218,6 +226,7 @@ export class Session3 implements Session {
   #submit(query: Query3): unknown {
     const ticket = query[TICKET];
     if (ticket !== undefined) Object.assign(ticket, { session: this, lease: this.#lease });
+    ticket?.pool.gate!.passed(query);
     if (this.#waiting.length === 0 && this.#mayWrite(query)) return this.#write(query);
     this.#waiting.push({ query, lease: this.#lease });
     return false;
@@ -270,7 +279,7 @@ export class Session3 implements Session {
     life.isClosing = true;
     this.#wasCutOff = true;
     this.#lease = null;
-    if (life.load === "idle") this.#connection.end();
+    if (life.load === "idle") this.#end();
     else if (life.socket !== undefined) life.socket.destroy();
     else this.#connection.terminate();
   }
@@ -278,6 +287,7 @@ export class Session3 implements Session {
   #onClose(error: Error): void {
     const { onClose, isClosing } = this.#life;
     this.#life = new Life();
+    if (this.#gate?.open.delete(this) === true) this.#gate.feedSoon();
     // Or `sql.end()` would wait for the statement's answer.
     if (isClosing) this.#connection.terminate();
     this.#isBeingReplaced = isClosing;

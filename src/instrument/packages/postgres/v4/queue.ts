@@ -1,8 +1,7 @@
 /** A pool's queue of waiters. The pool keeps the object in a closure, so its methods are replaced, and not the object. */
 import type { Entry } from "../../../../sync/overload-queue.ts";
-import { PoolQueue } from "../../../pools/pool-queue.ts";
 import { emptyPool, type Factory } from "../reach.ts";
-import { stepsOf } from "../query.ts";
+import { fixesOrder, StatementQueue } from "../statement-queue.ts";
 import type { Job, Waiting } from "./internals.ts";
 
 /** The queue's class is private. Its constructor assigns `xs`, which an inherited setter sees while a pool is made. */
@@ -24,26 +23,19 @@ export function queuePrototypeOf(factory: Factory): Waiting | undefined {
   throw new TypeError("its pool's queue is not that of version 4.3");
 }
 
-/** With one connection a program may send its own BEGIN or take a lock, and then the order of statements has meaning. */
-function fixesOrder({ q: query }: Job): boolean {
-  return query?.handler.options.max === 1 && stepsOf(query).some((step) => step !== "work");
-}
-
-export class JobQueue extends PoolQueue<Job> {
+export class JobQueue extends StatementQueue<Job> {
   /** The pool finds a connection for the job that `peek` gave, so `shift` must give the same. */
   #peeked: Entry<Job> | undefined = undefined;
-  /** Until the queue is next empty. */
-  #keepsOrder = false;
   /** What `remove` is about to be asked for, if that is known: a job that has left already, or none. */
   #sought: { job: Job | undefined } | undefined = undefined;
 
   constructor(waiting: Job[]) {
-    super("postgres", waiting);
-    this.#keepsOrder = waiting.some(fixesOrder);
+    super();
+    for (const job of waiting) this.add(job);
   }
 
   peek(): Job | undefined {
-    this.#peeked = this.#keepsOrder ? this.waiters.oldest : this.waiters.next();
+    this.#peeked = this.next();
     return this.#peeked?.item;
   }
 
@@ -53,7 +45,7 @@ export class JobQueue extends PoolQueue<Job> {
     this.#peeked = undefined;
     if (entry === undefined) return undefined;
     this.waiters.serve(entry);
-    if (!this.#keepsOrder && entry.ticket.isLate()) entry.item.keepBack?.();
+    if (!this.keepsOrder && entry.ticket.isLate()) entry.item.keepBack?.();
     return entry.item;
   }
 
@@ -81,8 +73,7 @@ export class JobQueue extends PoolQueue<Job> {
     }
   }
 
-  protected override add(job: Job): Entry<Job> {
-    this.#keepsOrder = (this.#keepsOrder && this.length > 0) || fixesOrder(job);
-    return super.add(job);
+  protected fixesOrder({ q: query }: Job): boolean {
+    return query !== undefined && fixesOrder(query, query.handler.options.max);
   }
 }

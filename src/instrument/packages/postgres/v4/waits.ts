@@ -46,11 +46,7 @@ function pushQuery(queue: JobQueue, job: Job): void {
       job.run = (connection) => {
         const { unref_sockets: unrefsIdle } = query!.handler.options;
         if (unrefsIdle === true && connection.sent.length + connection.pending.length === 0) connection.unref();
-        wait.receive(
-          undefined,
-          () => query!.handler(query!),
-          () => {},
-        );
+        wait.receive(undefined, () => query!.handler(query!));
       };
     };
   }
