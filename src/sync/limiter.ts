@@ -142,6 +142,9 @@ function countOf(value: number, what: string, least: number): number {
  * While no caller has waited for 100 ms, it is first come, first served. After that, requests that have held it before go
  * first, and then the newest, which still have the time to finish. A request is all the code under one deadline, with
  * its child tasks and inner timeouts. A caller with no deadline keeps its turn. One whose deadline has passed is not let in.
+ *
+ * A queue that is long but does not grow, as behind a fixed number of workers, still serves its oldest callers while they
+ * have half of their time left. A long job takes turns with new requests once it has been using the Limiter for a second.
  */
 export class Limiter {
   readonly #places: Places;

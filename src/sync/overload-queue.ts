@@ -11,6 +11,14 @@
  * Step 3 is apart from step 2 because a deadline further out may also be one around many requests. Those are then all
  * alike, and the newest must go first. Waiters with the same nearest deadline keep their order among themselves.
  *
+ * Two exceptions keep that order from failing callers whom first in, first out would serve in time:
+ *
+ * - A fixed number of workers keeps a queue long without overloading it, and the newest would be served for ever. So the
+ *   oldest goes if it has half of its time left, and twice as many have been served since it came as have waited at once.
+ *   A queue that is truly overloaded grows too fast for that, or its oldest is soon too old.
+ * - A long job with many waiters would shut out every new request. So one that first held the resource a second ago, and
+ *   has more time left than whoever is next after it, takes turns with them.
+ *
  * There is no mode to enter or leave, so none that can flap. Under steady overload the waiters that are passed over stay
  * until their deadlines, and keep the oldest old. When the load drops they are served or expire, and the order is back.
  *
@@ -25,6 +33,7 @@ import { MOST_DEADLINES, type Ticket } from "./ticket.ts";
 
 /** In seconds. */
 const OVERLOADED_AFTER = 0.1;
+const LONG_JOB_AFTER = 1;
 
 // A rank below these is the index, in `ticket.requests`, of the first that has held the resource.
 const NEW = MOST_DEADLINES;
@@ -46,13 +55,16 @@ export class Entry<Item> implements Link<Entry<Item>> {
   rank: number | undefined = undefined;
   readonly item: Item;
   readonly ticket: Ticket;
-  /** How many the queue will have served when a first-in, first-out one would come to it. */
-  readonly turn: number;
+  /** How many the queue had served when it came. */
+  readonly servedBefore: number;
+  /** How many were waiting then. */
+  readonly ahead: number;
 
-  constructor(item: Item, ticket: Ticket, turn: number) {
+  constructor(item: Item, ticket: Ticket, servedBefore: number, ahead: number) {
     this.item = item;
     this.ticket = ticket;
-    this.turn = turn;
+    this.servedBefore = servedBefore;
+    this.ahead = ahead;
   }
 }
 
@@ -62,11 +74,14 @@ export class OverloadQueue<Item> {
   /** The same, less those of the rank `LATE`. */
   readonly #inTime = new Chain<Arrival<Item>>();
   readonly #ranks = Array.from({ length: LATE + 1 }, () => new Chain<Entry<Item>>());
-  /** The requests that have held the resource. */
-  readonly #holders = new WeakSet<Scope>();
+  /** The requests that have held the resource, each with the ticket on which it first did. */
+  readonly #holders = new WeakMap<Scope, Ticket>();
   /** The waiters of each request that has not, oldest first. They move up together when it does. */
   readonly #waitersOf = new Map<Scope, Set<Entry<Item>>>();
   #served = 0;
+  /** Since it was last empty. */
+  #mostWaiting = 0;
+  #rankLastServed: number | undefined = undefined;
 
   /** `name` is for the diagnostics channel. */
   constructor(name: string) {
@@ -87,7 +102,8 @@ export class OverloadQueue<Item> {
   }
 
   add(item: Item, ticket: Ticket): Entry<Item> {
-    const entry = new Entry(item, ticket, this.#served + this.size);
+    const entry = new Entry(item, ticket, this.#served, this.size);
+    this.#mostWaiting = this.size === 0 ? 1 : Math.max(this.#mostWaiting, this.size + 1);
     this.#all.add(entry.amongAll);
     this.#inTime.add(entry.amongInTime);
     const { requests } = ticket;
@@ -114,15 +130,17 @@ export class OverloadQueue<Item> {
 
   /** The waiter leaves with the resource. */
   serve(entry: Entry<Item>): void {
+    this.#rankLastServed = entry.rank;
     this.delete(entry);
     this.#served++;
     this.noteHolder(entry.ticket);
   }
 
   /** For a caller that has got the resource, with or without a wait. */
-  noteHolder({ requests }: Ticket): void {
-    for (const request of requests) {
-      this.#holders.add(request);
+  noteHolder(ticket: Ticket): void {
+    for (const request of ticket.requests) {
+      if (this.#holders.has(request)) continue;
+      this.#holders.set(request, ticket);
       const waiters = this.#waitersOf.get(request);
       if (waiters === undefined) continue;
       this.#waitersOf.delete(request);
@@ -165,18 +183,35 @@ export class OverloadQueue<Item> {
     const oldest = this.#inTime.first?.entry;
     if (oldest === undefined) return undefined;
     if (!oldest.ticket.hasStood(OVERLOADED_AFTER) || !oldest.ticket.hasDeadline()) return oldest;
+    if (this.#servedSince(oldest) >= 2 * this.#mostWaiting && oldest.ticket.hasHalfItsTime()) return oldest;
     const withoutDeadline = this.#ranks[NO_DEADLINE]!.first;
-    if (withoutDeadline !== undefined && withoutDeadline.turn <= this.#served) return withoutDeadline;
-    return this.#ranks[0]!.first ?? this.#newest() ?? withoutDeadline;
+    if (withoutDeadline !== undefined && this.#servedSince(withoutDeadline) >= withoutDeadline.ahead)
+      return withoutDeadline;
+    const best = this.#bestFrom(0);
+    if (best === undefined || best.rank !== this.#rankLastServed) return best ?? withoutDeadline;
+    const rival = this.#bestFrom(best.rank! + 1);
+    return rival !== undefined && this.#isLongJob(best, rival) ? rival : best;
   }
 
-  #newest(): Entry<Item> | undefined {
-    for (let rank = 1; rank <= NEW; rank++) {
-      const newest = this.#ranks[rank]!.last;
+  #servedSince(entry: Entry<Item>): number {
+    return this.#served - entry.servedBefore;
+  }
+
+  /** Steps 2 to 4, from this rank on. */
+  #bestFrom(highest: number): Entry<Item> | undefined {
+    for (let rank = highest; rank <= NEW; rank++) {
+      const { first: oldest, last: newest } = this.#ranks[rank]!;
       if (newest === undefined) continue;
+      if (rank === 0) return oldest;
       const [first] = this.#waitersOf.get(newest.ticket.requests[0]!) ?? [];
       return first?.rank === rank ? first : newest;
     }
     return undefined;
+  }
+
+  #isLongJob({ ticket, rank }: Entry<Item>, rival: Entry<Item>): boolean {
+    const request = ticket.requests[rank!]!;
+    const rivalsDeadline = rival.ticket.requests.at(-1)!.deadline();
+    return request.deadline() > rivalsDeadline && this.#holders.get(request)!.hasStood(LONG_JOB_AFTER);
   }
 }

@@ -55,6 +55,11 @@ export class Ticket {
     return this.#clock.now() >= this.#since + seconds;
   }
 
+  /** Of the time that it had when it came. */
+  hasHalfItsTime(): boolean {
+    return this.#clock.now() <= (this.#since + (this.#nearest()?.deadline() ?? Infinity)) / 2;
+  }
+
   /** Whether something will end the wait if the resource never comes. A deadline can be moved, or its block can end. */
   hasDeadline(): boolean {
     const owner = this.#nearest();

@@ -1,7 +1,7 @@
 // A pool of 10 and two 10 ms queries a request can answer 500 requests a second.
 import assert from "node:assert/strict";
 import { createTask, gather, getRunningLoop, Limiter, Semaphore, sleep, taskGroup, timeout } from "asyncio-ts";
-import { TimeoutError } from "asyncio-ts";
+import { mapConcurrent, TimeoutError } from "asyncio-ts";
 import { simTest } from "../support/harness.js";
 
 const CAPACITY = 500;
@@ -68,7 +68,7 @@ simTest("first in, first out answers next to nothing at 3x", async ({ random }) 
 });
 
 for (const [shape, handle] of Object.entries(SHAPES)) {
-  for (const load of handle === inSequence ? [1.2, 3, 10] : [3]) {
+  for (const load of handle === inSequence ? [3, 10] : [3]) {
     simTest(`at ${load}x, with ${shape}, nearly all of capacity is answered in time`, async ({ random }) => {
       const pool = new Limiter(10);
       const requests = await offer(random, [[load, 2.5]], () => handle(pool));
@@ -127,3 +127,37 @@ for (const deadline of [1, 3600]) {
     await load;
   });
 }
+
+for (const limit of [null, 5]) {
+  simTest(
+    `a long job, with a timeout of ${limit} for each item, does not shut out new requests`,
+    async ({ random }) => {
+      const pool = new Limiter(10);
+      const items = Array.from({ length: 6000 }, (_, index) => index);
+      const job = createTask(
+        timeout(
+          "10min",
+          mapConcurrent(items, () => timeout(limit, query(pool)), { limit: 400 }),
+        ),
+      );
+      await sleep(1);
+      const requests = await offer(random, [[0.2, 3]], () => inSequence(pool));
+      assert.ok(!job.done());
+      assertAtLeast(requests.filter(({ answered }) => answered).length / requests.length, 0.95);
+      await job;
+    },
+  );
+}
+
+simTest("a mild overload that lasts is answered in time too", async ({ random }) => {
+  const pool = new Limiter(10);
+  const requests = await offer(random, [[1.25, 6]], () => inSequence(pool));
+  for (let second = 1; second < 6; second++) assertAtLeast(shareOfCapacity(requests, second, second + 1), 0.97);
+});
+
+simTest("a fixed number of workers, who wait for longer than 100 ms, all finish in time", async () => {
+  const pool = new Limiter(10);
+  const items = Array.from({ length: 2000 }, (_, index) => index);
+  await mapConcurrent(items, () => timeout(1, inSequence(pool)), { limit: 150 });
+  assert.ok(now() < 4.1);
+});

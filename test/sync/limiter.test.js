@@ -196,7 +196,7 @@ simTest("a waiter that is cancelled just as it is chosen passes its place on", a
   assert.deepEqual([await second, limiter.active], ["in", 0]);
 });
 
-const isExpected = (error) => [CancelledError, TimeoutError, OverloadError].some((type) => error instanceof type);
+const isFailure = (error) => error instanceof TimeoutError || error instanceof OverloadError;
 
 test("under random deadlines and cancellations it is never over its size, and loses no place", async () => {
   await explore(
@@ -215,7 +215,7 @@ test("under random deadlines and cancellations it is never over its size, and lo
         }
       }
       const use = () => timeout(pick(null, null, 0.05, 0.2), limiter.hold(body));
-      const inChild = () => use().catch((error) => assert.ok(isExpected(error), error));
+      const inChild = () => use().catch((error) => (isFailure(error) ? undefined : Promise.reject(error)));
       const request = async () => {
         await sleep(pick(0, 0.05, 0.1, 0.3));
         await timeout(
@@ -233,7 +233,7 @@ test("under random deadlines and cancellations it is never over its size, and lo
         pick(...tasks).cancel();
       }
       for (const outcome of await gather(tasks, { returnExceptions: true })) {
-        if (outcome instanceof Error && !isExpected(outcome)) throw outcome;
+        if (outcome instanceof Error && !isFailure(outcome) && !(outcome instanceof CancelledError)) throw outcome;
       }
       await sleep(100);
       assert.deepEqual([fault, inside, limiter.active, limiter.waiting], [undefined, 0, 0, 0]);

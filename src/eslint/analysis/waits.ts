@@ -18,7 +18,7 @@ import {
 
 const CHAINING = new Set(["then", "catch", "finally"]);
 const COMBINATORS = new Set(["all", "race"].map((name) => `${GLOBAL}.Promise.${name}`));
-const ITERABLES = new Set(["StreamReader", "Queue", "cancellable()", "asCompleted()"]);
+const ITERABLES = new Set(["StreamReader", "Queue", "cancellable()", "asCompleted()", "every()"]);
 
 /** The items of `[a, b]`, or those that `list.map(callback)` makes. */
 export function itemsOf(source: SourceCode, list: Node): Node[] {
