@@ -12,6 +12,7 @@ const named = (code, delay) => flagged(code, delay, `\`\${${delay}}ms\``);
 testRule("no-millisecond-delay", {
   header: `import { getRunningLoop, run, runProcess, sleep, startServer, ThreadPoolExecutor, timeout, timeoutAt, wait, waitFor }
     from "asyncio-ts";
+    import { every, retry } from "asyncio-ts";
     import { simulate } from "asyncio-ts/testing";`,
   valid: [
     ...[0, 0.25, 5, 30, 60, 90, 120, 300, 600, 900, 1200, 1800, 3600, 5400, 7200, 18_000, 43_200, 86_400, 604_800]
@@ -34,6 +35,8 @@ testRule("no-millisecond-delay", {
   invalid: [
     fiveThousand("timeout(@, work);"),
     fiveThousand("waitFor(work, @);"),
+    fiveThousand("every(@);"),
+    fiveThousand("retry(work, { maxDelay: @ });"),
     fiveThousand("getRunningLoop().callLater(@, work);"),
     fiveThousand("wait(tasks, { timeout: @ });"),
     fiveThousand("run(work, { 'shutdownTimeout': @ });"),

@@ -10,7 +10,7 @@ const around = (block) => flagged(exported(`try { ${block} } catch (error) { @co
 
 testRule("no-swallowed-cancellation", {
   header: `import { CancelledError, CancelledError as Stopped, createTask, currentTask, detached, gather, isCancellation, Queue,
-    run, sleep, timeout, TimeoutError, uncancellable } from "asyncio-ts";`,
+    every, run, sleep, timeout, TimeoutError, uncancellable } from "asyncio-ts";`,
   valid: [
     ...[
       "throw error;",
@@ -104,6 +104,7 @@ testRule("no-swallowed-cancellation", {
     around("await sleep(1).then(next);"),
     around("const pause = async () => { await sleep(1); }; await pause();"),
     around("for await (const job of new Queue()) next(job);"),
+    around("for await (const tick of every(1)) next(tick);"),
     [
       exported("try { await sleep(1); } catch {}"),
       "swallowed",

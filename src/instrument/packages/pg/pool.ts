@@ -15,7 +15,8 @@ let querying: unknown[] | undefined;
 
 function waitingIn(pool: Pool): ArrayQueue<PendingItem> {
   const queue = pool._pendingQueue;
-  return queue instanceof ArrayQueue ? queue : (pool._pendingQueue = new ArrayQueue("pg", queue));
+  if (queue instanceof ArrayQueue) return queue as ArrayQueue<PendingItem>;
+  return (pool._pendingQueue = new ArrayQueue("pg", queue));
 }
 
 function waitForClient(pool: Pool, connect: Pool["connect"], call: Call, callback: Callback): void {
