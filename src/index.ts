@@ -9,6 +9,7 @@ export {
   ExceptionGroup,
   InvalidStateError,
   NotImplementedError,
+  OverloadError,
   RuntimeError,
   TimeoutError,
 } from "./base/errors.ts";
@@ -24,10 +25,12 @@ export { currentSignal, detached, isCancellation } from "./tasks/promises/bridge
 export { cancellable } from "./tasks/promises/cancellable.ts";
 export { isCancelled, timeRemaining } from "./tasks/asking.ts";
 export { ensureFuture } from "./tasks/ensure-future.ts";
+export { every } from "./tasks/every.ts";
 export { fetch } from "./tasks/promises/fetch.ts";
 export { gather } from "./tasks/gather.ts";
 export { mapConcurrent } from "./tasks/map-concurrent.ts";
 export { race } from "./tasks/race.ts";
+export { retry } from "./tasks/retry.ts";
 export { shield } from "./tasks/shield.ts";
 export { sleep } from "./tasks/sleep.ts";
 export { type TaskGroup, taskGroup } from "./tasks/task-group.ts";
@@ -39,6 +42,7 @@ export { ALL_COMPLETED, FIRST_COMPLETED, FIRST_EXCEPTION, wait } from "./tasks/w
 export { Barrier, BrokenBarrierError } from "./sync/barrier.ts";
 export { Condition } from "./sync/condition.ts";
 export { Event } from "./sync/event.ts";
+export { Limiter } from "./sync/limiter.ts";
 export { Lock } from "./sync/lock.ts";
 export { LifoQueue, PriorityQueue } from "./sync/ordered-queues.ts";
 export { Queue, QueueEmpty, QueueFull, QueueShutDown } from "./sync/queue.ts";
