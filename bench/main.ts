@@ -2,9 +2,13 @@
 // npm run bench -- --publish [CASE or http]... [--node PATH]...
 // npm run bench -- --render
 // npm run bench -- --causes [--node PATH]...
+// npm run bench -- --overload [--publish] [--node PATH]
+// npm run bench -- --overload --tune
 import { parseArgs } from "node:util";
 import { cases, casesNamed, hasRows } from "./cases.ts";
 import { showCauses } from "./causes.ts";
+import { measureOverload, tunePeers } from "./overload/measure.ts";
+import { publishOverload } from "./overload/pages.ts";
 import { publish, render } from "./publish/publish.ts";
 import { runCase, versionOf } from "./report.ts";
 
@@ -17,6 +21,8 @@ const { values: flags, positionals: names } = parseArgs({
     all: { type: "boolean", default: false },
     publish: { type: "boolean", default: false },
     render: { type: "boolean", default: false },
+    overload: { type: "boolean", default: false },
+    tune: { type: "boolean", default: false },
     causes: { type: "boolean", default: false },
   },
 });
@@ -42,6 +48,9 @@ async function measureOn(node: string): Promise<void> {
 // Exiting ends the contenders, which dying of the signal would not.
 for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(signal, () => process.exit(1));
 
-if (flags.render) await render();
+if (flags.render) await render().then(() => publishOverload());
+else if (flags.overload && flags.tune) await tunePeers(flags.node[0]!);
+else if (flags.overload && flags.publish) await publishOverload(await measureOverload(flags.node[0]!));
+else if (flags.overload) await measureOverload(flags.node[0]!);
 else if (flags.publish) await publish(chosen, flags.node);
 else for (const node of flags.node) await measureOn(node);

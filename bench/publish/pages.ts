@@ -12,13 +12,14 @@ const PAGES: Record<string, Block[]> = {
 };
 const END = "<!-- /figures -->";
 
-async function fill(file: string, text: string, name: Block, results: Results): Promise<string> {
+/** Gives `text` with `content` between the markers of that name. */
+export async function fill(file: string, text: string, name: string, content: string): Promise<string> {
   const start = `<!-- figures:${name} -->`;
   const from = text.indexOf(start) + start.length;
   const to = text.indexOf(END, from);
   if (!text.includes(start) || to < 0 || text.slice(from, to).includes("<!-- figures:"))
     throw new Error(`${file} needs ${start}, and then ${END}`);
-  return `${text.slice(0, from)}\n\n${await formatted(BLOCKS[name](results), file)}\n${text.slice(to)}`;
+  return `${text.slice(0, from)}\n\n${await formatted(content, file)}\n${text.slice(to)}`;
 }
 
 /** Gives the new text of each file. It throws if any figure lacks a run, so that nothing is half rewritten. */
@@ -26,7 +27,7 @@ export async function renderPages(results: Results, read: (file: string) => stri
   const texts = new Map([["docs/headline.svg", drawChart(results)]]);
   for (const [file, names] of Object.entries(PAGES)) {
     let text = read(file);
-    for (const name of names) text = await fill(file, text, name, results);
+    for (const name of names) text = await fill(file, text, name, BLOCKS[name](results));
     texts.set(file, text);
   }
   return texts;

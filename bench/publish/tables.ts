@@ -7,7 +7,7 @@ import { BY_CLIENT, HEADLINES, type Row, rowOf } from "./selections.ts";
 
 const NODE_HEADINGS = MAJORS.map((major) => `Node ${major}`);
 
-function markdown(headings: string[], rows: string[][]): string {
+export function markdown(headings: string[], rows: string[][]): string {
   return [headings, headings.map(() => "-"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
 }
 
