@@ -1,5 +1,6 @@
-import { chmodSync, mkdirSync, rmSync } from "node:fs";
+import { chmodSync, mkdirSync } from "node:fs";
 import net, { type Socket } from "node:net";
+import { removeFile } from "../base/file-stats.ts";
 import { getEventLoop, outsideScopes } from "../core/current.ts";
 import { RuntimeError } from "../base/errors.ts";
 import { isMainThread } from "../processes/signals.ts";
@@ -40,7 +41,7 @@ export function allowInspection(): Inspection {
   const path = `${folder}/${process.pid}.sock`;
   mkdirSync(folder, { recursive: true, mode: 0o700 });
   requirePrivate(folder);
-  rmSync(path, { force: true });
+  removeFile(path);
   const server = outsideScopes(() =>
     net.createServer({ pauseOnConnect: true }, answer).listen({ path, exclusive: true }),
   );
@@ -50,7 +51,7 @@ export function allowInspection(): Inspection {
     if (!exitHooks.delete(close)) return;
     current = undefined;
     server.close();
-    rmSync(path, { force: true });
+    removeFile(path);
   };
   armTidyUp();
   exitHooks.add(close);

@@ -1,14 +1,15 @@
 /** The files of Unix servers. */
-import { lstatSync, rmSync, type Stats } from "node:fs";
+import type { BigIntStats } from "node:fs";
+import { removeFile, statsOfPath } from "../base/file-stats.ts";
 import type { Steps } from "../core/strand.ts";
 import { isAbandoned } from "../drivers/system/probes.ts";
 import { codeOf } from "../drivers/system-error.ts";
 import { dialUnix } from "./dial.ts";
 import type { Network } from "./network.ts";
 
-export function socketFile(path: string): Stats | undefined {
+export function socketFile(path: string): BigIntStats | undefined {
   try {
-    const stats = lstatSync(path);
+    const stats = statsOfPath(path);
     return stats.isSocket() ? stats : undefined;
   } catch {
     return undefined;
@@ -16,9 +17,9 @@ export function socketFile(path: string): Stats | undefined {
 }
 
 /** Removes the socket at `path`, unless it has been replaced since `seen`. */
-export function removeSocketFile(path: string, seen: Stats): void {
+export function removeSocketFile(path: string, seen: BigIntStats): void {
   const now = socketFile(path);
-  if (now?.ino === seen.ino && now.dev === seen.dev) rmSync(path, { force: true });
+  if (now?.ino === seen.ino && now.dev === seen.dev) removeFile(path);
 }
 
 function* refusesClients(network: Network, path: string): Steps<boolean> {

@@ -5,6 +5,7 @@ import nodeStream, { type Readable, type Writable } from "node:stream";
 import type { ReadableStream as NodeReadableStream } from "node:stream/web";
 import tty from "node:tty";
 import { requireInteger, show } from "../base/errors.ts";
+import { isPipeOrSocket } from "../base/file-stats.ts";
 import type { Scheduler } from "../scheduler/scheduler.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { PipeChannel } from "../drivers/node/pipe-channel.ts";
@@ -20,10 +21,7 @@ export function streamOfDescriptor(fd: number, readable: boolean): Readable | Wr
   requireInteger(fd, "a file descriptor", 0);
   if (readable && fd === 0) return process.stdin;
   if (!readable && (fd === 1 || fd === 2)) return fd === 1 ? process.stdout : process.stderr;
-  const stats = fs.fstatSync(fd);
-  if (stats.isFIFO() || stats.isSocket()) {
-    return new net.Socket({ fd, readable, writable: !readable });
-  }
+  if (isPipeOrSocket(fd)) return new net.Socket({ fd, readable, writable: !readable });
   if (tty.isatty(fd)) return terminalStream(fd, readable);
   return readable ? fs.createReadStream("", { fd }) : fs.createWriteStream("", { fd });
 }

@@ -5,6 +5,7 @@
 import fs from "node:fs";
 import type { Socket } from "node:net";
 import tty from "node:tty";
+import { statsOfDescriptor } from "../base/file-stats.ts";
 import { optionalSyscalls } from "../drivers/system/probes.ts";
 import { descriptorOf } from "../drivers/node/socket-channel.ts";
 import { nonBlockingWriter } from "../drivers/system/node-pipe.ts";
@@ -37,7 +38,7 @@ function closeWithLastStream(fd: number, stream: Socket): void {
     if (--use.streams > 0) return;
     takenOver.delete(fd);
     try {
-      if (!use.closedByNode && fs.fstatSync(fd).isCharacterDevice()) fs.closeSync(fd);
+      if (!use.closedByNode && statsOfDescriptor(fd).isCharacterDevice()) fs.closeSync(fd);
     } catch {
       // The program has closed it itself.
     }

@@ -2,7 +2,7 @@
  * Tells when the reader of a pipe has gone, which Node finds out only by writing. The thread has one epoll set for this
  * while it watches any pipe. It is apart from the loops' pollers because an idle pipe must not keep the process alive.
  */
-import { fstatSync } from "node:fs";
+import { isPipeOrSocket } from "../../base/file-stats.ts";
 import { ADD, DATA_WORD, DELETE, EVENT_WORDS } from "./epoll.ts";
 import { optionalSyscalls } from "./probes.ts";
 import { ReadinessWatch } from "./readiness.ts";
@@ -62,8 +62,7 @@ export function watchForHangUp(fd: number, onHangUp: () => void): (() => void) |
   const syscalls = optionalSyscalls();
   if (syscalls === undefined) return undefined;
   try {
-    const stats = fstatSync(fd);
-    if (!stats.isFIFO() && !stats.isSocket()) return undefined;
+    if (!isPipeOrSocket(fd)) return undefined;
     current ??= new HangUps(syscalls);
   } catch {
     return undefined; // Out of descriptors, the pipe still works.

@@ -3,8 +3,8 @@
  * one enters that in a ledger, from which someone else can release it. An entry is removed before its descriptor is
  * closed, so a stale one can never name someone else's.
  */
-import { fstatSync } from "node:fs";
 import workerThreads from "node:worker_threads";
+import { statsOfDescriptor } from "../../base/file-stats.ts";
 import { systemError } from "../system-error.ts";
 import { allowForHandover } from "./kill-guard.ts";
 
@@ -68,8 +68,8 @@ export function own(fd: number): number {
 
 function socketInode(fd: number): number | undefined {
   try {
-    const stats = fstatSync(fd);
-    return stats.isSocket() ? stats.ino : undefined;
+    const stats = statsOfDescriptor(fd);
+    return stats.isSocket() ? Number(stats.ino) : undefined;
   } catch {
     return undefined;
   }

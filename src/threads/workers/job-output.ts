@@ -2,8 +2,9 @@
  * What jobs print. Node leaves a worker's output in the worker until the other side asks for more, so it is lost if
  * either ends first. Here it has left the worker by the time `write` returns.
  */
-import { fstatSync, writeSync } from "node:fs";
+import { writeSync } from "node:fs";
 import type { MessagePort } from "node:worker_threads";
+import { isPipeOrSocket } from "../../base/file-stats.ts";
 
 type StreamName = "stdout" | "stderr";
 
@@ -79,7 +80,7 @@ export function sendOutputTo(port: MessagePort, backlog: Int32Array): void {
 /** In a process. Node writes to files and terminals at once, but to a full pipe only when its loop next runs. */
 export function writeOutputAtOnce(): void {
   for (const [fd, stream] of STREAMS.map((name, i) => [i + 1, name] as const)) {
-    if (process.platform === "win32" || !(fstatSync(fd).isFIFO() || fstatSync(fd).isSocket())) continue;
+    if (process.platform === "win32" || !isPipeOrSocket(fd)) continue;
     redirect(process[stream], (data) => {
       const bytes = typeof data === "string" ? Buffer.from(data) : data;
       for (let written = 0; written < bytes.length;) {
