@@ -11,9 +11,12 @@ import type { Scope } from "../../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../../core/strand.ts";
 import { detached } from "./bridge.ts";
 import { follow } from "./cancellable.ts";
+import { type FetchArguments, type Input, takeArguments } from "./fetch-arguments.ts";
+import { SignalLink } from "./signal-link.ts";
+
+export { withMember } from "./fetch-arguments.ts";
 
 type Method = (...args: unknown[]) => unknown;
-type Input = Parameters<typeof globalThis.fetch>[0];
 
 /** What instrumenting adds to one request. */
 export interface RuledRequest {
@@ -58,6 +61,7 @@ function intercept(target: object, name: PropertyKey, around: (call: () => unkno
   const native = Reflect.get(target, name) as Method | undefined;
   if (typeof native !== "function") return;
   const value: Method = (...args) => around(() => native.apply(target, args));
+  Object.defineProperty(value, "name", { value: native.name });
   Object.defineProperty(target, name, { value, writable: true, configurable: true });
 }
 
@@ -72,13 +76,14 @@ class Exchange implements ScopeWatcher {
   #waits = 0;
   #aborting = false;
   readonly #controller = new AbortController();
-  /** `AbortSignal.any` holds its sources weakly, and a collected `AbortSignal.timeout` would never fire. */
-  readonly #sources: AbortSignal[];
+  readonly #link: SignalLink | undefined;
+  /** The waits that have a result to give. The caller's signal must be able to end those, whatever is collected. */
+  #calls = 0;
   readonly #adopted = new WeakSet<object>();
 
-  constructor(callers: AbortSignal | null | undefined) {
-    this.#sources = [this.#controller.signal, ...(callers == null ? [] : [callers])];
-    this.signal = callers == null ? this.#controller.signal : AbortSignal.any(this.#sources);
+  constructor({ signal, signalOwner }: FetchArguments) {
+    this.signal = this.#controller.signal;
+    this.#link = signal && new SignalLink(signal, this.#controller, signalOwner);
   }
 
   *send(input: Input, init: RequestInit): Steps<Response> {
@@ -90,7 +95,7 @@ class Exchange implements ScopeWatcher {
       detached(() => (sending.set((sender = currentScope()), this), nativeFetch()(input, used)));
     const ruled = (this.#ruled = rules?.(input, init));
     try {
-      const response = yield* this.#wait(() => (ruled === undefined ? send(init) : ruled.send(send)));
+      const response = yield* this.#call(() => (ruled === undefined ? send(init) : ruled.send(send)));
       const scope = currentScope().nearestOpen();
       if (this.lastHop?.completed === false && scope?.cancellable === true) scope.watchers().addOpenEnded(this);
       return response;
@@ -131,11 +136,21 @@ class Exchange implements ScopeWatcher {
     }
   }
 
+  *#call<T>(call: () => T | Promise<T>): Steps<T> {
+    this.#link?.setHeld(++this.#calls > 0);
+    try {
+      return yield* this.#wait(call);
+    } finally {
+      this.#link?.setHeld(--this.#calls > 0);
+    }
+  }
+
   /** These begin at once and give real promises, as the methods that they stand for do. */
-  readonly #read = (call: () => unknown): Promise<unknown> => alwaysStarted(this.#wait(() => detached(call))).then();
+  readonly #read = (call: () => unknown): Promise<unknown> => alwaysStarted(this.#call(() => detached(call))).then();
 
   adoptResponse(response: Response): Response {
     for (const name of BODY_READS) intercept(response, name, this.#read);
+    intercept(response, "textStream", (call) => this.#adoptStream(call()));
     intercept(response, "clone", (call) => this.adoptResponse(call() as Response));
     const prototype = Object.getPrototypeOf(response) as object;
     const get = (): unknown => this.#adoptStream(Reflect.get(prototype, "body", response));
@@ -145,7 +160,7 @@ class Exchange implements ScopeWatcher {
   #adoptReader(reader: ReadableStreamDefaultReader): unknown {
     intercept(reader, "read", this.#read);
     // `Readable.fromWeb` reads behind that method's back, so a wait stands by for as long as the reader is in use.
-    this.#read(() => reader.closed).catch(ignore);
+    alwaysStarted(this.#wait(() => reader.closed)).catch(ignore);
     return reader;
   }
 
@@ -167,15 +182,21 @@ class Exchange implements ScopeWatcher {
   }
 }
 
-/** `init` may be a `Request`, whose properties a spread would lose. */
-export function withMember(init: RequestInit | null | undefined, name: string, value: unknown): RequestInit {
-  if (init == null || Object.getPrototypeOf(init) === Object.prototype) return { ...init, [name]: value };
-  return new Proxy(init, { get: (target, key): unknown => (key === name ? value : Reflect.get(target, key)) });
+function* request(taken: FetchArguments): Steps<Response> {
+  const exchange = new Exchange(taken);
+  return exchange.adoptResponse(yield* exchange.send(taken.input, { ...taken.init, signal: exchange.signal }));
 }
 
-function* request(input: Input, init: RequestInit | undefined): Steps<Response> {
-  const exchange = new Exchange(init?.signal !== undefined ? init.signal : (input as Partial<Request>)?.signal);
-  return exchange.adoptResponse(yield* exchange.send(input, withMember(init, "signal", exchange.signal)));
+function* failing(error: unknown): Steps<Response> {
+  throw error;
+}
+
+function begin(input: Input, init: RequestInit | undefined): Steps<Response> {
+  try {
+    return request(takeArguments(input, init));
+  } catch (error) {
+    return failing(error);
+  }
 }
 
 let lastNative = globalThis.fetch;
@@ -188,10 +209,11 @@ function nativeFetch(): typeof globalThis.fetch {
 
 /**
  * The global `fetch`, as a library wait. So is every read of the response's body, as in `await response.json()` or
- * `for await (const chunk of response.body)`. A `signal` in `init` still works.
+ * `for await (const chunk of response.body)`. A `signal` in `init` still works. The arguments are read at the call,
+ * and the request is sent when it is awaited.
  *
  * If cancelled: aborts the request, and throws `CancelledError`.
  */
 export function fetch(input: string | URL | Request, init?: RequestInit): Coroutine<Response> {
-  return withBody("fetch", request(input, init));
+  return withBody("fetch", begin(input, init));
 }
