@@ -9,6 +9,9 @@
  * 3. Go to 1 while jobs are ready, the budget lasts and nobody has called `stop`.
  * 4. Flush the writes that the burst deferred.
  * 5. Ask the clock for the next burst: after Node's poll if jobs are ready, or else at the first deadline.
+ *
+ * A turn of very many jobs is *split*: once it is well past the budget the burst ends, and the next burst begins with
+ * the rest of that turn. Only Node's own callbacks come in between, so no job changes its place.
  */
 import { afterMicrotasks, type Clock } from "./clock.ts";
 import { type Timer, TimerHeap } from "./timer-heap.ts";
@@ -33,6 +36,10 @@ type Reorder = (jobs: Job[], count: number) => void;
 
 /** Ends a burst under a clock that stands still, at the same point in every run. */
 const MOST_TURNS_IN_A_BURST = 1024;
+/** A turn looks at the clock after each so many jobs, so a shorter one is never split. */
+export const JOBS_BETWEEN_CHECKS = 64;
+/** Seconds past the budget at which a turn is split. Any sooner, and fewer writes would share a flush. */
+export const LONGEST_OVERRUN = 0.01;
 /** Queues that grew past this are dropped once empty. */
 const LARGEST_KEPT_QUEUE = 16_384;
 
@@ -52,6 +59,10 @@ export class Scheduler {
   #turn: (Job | undefined)[] = [];
   #turnCount = 0;
   #turnIndex = 0;
+  /** The index at which the turn ends, or next looks at the clock. */
+  #checkAt = 0;
+  /** The last burst ended before its turn did. */
+  #split = false;
   #deferred: Flushable[] = [];
 
   #running = false;
@@ -64,6 +75,8 @@ export class Scheduler {
   #inJob = false;
   #pausedFor: object | undefined;
   #holds = 0;
+  /** Node may poll before the holds are released. */
+  #suspended = false;
   #watchdogArmed = false;
 
   constructor(clock: Clock, report: (error: unknown) => void) {
@@ -78,11 +91,20 @@ export class Scheduler {
 
   /** Whether no job is running or ready. */
   get idle(): boolean {
-    return !this.#inBurst && this.#readyCount === 0 && this.#deferred.length === 0;
+    return !this.#inBurst && this.#readyCount === 0 && this.#deferred.length === 0 && !this.interrupted;
   }
 
   get inBurst(): boolean {
     return this.#inBurst;
+  }
+
+  /** Whether Node is polling in the middle of a turn, or of a hold. */
+  get interrupted(): boolean {
+    return this.#split || this.#suspended;
+  }
+
+  get held(): boolean {
+    return this.#holds > 0;
   }
 
   /** Seconds that a burst may last before Node polls again. */
@@ -179,14 +201,26 @@ export class Scheduler {
     if (this.#pausedFor === owner && !this.#inJob && this.#holds === 0) this.#unpause();
   }
 
-  /** Keeps the turn paused until `release`, which must come before Node polls again. */
+  /** Keeps the turn paused until `release`, which must come before Node polls again, unless `suspend` does. */
   hold(): void {
     this.#holds++;
     if (this.#inJob) this.#pausedFor ??= this;
   }
 
   release(): void {
-    if (--this.#holds === 0 && this.#pausedFor !== undefined) this.#armWatchdog();
+    if (--this.#holds > 0) return;
+    if (this.#pausedFor !== undefined) this.#armWatchdog();
+    else if (this.#suspended) this.#requestBurst();
+    this.#suspended = false;
+  }
+
+  /** Called during a hold. Ends a paused burst, so that Node can poll. No job runs until the last `release`. */
+  suspend(): void {
+    this.#suspended = true;
+    if (this.#pausedFor === undefined || this.#inJob) return;
+    this.#pausedFor = undefined;
+    if (this.#observers !== undefined) this.#endStep();
+    this.#splitTurn();
   }
 
   /** Gives the function that ends the observation. */
@@ -215,12 +249,15 @@ export class Scheduler {
 
   readonly #burst = (): void => {
     if (this.#inBurst) return;
-    if (!this.#running) return this.flush();
+    if (!this.#running || this.#suspended) return this.flush();
     this.#inBurst = true;
     const now = this.clock.now();
     this.#burstDeadline = now + this.#budget;
-    this.#turnsLeft = MOST_TURNS_IN_A_BURST;
-    this.#beginTurn(now);
+    if (!this.#split) {
+      this.#turnsLeft = MOST_TURNS_IN_A_BURST;
+      this.#beginTurn(now);
+    }
+    this.#split = false;
     this.#advance();
   };
 
@@ -235,6 +272,7 @@ export class Scheduler {
     this.#turn = this.#ready;
     this.#turnCount = this.#readyCount;
     this.#turnIndex = 0;
+    this.#checkAt = Math.min(this.#turnCount, JOBS_BETWEEN_CHECKS);
     this.#ready = spent.length > LARGEST_KEPT_QUEUE && this.#readyCount < spent.length >> 2 ? [] : spent;
     this.#readyCount = 0;
     this.#reorder?.(this.#turn as Job[], this.#turnCount);
@@ -242,7 +280,7 @@ export class Scheduler {
 
   #advance(): void {
     for (;;) {
-      while (this.#turnIndex < this.#turnCount) {
+      while (this.#turnIndex < this.#checkAt) {
         const job = this.#turn[this.#turnIndex]!;
         this.#turn[this.#turnIndex++] = undefined;
         if (this.#observers !== undefined) for (const observer of this.#observers) observer.stepBegan(job);
@@ -256,6 +294,11 @@ export class Scheduler {
         if (this.#pausedFor !== undefined) return this.#armWatchdog();
         if (this.#observers !== undefined) this.#endStep();
       }
+      if (this.#turnIndex < this.#turnCount) {
+        this.#checkAt = Math.min(this.#turnCount, this.#turnIndex + JOBS_BETWEEN_CHECKS);
+        if (this.clock.now() >= this.#burstDeadline + LONGEST_OVERRUN) return this.#splitTurn();
+        continue;
+      }
       if (this.#readyCount === 0 || this.#stopRequested || --this.#turnsLeft === 0) break;
       const now = this.clock.now();
       if (now >= this.#burstDeadline) break;
@@ -266,6 +309,14 @@ export class Scheduler {
 
   #endStep(): void {
     for (const observer of this.#observers!) observer.stepEnded();
+  }
+
+  /** A request to stop waits for the rest of the turn. */
+  #splitTurn(): void {
+    this.flush();
+    this.#inBurst = false;
+    this.#split = true;
+    this.#requestBurst();
   }
 
   #endBurst(): void {

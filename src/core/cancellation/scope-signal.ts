@@ -4,10 +4,10 @@
  * The rejection of a foreign call cannot be traced, only watched for. So listeners run when nothing else can be
  * resuming the scope's code, a little after `cancel()`.
  */
-import { AsyncResource } from "node:async_hooks";
 import { getEventListeners, setMaxListeners } from "node:events";
 import type { CancelledError } from "../../base/errors.ts";
 import { queueMicrotask } from "../../base/real-timers.ts";
+import { captureAsyncContext } from "../current.ts";
 import type { Scope } from "../scope.ts";
 import type { Cancellation } from "./cancellation.ts";
 import { isCleanup, watchAfterRead, watchListeners } from "./guesses.ts";
@@ -34,7 +34,9 @@ function newReason(cancellation: Cancellation): CancelledError {
 }
 
 function abortWhenQuiet(cancellation: Cancellation, dispatch: () => void, worthWatching: () => boolean): void {
-  const bound = AsyncResource.bind(dispatch);
+  // `AsyncResource.bind` is several times slower, and one `cancel()` may come here for thousands of tasks.
+  const asyncContext = captureAsyncContext();
+  const bound = (): void => asyncContext.runInAsyncScope(dispatch);
   whenQuiet(cancellation.scope.loop.scheduler, (done) =>
     worthWatching() ? watchListeners(cancellation, bound, done) : (bound(), done()),
   );

@@ -53,6 +53,8 @@ function look(): void {
 
 /** Whether the code that has yet to get it is on a foreign promise. */
 export function isStuck({ scope, pending, waitsReached }: Cancellation): boolean {
+  // It may only be waiting behind thousands of others.
+  if (scope.loop.scheduler.interrupted) return false;
   const expected = scope.hasMainLine || (waitsReached === 0 && scope.abortReason === undefined && !scope.task?.done());
   return pending && expected && scope.idle && !scope.watchers().busy && scope.loop.face.isRunning();
 }
