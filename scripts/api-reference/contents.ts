@@ -33,7 +33,7 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/http.md",
     title: "HTTP",
-    names: "serveHttp NodeHttpServer",
+    names: "serveHttp NodeHttpServer NodeHttp2Server FastifyApp TimeoutOfRequest",
   },
   {
     file: "docs/api/streams.md",

@@ -119,7 +119,10 @@ export class EventLoop {
     return this.#core;
   }
 
-  /** Seconds that turns may follow each other before Node polls for I/O again. With 0 it polls after every turn. */
+  /**
+   * Seconds that turns may follow each other before Node polls for I/O again. With 0 it polls after every turn. Node also
+   * polls inside a turn of many jobs that has run 10 ms over.
+   */
   get pollBudget(): number {
     return this.#core.scheduler.budget;
   }

@@ -7,7 +7,6 @@ import { Coroutine, withBody } from "../core/coroutine.ts";
 import type { Scope } from "../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import { perform } from "../core/work.ts";
-import { jitter } from "./jitter.ts";
 import { sleep } from "./sleep.ts";
 import { timeout } from "./timeout.ts";
 
@@ -97,7 +96,7 @@ function* attemptUntilDone<T>(body: Attempt<T>, plan: Plan): Steps<T> {
       // The body, or a package in it, has put another error in the place of its cancellation.
       if ((scope()?.cancelling() ?? 0) > cancelledBefore) throw error;
       if (shouldRetry != null && !(yield* perform(() => shouldRetry(error, attempt)))) throw error;
-      const pause = delay * (1 - jitter(strand.scope.loop) / 2);
+      const pause = delay * (1 - (strand.scope.loop.witness?.jitter() ?? Math.random()) / 2);
       if (pause >= secondsLeft(scope())) throw error;
       yield* sleep(pause);
     }

@@ -119,6 +119,7 @@ export class Run {
         return core.shuttingDown ? "" : real.excuseTimeout(seconds);
       },
       takesRejection: (reason) => world?.takesError(reason) === true,
+      jitter: random.jitter,
     };
     try {
       if (typeof network === "object") fabric.configure(network ?? {});

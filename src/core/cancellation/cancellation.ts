@@ -29,7 +29,7 @@ import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
 import type { Cause } from "./cause.ts";
-import { BENEFIT_OF_DOUBT, stopFollowing, watchAfterThrow, watchAfterWait } from "./guesses.ts";
+import { anyWaitDelivers, BENEFIT_OF_DOUBT, stopFollowing, watchAfterThrow, watchAfterWait } from "./guesses.ts";
 import { isMainLine, isResumedFunction, traceHere, traceWait } from "./main-line.ts";
 import { entrust, markAsProof } from "./provenance.ts";
 import { whenQuiet } from "./quiet.ts";
@@ -136,7 +136,7 @@ export class Cancellation {
       traceWait(this.scope, strand.resolve, (awaiters) => {
         const awaited = awaiters.length > 0;
         const thrown = outcome instanceof CancelledError;
-        if (!isMainLine(awaiters, this.scope)) return watchAfterWait(this, { thrown, awaited }, settle, done);
+        if (!isMainLine(awaiters, this.scope) && !anyWaitDelivers()) return watchAfterWait(this, { thrown, awaited }, settle, done);
         settle(awaited);
         if (thrown) markAsProof(outcome, this);
         this.#deliver();
@@ -149,7 +149,7 @@ export class Cancellation {
   thrownBy(thrower: (...args: never[]) => unknown): void {
     if (!this.unsettled) return;
     const trace = traceHere(this.scope, thrower);
-    if (isResumedFunction(trace) && isMainLine(trace, this.scope)) this.#deliver();
+    if ((isResumedFunction(trace) && isMainLine(trace, this.scope)) || anyWaitDelivers()) this.#deliver();
     else watchAfterThrow(this);
   }
 

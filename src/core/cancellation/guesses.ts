@@ -1,5 +1,5 @@
 /**
- * Every guess about a cancellation whose delivery cannot be proved. There are three:
+ * Every guess about a cancellation whose delivery cannot be proved. There are three, and one more on Bun:
  *
  * 1. *The main line has it*, if that resumes just after a promise was rejected by it. Delivery is then assumed.
  * 2. *A wait is cleanup*, and is spared, if it is made by a line that the cancellation has reached. That line is
@@ -16,6 +16,7 @@
  */
 import { settled } from "../../base/engine-promise.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
+import { otherRuntime } from "../../base/whereabouts.ts";
 import { afterMicrotasks, realTime } from "../../scheduler/clock.ts";
 import { inheritedScope, outsideScopes } from "../current.ts";
 import type { Scope } from "../scope.ts";
@@ -42,6 +43,14 @@ const MOST_PROMISES = 200;
 
 function isTraceable(scope: Scope): boolean {
   return scope.hasMainLine && engineTraces();
+}
+
+/**
+ * Bun's guess: *any wait is the main line's*. Nothing can be proved there, so otherwise no code could catch its
+ * cancellation. If it is wrong, a side wait uses the cancellation up, and the scope warns when it ends.
+ */
+export function anyWaitDelivers(): boolean {
+  return otherRuntime === "Bun" && !engineTraces();
 }
 
 interface Links {

@@ -5,4 +5,6 @@ export interface Witness {
   timedOut(label: string, seconds: number): string;
   /** Whether the rejection, which nothing has handled, is the simulation's to report instead of Node's. */
   takesRejection(reason: unknown): boolean;
+  /** From 0 up to 1, fixed by the seed. */
+  jitter(): number;
 }

@@ -47,9 +47,9 @@ export function warnOfBundled(): void {
   for (const file of possibleBundles()) {
     let text: Buffer;
     try {
-      const stats = statSync(file);
+      const stats = statSync(file, { bigint: true }); // See base/file-stats.ts.
       if (!stats.isFile() || stats.size > budget) continue;
-      budget -= stats.size;
+      budget -= Number(stats.size);
       text = readFileSync(file);
     } catch {
       continue;

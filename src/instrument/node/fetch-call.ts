@@ -8,6 +8,7 @@
 import { setImmediate } from "../../base/real-timers.ts";
 import { nodeGlobal } from "../../base/realm.ts";
 import { withMember } from "../../tasks/promises/fetch.ts";
+import { SignalLink } from "../../tasks/promises/signal-link.ts";
 import type { Call } from "../base/call.ts";
 import { Dispatch, type Dispatcher, type DispatchOptions, type Handler } from "./dispatch.ts";
 import { endRetriesOfKy } from "./ky.ts";
@@ -50,7 +51,11 @@ const ignore = (): void => {};
 /** Whether `fetch` would keep a referrer of the request's, which any member of `init` resets. Some versions never do. */
 function keepsReferrer(request: Request, init: Init): boolean {
   if (request.referrer === "about:client" && request.referrerPolicy === "") return false;
-  if (init != null && REQUEST_MEMBERS.some((name) => Reflect.get(init, name) !== undefined)) return false;
+  try {
+    if (init != null && REQUEST_MEMBERS.some((name) => Reflect.get(init, name) !== undefined)) return false;
+  } catch {
+    return false; // `fetch` will reject.
+  }
   return new Request(new Request("data:,", { referrerPolicy: "origin" })).referrerPolicy === "origin";
 }
 
@@ -61,7 +66,7 @@ export class FetchCall {
   readonly #request: Request | undefined;
   readonly #hops: Dispatch[] = [];
   #controller: AbortController | undefined = undefined;
-  /** `AbortSignal.any` holds its sources weakly. */
+  /** The link to the caller's signal lives as long as these. */
   readonly #signals: AbortSignal[] = [];
   /** Set until there is a response. */
   #reject: ((error: unknown) => void) | undefined = undefined;
@@ -132,20 +137,21 @@ export class FetchCall {
     const callers = init?.signal === undefined ? request?.signal : init.signal;
     if (callers != null && !(callers instanceof AbortSignal)) return init;
     const { signal } = (this.#controller = new AbortController());
-    if (callers != null) this.#signals.push(signal, callers);
-    if (request !== undefined && keepsReferrer(request, init)) {
-      init = { ...init, referrer: request.referrer, referrerPolicy: request.referrerPolicy };
+    if (callers != null) {
+      new SignalLink(callers, this.#controller, [request, init]);
+      this.#signals.push(signal, callers);
     }
-    return withMember(init, "signal", callers == null ? signal : AbortSignal.any(this.#signals));
+    if (request !== undefined && keepsReferrer(request, init)) {
+      init = withMember(withMember(init, "referrer", request.referrer), "referrerPolicy", request.referrerPolicy);
+    }
+    return withMember(init, "signal", signal);
   }
 
   /** The usual call is spared a Proxy, since undici's own `fetch` reads no other member of a dispatcher. */
   #withStandIn(init: Init, real: Dispatcher, isUndici: boolean): Init {
-    if (!isUndici || (init != null && Object.getPrototypeOf(init) !== Object.prototype)) {
-      return withMember(init, "dispatcher", this.#standIn(real));
-    }
+    if (!isUndici) return withMember(init, "dispatcher", this.#standIn(real));
     const dispatch: Dispatcher["dispatch"] = (options, handler) => this.#dispatch(real, options, handler);
-    return { ...init, dispatcher: { dispatch, isMockActive: real.isMockActive } } as unknown as Init;
+    return withMember(init, "dispatcher", { dispatch, isMockActive: real.isMockActive });
   }
 
   /** One in `init` would override one that cannot be seen. `fetch` takes the global one before it returns. */

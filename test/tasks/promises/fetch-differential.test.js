@@ -120,12 +120,11 @@ function play(name, program, fetch) {
   return aio.timeout(Number(process.env.TEST_PATIENCE ?? 60), body, { name });
 }
 
-function compare(title, fetch, except = /^$/) {
+function compare(title, fetch) {
   for (const [kind, programs] of Object.entries(PROGRAMS)) {
     test(`${title}: ${kind}`, async () => {
       const differences = {};
       for (const [name, program] of Object.entries(programs)) {
-        if (except.test(name)) continue;
         const expected = await play(name, program, nodesFetch);
         const actual = await play(name, program, fetch);
         if (!isDeepStrictEqual(actual, expected)) differences[name] = JSON.stringify({ actual, expected });
@@ -143,6 +142,5 @@ describe("with asyncio-ts/auto", () => {
     assert.notEqual(globalThis.fetch, nodesFetch);
   });
   compare("the library's fetch", aio.fetch);
-  // It still spreads options that look like a plain object.
-  compare("the global fetch", (...args) => globalThis.fetch(...args), /^(a Proxy|hidden|a getter that throws), with/);
+  compare("the global fetch", (...args) => globalThis.fetch(...args));
 });
