@@ -69,15 +69,13 @@ function upstream(name: string, answer: unknown): FastifyInstance {
 
 /** In place of `app.listen()`. Disposing of the result gives the requests in progress 5 s to finish. */
 async function serve(app: FastifyInstance, port = 0): Promise<{ url: string } & AsyncDisposable> {
-  await app.ready();
-  const serving = aio.createTask(aio.serveHttp(app.server, { host: "127.0.0.1", port, cancelOnDisconnect: true }));
+  const serving = aio.createTask(aio.serveHttp(app, { host: "127.0.0.1", port, cancelOnDisconnect: true }));
   await once(app.server, "listening").catch(() => serving); // If it cannot listen, the task says why.
   return {
     url: app.listeningOrigin,
     async [Symbol.asyncDispose]() {
       serving.cancel();
       await aio.wait([serving]);
-      await app.close();
     },
   };
 }

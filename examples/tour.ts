@@ -26,8 +26,7 @@ const REQUESTS_EACH = 50;
 
 /** In place of `app.listen()`. Cancelling the task shuts the server down. */
 async function serve(app: FastifyInstance): Promise<{ url: string; serving: Task<void> }> {
-  await app.ready();
-  const serving = createTask(serveHttp(app.server, { host: "127.0.0.1", port: 0, cancelOnDisconnect: true }));
+  const serving = createTask(serveHttp(app, { host: "127.0.0.1", port: 0, cancelOnDisconnect: true }));
   await once(app.server, "listening");
   return { url: app.listeningOrigin, serving };
 }

@@ -14,8 +14,9 @@ import type { Kind } from "./service.ts";
 /** Of each load, the first seconds are left out: until a queue has built up, every contender does well. */
 const [SETTLING, MEASURED] = [4, 6];
 /** pg's `connectionTimeoutMillis`, and the waiters that under-pressure allows the pool. `--tune` finds them. */
-const TUNING: Partial<Record<Kind, number>> = { timeouts: 25, underPressure: 20 };
-const TUNINGS_TRIED = { timeouts: [5, 15, 25, 50, 100, 400], underPressure: [5, 20, 50] };
+const TUNING: Partial<Record<Kind, number>> = { timeouts: 400, underPressure: 20 };
+/** A timeout of a few milliseconds is shorter than a connect, and floods the server with new connections. */
+const TUNINGS_TRIED = { timeouts: [25, 50, 100, 200, 400], underPressure: [5, 20, 50] };
 
 interface Setting {
   node: string;
@@ -152,10 +153,12 @@ export function tunePeers(node: string): Promise<void> {
     for (const [kind, tunings] of Object.entries(TUNINGS_TRIED)) {
       for (const tuning of tunings) {
         const shares = await withService(setting, [kind as Kind, tuning], async (load) => {
-          const phases = [await load.offer(3 * capacity, 5), await load.offer(10 * capacity, 5)];
-          return Promise.all(phases.map(async (phase) => inTime(await from(2, phase)).length / 3 / capacity));
+          const phases = [];
+          for (const times of LOADS) phases.push(await load.offer(times * capacity, 4));
+          return Promise.all(phases.map(async (phase, index) => shareInTime(await from(2, phase)) * LOADS[index]!));
         });
-        console.log(`${kind} ${tuning}: ${shares.map((share) => share.toFixed(2)).join(" and ")} at 3x and 10x`);
+        const each = shares.map((share, index) => `${share.toFixed(2)} at ${LOADS[index]}x`);
+        console.log(`${kind} ${tuning}: ${each.join(", ")}; in all ${shares.reduce((a, b) => a + b).toFixed(2)}`);
       }
     }
   });

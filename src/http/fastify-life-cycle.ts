@@ -29,7 +29,8 @@ export class FastifyLifeCycle {
       return server;
     });
     // For "localhost", which is its default, Fastify would open more servers of its own.
-    this.#app.listen({ host: "::" }).then(undefined, (error: unknown) => (restore(), onFailure(error)));
+    const app = this.#app as { listen(options: object): PromiseLike<unknown> };
+    app.listen({ host: "::" }).then(undefined, (error: unknown) => (restore(), onFailure(error)));
   }
 
   /** The server must not begin to listen any more. */

@@ -19,11 +19,9 @@ export type AnyHttpServer = NodeHttpServer | NodeHttp2Server;
 /** What `Fastify()` gives. */
 export interface FastifyApp {
   /** Its Node server. */
-  readonly server: AnyHttpServer;
-  /** Loads its plugins. */
-  ready(): PromiseLike<unknown>;
-  /** Starts its server, and runs the `onListen` hooks. */
-  listen(options: { host: string }): PromiseLike<unknown>;
+  readonly server: NodeHttpServer | NodeHttp2Server;
+  /** Loads its plugins, starts its server, and runs the `onListen` hooks. */
+  listen(): PromiseLike<unknown>;
   /** Runs the `preClose` and `onClose` hooks. */
   close(): PromiseLike<unknown>;
 }
@@ -42,7 +40,7 @@ const isServer = (value: unknown): value is AnyHttpServer =>
 export function requireApplication(given: unknown, demand: string): Application {
   if (isServer(given)) return { server: given, fastify: undefined };
   const app = given as FastifyApp;
-  if (["addHook", "ready", "listen", "close"].every((name) => hasMethod(app, name)) && isServer(app.server))
+  if (["addHook", "listen", "close"].every((name) => hasMethod(app, name)) && isServer(app.server))
     return { server: app.server, fastify: app };
   throw new TypeError(
     `${demand} a node:http server, not ${show(given)}: with Express use http.createServer(app), and with Fastify the instance itself`,

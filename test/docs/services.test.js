@@ -1,7 +1,6 @@
 // The manual's services run until a signal, so examples.test.js only type-checks them. Here they run as they are printed.
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { mkdirSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { connect, createServer as createTcpServer } from "node:net";
 import { join } from "node:path";
@@ -11,22 +10,10 @@ import { pathToFileURL } from "node:url";
 import { timeout, TimeoutError } from "asyncio-ts";
 import { instrument } from "asyncio-ts/instrument";
 import pg from "pg";
-import ts from "typescript";
 import { call } from "../http/node-client.js";
 import { needsPostgres, startPostgres } from "../support/postgres.js";
-import { root, start } from "../support/programs.js";
-import { blocks } from "./pages.js";
-
-const folder = join(root, "build/docs-services");
-mkdirSync(folder, { recursive: true });
-
-/** Gives the path of the manual's module `name`, as JavaScript. */
-function compiled(name) {
-  const path = join(folder, `${name}.js`);
-  const { code } = blocks.find((block) => block.name === name);
-  writeFileSync(path, ts.transpile(code, { module: ts.ModuleKind.ESNext, target: ts.ScriptTarget.ES2023 }));
-  return path;
-}
+import { start } from "../support/programs.js";
+import { compiled } from "./compiled.js";
 
 async function startService(context, name, env) {
   const flags = ["--import", new URL("print-port.js", import.meta.url).href];
@@ -122,12 +109,25 @@ describe("with PostgreSQL", needsPostgres, () => {
     const hungUp = once(response, "close");
     await eventually(async () => (await blocked()) === 1);
 
-    assert.equal((await answer).json().message, "timed out after 5 s");
+    assert.equal((await answer).status, 504);
     await hungUp;
     await eventually(async () => (await blocked()) === 0); // The table is still locked, so it has not just finished.
 
     await unlock();
     await ordersWell();
+    child.kill("SIGTERM");
+    assert.equal((await ended).stderr, "");
+  });
+
+  test("the guide's service answers a request that fits its deadline, and stops one that does not", async (context) => {
+    const { host, port, user, database } = postgres.connection;
+    const env = { PGHOST: host, PGPORT: String(port), PGUSER: user, PGDATABASE: database };
+    const { get, child, ended } = await startService(context, "reportService", env);
+    // A busy machine may need longer than the deadline for the first connection.
+    await eventually(async () => (await get("/report?seconds=0")).status === 200);
+    assert.equal((await get("/report?seconds=600")).status, 504);
+    const sleeping = "SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    await eventually(async () => (await count(sleeping)) === 0);
     child.kill("SIGTERM");
     assert.equal((await ended).stderr, "");
   });

@@ -136,7 +136,8 @@ export class Cancellation {
       traceWait(this.scope, strand.resolve, (awaiters) => {
         const awaited = awaiters.length > 0;
         const thrown = outcome instanceof CancelledError;
-        if (!isMainLine(awaiters, this.scope) && !anyWaitDelivers()) return watchAfterWait(this, { thrown, awaited }, settle, done);
+        if (!isMainLine(awaiters, this.scope) && !anyWaitDelivers())
+          return watchAfterWait(this, { thrown, awaited }, settle, done);
         settle(awaited);
         if (thrown) markAsProof(outcome, this);
         this.#deliver();
