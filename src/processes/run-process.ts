@@ -8,6 +8,7 @@ import { describedEvent } from "../sync/event.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { OWN_PROTOCOL } from "../transports/base-transport.ts";
 import { currentNetwork } from "../net/network.ts";
+import { ProcessGroup } from "./process-group.ts";
 import { describeSignal } from "./signals.ts";
 import { type Command, DEVNULL, PIPE, type SubprocessOptions } from "./spawn.ts";
 import { startSubprocess, type SubprocessProtocol, type SubprocessTransport } from "./subprocess-transport.ts";
@@ -136,14 +137,22 @@ class CapturingProtocol implements SubprocessProtocol {
   }
 }
 
+/** Seconds between two looks at a group that is being stopped. */
+const GROUP_CHECK_INTERVAL = 0.02;
+
 function* stop(transport: SubprocessTransport, child: CapturingProtocol, isGroup: boolean, grace: number): Steps<void> {
   // Not the loop's clock, since a simulated one stands still while a task waits for a child.
   const clock = new RealClock(outsideScopes);
   const deadline = clock.now() + grace;
-  const killWhenDue = (): void => (clock.now() < deadline ? clock.wakeAt(deadline, killWhenDue) : transport.close());
+  const group = isGroup ? new ProcessGroup(transport.getPid()) : undefined;
+  const closeWhenDue = (): void => {
+    // Once the group has ended, the pipes are held by a process that left it, and was not told to stop.
+    if (clock.now() >= deadline || (child.exited.isSet() && group?.mayBeRunning() === false)) return transport.close();
+    clock.wakeAt(isGroup ? Math.min(deadline, clock.now() + GROUP_CHECK_INTERVAL) : deadline, closeWhenDue);
+  };
   try {
     transport.terminate();
-    killWhenDue();
+    closeWhenDue();
     // Descendants that hold the pipes get the grace too, but only a group's were told to stop.
     yield* (isGroup ? child.gone : child.exited).wait();
   } finally {

@@ -5,7 +5,7 @@ import { test } from "node:test";
 import * as aio from "asyncio-ts";
 import { loopTest, onDrivers, REAL_DRIVERS, simTest, thrownBy, until } from "../support/harness.js";
 import { pattern } from "../support/net.js";
-import { children, survivorsOf } from "../support/processes.js";
+import { children, isAlive, survivorsOf } from "../support/processes.js";
 import { scratchFolder, script } from "../support/programs.js";
 
 const { CancelledError, createTask, ProcessError, runProcess, sleep, TimeoutError } = aio;
@@ -96,6 +96,32 @@ onDrivers(REAL_DRIVERS, (it) => {
     task.cancel();
     await assert.rejects(task, CancelledError);
     process.kill(Number(read("pid")), "SIGKILL");
+  });
+
+  it("with processGroup, a daemon that left the group and holds the pipes is not waited for, but the group is", async () => {
+    const daemon = "setsid sh -c 'echo $$ >pid; exec sleep 600' & until [ -s pid ]; do sleep 0.01; done";
+    const helper = "trap 'sleep 0.2; : >cleaned; exit' TERM; : >ready; while :; do sleep 0.02; done";
+    const { task, has, read } = await started(`${daemon}; (${helper}) & wait`, { processGroup: true, grace: 90 });
+    try {
+      task.cancel();
+      await until(() => task.done());
+      assert.deepEqual([task.cancelled(), has("cleaned"), isAlive(Number(read("pid")))], [true, true, true]);
+    } finally {
+      process.kill(Number(read("pid")), "SIGKILL");
+    }
+  });
+
+  it("with processGroup, a member that has ended and that nobody reaps is not waited for", async () => {
+    // The daemon starts a member before it leaves the group, and never reaps it.
+    const daemon = `sh -c 'sleep 600 & exec setsid sh -c "echo \\$\\$ >pid; : >ready; exec sleep 600"'`;
+    const { task, read } = await started(`${daemon} & wait`, { processGroup: true, grace: 90 });
+    try {
+      task.cancel();
+      await until(() => task.done());
+      assert.ok(task.cancelled());
+    } finally {
+      process.kill(Number(read("pid")), "SIGKILL");
+    }
   });
 
   it("a cancellation at any turn leaves no child", async () => {
