@@ -4,6 +4,7 @@ import { subscribe, unsubscribe } from "node:diagnostics_channel";
 import { inheritedScope } from "../../core/current.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 import { handleOf, kindOf, type NodeResource, type RealThing, watchKindOf } from "./real-things.ts";
+import { startingWebCryptoJob } from "./web-crypto.ts";
 
 /** Sees each of Node's resources as it is made. Gives true if it has taken that over, so that it is no longer real. */
 export type Inspector = (type: string, resource: object) => boolean;
@@ -20,11 +21,6 @@ let hook: AsyncHook | undefined;
 function currentTracker(): RealWork | undefined {
   const loop = inheritedScope()?.loop;
   return loop && trackers.get(loop);
-}
-
-/** On newer versions of Node, only the stack tells a Web Crypto job from a synchronous one: neither has a callback. */
-function isWebCrypto(type: string): boolean {
-  return type.endsWith("REQUEST") && /SubtleCrypto|webcrypto|jobPromise/.test(new Error().stack ?? "");
 }
 
 function makeHook(): AsyncHook {
@@ -91,7 +87,8 @@ export class RealWork {
     if (type === "TickObject") this.#ticksMade++;
     else if (type === "Immediate") this.#immediates.push(resource);
     else if (watchKindOf(type) !== undefined) {
-      this.#tracked.set(id, { type, resource: new WeakRef(resource), webCrypto: isWebCrypto(type) });
+      const webCrypto = type.endsWith("REQUEST") && startingWebCryptoJob();
+      this.#tracked.set(id, { type, resource: new WeakRef(resource), webCrypto });
     }
   }
 
