@@ -1,4 +1,5 @@
-/** `Date`, `performance.now`, `process.hrtime` and `Math.random`. */
+/** `Date`, the clocks of `performance`, `process` and `os`, and `Math.random`. */
+import { createRequire } from "node:module";
 import { performance } from "node:perf_hooks";
 import { setTimeout } from "../../base/real-timers.ts";
 import { type Original, patch } from "./patch.ts";
@@ -22,6 +23,10 @@ function uptimeMs(world: World): number {
   return (FIRST_UPTIME_MS * 1000 + microseconds(world)) / 1000;
 }
 
+function uptime(world: World): number {
+  return uptimeMs(world) / 1000;
+}
+
 function uptimeNs(world: World): bigint {
   return BigInt(FIRST_UPTIME_MS * 1000 + microseconds(world)) * 1000n;
 }
@@ -32,7 +37,7 @@ function hrtime(world: World, [seconds, nanoseconds]: [number, number] = [0, 0])
 }
 
 /** Once its simulation has ended, code reads the real thing. */
-function patchReading<Args extends unknown[]>(
+export function patchReading<Args extends unknown[]>(
   target: object,
   key: string,
   read: (world: World, ...args: Args) => unknown,
@@ -54,6 +59,9 @@ const VirtualDate: DateConstructor = new Proxy(RealDate, {
   },
   apply: () => String(new VirtualDate()),
 });
+
+/** `node:os` itself: its default import is only a view. */
+let system: object | undefined;
 
 const getters = new WeakSet<object>();
 
@@ -95,14 +103,38 @@ function timeoutSignal(_world: World, original: Original, delay: number): unknow
   return controller.signal;
 }
 
+function isOptions(value: unknown): value is Record<string, unknown> | null | undefined {
+  return value == null || typeof value === "object";
+}
+
+/** Node's marks and measures read its clock directly, unless they are told the time. */
+function mark(world: World, original: Original, ...args: unknown[]): unknown {
+  const [name, options] = args;
+  if (!world.live || args.length === 0 || !isOptions(options)) return original(...args);
+  return original(name, { detail: options?.detail, startTime: options?.startTime ?? uptimeMs(world) });
+}
+
+function measure(world: World, original: Original, ...args: unknown[]): unknown {
+  const [name, from, endMark] = args;
+  if (!world.live || args.length === 0 || endMark !== undefined) return original(...args);
+  const { start, end, duration, detail } = isOptions(from)
+    ? (from ?? {})
+    : ({ start: from } as Record<string, unknown>);
+  if (end !== undefined || (start !== undefined && duration !== undefined)) return original(...args);
+  return original(name, { start, detail, end: uptimeMs(world) });
+}
+
 export function hookClocks(): void {
   patchReading(RealDate, "now", dateNow);
   splitDate();
   patchReading(performance, "now", uptimeMs);
   splitProperty(performance, "timeOrigin", () => FIRST_DATE - FIRST_UPTIME_MS);
+  patch(performance, "mark", mark);
+  patch(performance, "measure", measure);
   patchReading(process.hrtime, "bigint", uptimeNs);
   patchReading(process, "hrtime", hrtime);
-  patchReading(process, "uptime", (world) => uptimeMs(world) / 1000);
+  patchReading(process, "uptime", uptime);
+  patchReading((system ??= createRequire(process.execPath)("node:os") as object), "uptime", uptime);
   patchReading(Math, "random", (world) => world.random());
   patch(AbortSignal, "timeout", timeoutSignal);
 }

@@ -1,5 +1,6 @@
 import { syncBuiltinESMExports } from "node:module";
 import { outsideScopes } from "../../core/current.ts";
+import { hookCalendars } from "./calendars.ts";
 import { hookClocks } from "./clocks.ts";
 import { hookHttp } from "./http.ts";
 import { hookNames } from "./names.ts";
@@ -23,6 +24,7 @@ let installed = false;
 export function installHooks(): Promise<void> {
   if (!installed) requireInternals();
   hookClocks();
+  hookCalendars();
   if (!installed) {
     hookSockets();
     hookNames();

@@ -215,6 +215,6 @@ export function requireInternals(): void {
   const missing = missingInternal();
   if (missing === undefined) return;
   throw new NotImplementedError(
-    `intercept cannot reach the inside of ${missing} here: it needs Node 20 to 24, without the permission model`,
+    `intercept cannot reach the inside of ${missing} here: it needs Node 20 to 26, without the permission model`,
   );
 }

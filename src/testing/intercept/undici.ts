@@ -56,9 +56,10 @@ async function tryOut(Class: AgentClass): Promise<object | undefined> {
   try {
     await new Promise<void>((resolve) => {
       sent = resolve;
-      // Its handlers have two sets of names.
+      // Its handlers have two sets of names, and it refuses one that lacks any of a set.
       const handler = { onConnect: ignore, onHeaders: ignore, onData: ignore, onComplete: ignore, onError: sent };
-      const newer = { onRequestStart: ignore, onResponseError: sent };
+      const response = { onResponseStart: ignore, onResponseData: ignore, onResponseEnd: ignore };
+      const newer = { onRequestStart: ignore, ...response, onResponseError: sent };
       agent.dispatch({ origin: "http://trial.invalid", path: "/", method: "GET" }, { ...handler, ...newer });
     });
     const parser = Reflect.get(socket, symbolOn(socket, "parser") ?? "") as { timeout?: object } | undefined;

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { readFile } from "node:fs/promises";
+import os from "node:os";
 import { test } from "node:test";
 import timers from "node:timers";
 import * as promised from "node:timers/promises";
@@ -49,6 +50,9 @@ interceptTest("every clock follows the loop's", async () => {
     hrtime: process.hrtime()[0] * 1000,
     bigint: Number(process.hrtime.bigint()) / 1e6,
     uptime: process.uptime() * 1000,
+    system: os.uptime() * 1000,
+    mark: performance.mark("now").startTime,
+    measure: performance.measure("so far").duration,
   });
   const [before, mark] = [read(), process.hrtime()];
   assert.equal(new Date().toISOString(), "2025-01-01T00:00:00.000Z");
@@ -57,6 +61,61 @@ interceptTest("every clock follows the loop's", async () => {
   for (const [name, value] of Object.entries(read())) assert.equal(value - before[name], 2 * HOUR, name);
   await sleep("1500us");
   assert.deepEqual(process.hrtime(mark), [7200, 1_500_000]);
+});
+
+interceptTest("performance's marks and measures are virtual, in each form, and keep what they are told", async () => {
+  const first = performance.mark("first", { detail: "kept" });
+  await sleep(2);
+  performance.mark("second");
+  await sleep(3);
+  const span = (...args) => {
+    const { startTime, duration, detail } = performance.measure("span", ...args);
+    return [startTime, duration, detail ?? undefined];
+  };
+  assert.deepEqual([first.startTime, first.detail], [1000, "kept"]);
+  assert.equal(performance.mark("told", { startTime: 7 }).startTime, 7);
+  assert.deepEqual(span("first"), [1000, 5000, undefined]);
+  assert.deepEqual(span("first", "second"), [1000, 2000, undefined]);
+  assert.deepEqual(span({ start: "second", detail: 1 }), [3000, 3000, 1]);
+  assert.deepEqual(span({ start: "second", duration: 4 }), [3000, 4, undefined]);
+  assert.deepEqual(span({ end: "second", duration: 4 }), [2996, 4, undefined]);
+  assert.throws(() => performance.mark(), { code: "ERR_MISSING_ARGS" });
+  assert.throws(() => performance.measure("span", "no such mark"), /has not been set/);
+});
+
+test("Intl formats the virtual present inside a simulation, and the real one outside", async () => {
+  const formatter = new Intl.DateTimeFormat("en-GB", { dateStyle: "short", timeStyle: "short", timeZone: "UTC" });
+  const joined = (parts) => parts.map(({ value }) => value).join("");
+  const kept = await intercepted(() => formatter.format);
+  const read = () => [formatter.format(), kept(undefined), joined(formatter.formatToParts())];
+  assert.deepEqual(await intercepted(() => sleep("36h").then(read)), Array(3).fill("02/01/2025, 12:00"));
+  const given = await intercepted(() => [formatter.format(0), joined(formatter.formatToParts(new Date(0)))]);
+  assert.deepEqual(given, Array(2).fill("01/01/1970, 00:00"));
+  const [before, outside, after] = [kept(Date.now()), read(), kept(Date.now())];
+  for (const text of outside) assert.ok(text === before || text === after, text);
+  assert.equal(formatter.format, kept);
+});
+
+test("Temporal.Now is virtual inside a simulation only", { skip: !globalThis.Temporal && "no Temporal" }, async () => {
+  const { Now } = globalThis.Temporal;
+  const names = Object.getOwnPropertyNames(Now).filter((name) => name !== "timeZoneId");
+  await intercepted(async () => {
+    await sleep("36h");
+    assert.deepEqual(Object.fromEntries(names.map((name) => [name, String(Now[name]("Asia/Tokyo"))])), {
+      instant: "2025-01-02T12:00:00Z",
+      zonedDateTimeISO: "2025-01-02T21:00:00+09:00[Asia/Tokyo]",
+      plainDateTimeISO: "2025-01-02T21:00:00",
+      plainDateISO: "2025-01-02",
+      plainTimeISO: "21:00:00",
+    });
+    assert.deepEqual(
+      [Now.zonedDateTimeISO().timeZoneId, Now.plainTimeISO().hour],
+      [Now.timeZoneId(), new Date().getHours()],
+    );
+    assert.throws(() => Now.plainDateISO("Nowhere/Town"), RangeError);
+  });
+  const before = Date.now();
+  assert.ok(Now.instant().epochMilliseconds >= before);
 });
 
 test("a date is an ordinary one on both sides", async () => {
