@@ -1,13 +1,17 @@
 import type { ConnectionOptions, IRedisClient, QueueBase, QueueEvents, RedisQueueBackend } from "bullmq";
-import { clearInterval, clearTimeout, setInterval, setTimeout } from "../base/real-timers.ts";
+import { clearInterval, setInterval } from "../base/real-timers.ts";
+import { realTime } from "../scheduler/clock.ts";
 import { loadBullMQ } from "./load-bullmq.ts";
+import { isReadOnly, isRefusal } from "./refusals.ts";
+import { Resender } from "./resender.ts";
 import { BLOCKING_READ } from "./settings.ts";
 import type { Target } from "./target.ts";
+import { PATIENCE, type Report, Troubles } from "./troubles.ts";
 
-export type Report = (message: string, ...exception: [unknown?]) => void;
-
-/** Seconds for which the first connection may stay silent, and for which an outage goes unreported. */
-const PATIENCE = 5;
+/** Seconds between two attempts to find a primary behind the address of a replica. */
+const RECONNECT_PAUSE = 1;
+/** A cluster's client emits this in place of "close" when it loses only one of its connections. */
+const NODE_LOST = "-node";
 
 /** BullMQ may be waiting to renew a connection after an outage, and takes its end as the moment to do that. */
 function keepClosed(client: IRedisClient): void {
@@ -17,17 +21,23 @@ function keepClosed(client: IRedisClient): void {
 /** The connections that BullMQ holds for one caller or worker: whether they came up, what ails them, and their end. */
 export class Connections {
   readonly #target: Target;
-  readonly #report: Report;
+  readonly #troubles: Troubles;
+  readonly #onInterruption: () => void;
+  /** The first is the main one: that of the queue or worker, and not of a reader of events. */
   readonly #backends: RedisQueueBackend[] = [];
+  readonly #resenders: Resender[] = [];
   readonly #readers: QueueEvents[] = [];
-  #outage: NodeJS.Timeout | undefined;
   #failToReach: ((error: unknown) => void) | undefined;
-  #lastError: unknown = new Error("the connection was closed");
+  #lastError: unknown;
+  #lastRefusal: unknown;
+  #reconnectedAt = -Infinity;
   #closed = false;
 
-  constructor(target: Target, report: Report) {
+  /** `onInterruption` is called whenever a reply or an event may have been lost. */
+  constructor(target: Target, report: Report, onInterruption: () => void) {
     this.#target = target;
-    this.#report = report;
+    this.#troubles = new Troubles(target, report);
+    this.#onInterruption = onInterruption;
   }
 
   get closed(): boolean {
@@ -38,25 +48,46 @@ export class Connections {
     return this.#target.connection(() => !this.#closed);
   }
 
-  /** Takes over the errors of a queue, worker or reader of events. */
+  /** What the commands of the main connection go through. */
+  get commands(): Resender {
+    return this.#resenders[0]!;
+  }
+
+  /** Takes over the commands and errors of a queue, worker or reader of events. */
   adopt<Part extends QueueBase>(part: Part): Part {
     const backend = part.getBackend() as RedisQueueBackend;
-    this.#backends.push(backend);
+    const isMain = this.#backends.push(backend) === 1;
     // The part passes its connections' errors on with its own, just after this listener has seen them.
     backend.prependListener("error", (error) => {
       this.#lastError = error;
+      this.#troubles.explainOutage(error);
       this.#failToReach?.(error);
     });
-    part.on("error", (error) => error === this.#lastError || this.complain(error));
-    if (this.#backends.length === 1) this.#watchForOutages(backend);
+    // BullMQ repeats by itself the one command that no resender sees, which is a worker's wait for a job.
+    part.on("error", (error) => error === this.#lastError || isRefusal(error) || this.complain(error));
+    backend.on("close", this.#interrupted);
+    backend.client.then(
+      (client) => this.#closed || client.on(NODE_LOST, this.#interrupted),
+      () => {},
+    );
+    const resender = new Resender(backend, {
+      refused: (error) => isMain && this.#refused(error),
+      accepted: () => isMain && this.#troubles.outageEnded("refusing"),
+    });
+    this.#resenders.push(resender);
+    if (isMain) {
+      backend.on("close", () => this.#closed || this.#troubles.outageBegan("disconnected"));
+      backend.on("ready", () => this.#troubles.outageEnded("disconnected"));
+    }
     return part;
   }
 
   /** Reads the events of `queue` that come after `lastEventId`. */
   listen(queue: string, lastEventId: string): QueueEvents {
-    const options = { connection: this.options, lastEventId, blockingTimeout: BLOCKING_READ };
+    const options = { connection: this.options, lastEventId, blockingTimeout: BLOCKING_READ, autorun: false };
     const reader = this.adopt(new (loadBullMQ().QueueEvents)(queue, options));
     this.#readers.push(reader);
+    reader.run().catch((error: Error) => reader.emit("error", error));
     return reader;
   }
 
@@ -68,7 +99,7 @@ export class Connections {
         const silence = Object.assign(new Error(`no answer in ${PATIENCE} s`), { code: "ETIMEDOUT" });
         // Counted in steps, so that time for which this thread was blocked is not held against Redis.
         let seconds = 0;
-        timer = setInterval(() => ++seconds >= PATIENCE && reject(silence), 1000);
+        timer = setInterval(() => ++seconds >= PATIENCE && this.#failToReach!(this.#lastRefusal ?? silence), 1000);
         this.#failToReach = reject;
         connecting.then(resolve, reject);
       });
@@ -83,36 +114,45 @@ export class Connections {
   }
 
   readonly complain = (error: unknown): void => {
-    if (this.#closed || this.#failToReach !== undefined) return;
-    this.#report("BullMQ reported an error", this.#target.failure("trouble with", error));
+    if (!this.#closed && this.#failToReach === undefined) this.#troubles.complain(error);
   };
 
   /** Drops every connection now. BullMQ's own gentler ways of closing wait for a Redis that may be gone. */
   close(): void {
     this.#closed = true;
     this.#failToReach?.(new Error("the attempt was given up"));
-    clearTimeout(this.#outage);
+    this.#troubles.close();
     for (const reader of this.#readers) reader.close().catch(this.complain);
     for (const backend of this.#backends) {
       backend.close(true).catch(this.complain);
-      const isUsers = backend === this.#backends[0] && this.#target.lendsClient;
-      for (const client of [isUsers ? undefined : backend.client, backend.blockingClient]) {
-        client?.then(keepClosed, this.complain);
-      }
+      backend.client.then((client) => client.off(NODE_LOST, this.#interrupted), this.complain);
     }
+    for (const resender of this.#resenders) resender.close();
+    this.#forOwnClients(keepClosed);
   }
 
-  #watchForOutages(backend: RedisQueueBackend): void {
-    const report = (): void => {
-      const failure = this.#target.failure("cannot reach", this.#lastError);
-      this.#report(`Redis has been away for ${PATIENCE} s; jobs wait until it is back`, failure);
-    };
-    backend.on("close", () => {
-      if (!this.#closed) this.#outage ??= setTimeout(report, PATIENCE * 1000);
-    });
-    backend.on("ready", () => {
-      clearTimeout(this.#outage);
-      this.#outage = undefined;
-    });
+  readonly #interrupted = (): void => {
+    if (!this.#closed) this.#onInterruption();
+  };
+
+  #refused(error: unknown): void {
+    this.#lastRefusal = error;
+    this.#troubles.explainOutage(error);
+    // While it connects, `reach` says what is wrong.
+    if (this.#failToReach === undefined) this.#troubles.outageBegan("refusing");
+    if (!isReadOnly(error) || this.#target.lendsClient || realTime() - this.#reconnectedAt < RECONNECT_PAUSE) return;
+    // After a failover by DNS or a proxy, the old primary stays a replica, and only a new connection finds the new one.
+    this.#reconnectedAt = realTime();
+    this.#forOwnClients((client) => !this.#closed && client.status === "ready" && client.disconnect(true));
+  }
+
+  /** For each client but the one that the program lent. */
+  #forOwnClients(act: (client: IRedisClient) => unknown): void {
+    for (const backend of this.#backends) {
+      const isUsers = backend === this.#backends[0] && this.#target.lendsClient;
+      for (const client of [isUsers ? undefined : backend.client, backend.blockingClient]) {
+        client?.then(act, this.complain);
+      }
+    }
   }
 }

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
 import { CancelledError, gather, sleep, timeout, TimeoutError } from "asyncio-ts";
-import { diary, eventually, fleetTest, queueJob } from "../support/fleet.js";
+import { diary, eventually, fleetTest, outageTest, queueJob } from "../support/fleet.js";
 import { startRelay } from "../support/redis.js";
 
 fleetTest("a queued job is removed from Redis, and never runs", async (fleet) => {
@@ -15,6 +15,48 @@ fleetTest("a queued job is removed from Redis, and never runs", async (fleet) =>
   await fleet.worker();
   await call("note", log.file, "wanted");
   assert.deepEqual(log.words(), ["wanted"]);
+});
+
+fleetTest("any share of a long queue can be cancelled in any order, and the rest keeps its order", async (fleet) => {
+  const executors = [fleet.executor(), fleet.executor()];
+  const queued = () => fleet.redis.command("LRANGE", "bull:jobs:wait", 0, -1);
+  const futures = [];
+  for (let round = 0; round < 4; round++) {
+    for (let i = 0; i < 600; i++) futures.push(executors[round % 2].submit(queueJob("add"), i, i));
+    await eventually(async () => (await queued()).length === futures.length);
+  }
+  let left = (await queued()).reverse().map((id, i) => ({ id, future: futures[i] }));
+  const choices = [
+    (i) => i === 0,
+    (i) => i === left.length - 1,
+    (i) => i === left.length >> 1,
+    (i) => i % 1000 === 15 || i % 1000 === 16,
+    (i) => i % 3 !== 0,
+    (i) => i > 40,
+    (i) => i % 2 === 0,
+    () => true,
+  ];
+  for (const chosen of choices) {
+    const going = new Set(left.filter((_, i) => chosen(i)));
+    for (const { future } of [...going].sort((a, b) => (a.id.at(-1) < b.id.at(-1) ? -1 : 1))) future.cancel();
+    left = left.filter((job) => !going.has(job));
+    await eventually(async () => (await queued()).length <= left.length);
+    const ids = left.map(({ id }) => id);
+    assert.deepEqual((await queued()).reverse(), ids);
+    assert.deepEqual((await fleet.jobKeys()).sort(), ids.map((id) => `bull:jobs:${id}`).sort());
+  }
+});
+
+fleetTest("jobs that are cancelled together share their searches of the queue", async (fleet) => {
+  const executor = fleet.executor();
+  const futures = Array.from({ length: 3000 }, () => executor.submit(queueJob("add"), 1, 1));
+  await eventually(async () => (await fleet.redis.command("LLEN", "bull:jobs:wait")) === 3000);
+  await fleet.redis.command("CONFIG", "RESETSTAT");
+  for (const future of futures) future.cancel();
+  await executor.shutdown();
+  const stats = await fleet.redis.command("INFO", "commandstats");
+  assert.ok(Number(/cmdstat_lrem:calls=(\d+)/.exec(stats)[1]) < 100, stats);
+  assert.deepEqual(await fleet.jobKeys(), []);
 });
 
 fleetTest("a running job is cancelled on the worker that has it, and no other job is", async (fleet) => {
@@ -93,7 +135,7 @@ fleetTest("a worker that was disconnected hears of the request when it is back",
   await log.has("cleaned");
 });
 
-fleetTest("a request that is made while the caller is disconnected is sent when it is back", async (fleet) => {
+outageTest("a request that is made while the caller is disconnected is sent when it is back", async (fleet) => {
   const relay = fleet.own(await startRelay(fleet.redis));
   await fleet.worker();
   const [{ call }, log] = [fleet.executor({ connection: relay.connection }), diary()];

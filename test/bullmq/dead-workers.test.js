@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
 import { BrokenExecutorError, gather } from "asyncio-ts";
-import { diary, eventually, fleetTest } from "../support/fleet.js";
+import { diary, eventually, fleetTest, outageTest } from "../support/fleet.js";
 import { thrownBy } from "../support/harness.js";
 import { startRelay } from "../support/redis.js";
 
@@ -52,6 +52,31 @@ fleetTest("a worker that is cut off loses its job and cancels it; a long job els
   writeFileSync(`${long.file}.go`, "");
   assert.deepEqual([await blocking, lost.words(), long.words()], ["released", ["began", "cleaned"], ["began"]]);
 });
+
+outageTest(
+  "a caller that was away while its job's worker died hears of it, though the event is gone",
+  async (fleet) => {
+    const relay = fleet.own(await startRelay(fleet.redis));
+    const worker = await fleet.worker({ flags: ["--concurrency", "2"] });
+    const [once, twice] = [1, 2].map((attempts) => fleet.executor({ connection: relay.connection, attempts }));
+    const [lost, retried] = [diary(), diary()];
+    const jobs = [once.call("untilReleased", lost.file), twice.call("untilReleased", retried.file, "again")];
+    await gather([lost.has("began"), retried.has("began")]);
+    relay.cut();
+    await worker.kill();
+    const queued = fleet.executor().call("add", 1, 1); // Its caller runs the check for stalled jobs.
+    await fleet.look(async (_, client) => {
+      await client.del(...(await client.keys("*:lock"))); // They would run out in 10 s.
+      await eventually(async () => (await client.llen("bull:jobs:active")) === 0);
+      await client.call("XTRIM", "bull:jobs:events", "MAXLEN", 0);
+    });
+    relay.mend();
+    await assert.rejects(jobs[0], { name: "BrokenExecutorError", message: /its worker died/ });
+    writeFileSync(`${retried.file}.go`, "");
+    await fleet.worker();
+    assert.deepEqual([await jobs[1], await queued, lost.words()], ["again", 2, ["began"]]);
+  },
+);
 
 fleetTest("a worker's thread that dies uses up an attempt, and a job that throws is not run again", async (fleet) => {
   await fleet.worker({ flags: ["--threads", "1"] });

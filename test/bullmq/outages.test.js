@@ -4,7 +4,7 @@ import { inspect } from "node:util";
 import { gather, sleep, startServer } from "asyncio-ts";
 import { serveJobs } from "asyncio-ts/bullmq";
 import { Redis } from "ioredis";
-import { diary, eventually, fleetTest, queueJob } from "../support/fleet.js";
+import { diary, eventually, fleetTest, outageTest, queueJob } from "../support/fleet.js";
 import { thrownBy } from "../support/harness.js";
 import { LOOPBACK } from "../support/net.js";
 import { startRelay } from "../support/redis.js";
@@ -52,7 +52,7 @@ fleetTest(
   { flags: ["--requirepass", "right"] },
 );
 
-fleetTest("results that came while the caller was away are read, even when their events are gone", async (fleet) => {
+outageTest("results that came while the caller was away are read, even when their events are gone", async (fleet) => {
   const relay = fleet.own(await startRelay(fleet.redis));
   const { call } = fleet.executor({ connection: relay.connection });
   const numbers = [...Array(500).keys()];
@@ -79,7 +79,7 @@ fleetTest("a result whose event was trimmed is found with no disconnection", asy
   assert.equal(await job, "found");
 });
 
-fleetTest(
+outageTest(
   "a crash and restart with persistence loses no job: running, queued, or submitted meanwhile",
   async (fleet) => {
     await fleet.worker({ flags: ["--concurrency", "2"] });
@@ -121,7 +121,7 @@ fleetTest("a job that was on its way to a worker when the connection broke uses 
   assert.deepEqual([log.words(), running.words()], [["on its way"], ["began", "ended"]]);
 });
 
-fleetTest("a restart without persistence fails the jobs that were lost, and the next one works", async (fleet) => {
+outageTest("a restart without persistence fails the jobs that were lost, and the next one works", async (fleet) => {
   const { call } = fleet.executor();
   const job = call("add", 1, 1);
   await eventually(async () => (await fleet.jobKeys()).length === 1);
@@ -131,6 +131,25 @@ fleetTest("a restart without persistence fails the jobs that were lost, and the 
   await assert.rejects(job, { name: "BrokenExecutorError", message: /add did not finish: it is no longer in Redis/ });
   await fleet.worker();
   assert.equal(await call("add", 2, 2), 4);
+});
+
+outageTest("a worker whose jobs Redis has lost says so once", async (fleet) => {
+  const [worker, { call }] = [await fleet.worker({ flags: ["--concurrency", "20"] }), fleet.executor()];
+  const [ending, endless] = [diary(), diary()];
+  const jobs = [...Array(10).keys()].flatMap(() => [
+    call("untilReleased", ending.file),
+    call("untilCancelled", endless.file),
+  ]);
+  await eventually(() => ending.words().length === 10 && endless.words().length === 10);
+  await fleet.redis.stop();
+  release(ending);
+  await fleet.redis.start();
+  for (const error of await gather(jobs, { returnExceptions: true })) assert.equal(error.name, "BrokenExecutorError");
+  await eventually(() => endless.words().length === 20);
+  assert.equal(await call("add", 2, 2), 4);
+  const { stderr } = await worker.kill("SIGTERM");
+  assert.equal(stderr.match(/Redis no longer counts some jobs as this worker's/g)?.length, 1, stderr);
+  assert.equal(stderr.match(/trouble with/g).length, 1, stderr);
 });
 
 fleetTest("with Redis gone for good, a caller and a worker still stop, and say so", async (fleet, { takeReports }) => {
@@ -145,7 +164,7 @@ fleetTest("with Redis gone for good, a caller and a worker still stop, and say s
   assert.match(takeReports().at(-1).message, /did not answer at shutdown, so 2 cancelled jobs may still run/);
 });
 
-fleetTest("an executor that is shut down as an outage ends leaves no connection", async (fleet) => {
+outageTest("an executor that is shut down as an outage ends leaves no connection", async (fleet) => {
   const relay = fleet.own(await startRelay(fleet.redis));
   const [worker, executor] = [await fleet.worker(), fleet.executor({ connection: relay.connection })];
   await executor.call("add", 1, 1);

@@ -1,4 +1,5 @@
 // Callers and real worker processes around one queue.
+import assert from "node:assert/strict";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { cancellable, getRunningLoop, sleep, threadFunction, timeout, uncancellable } from "asyncio-ts";
@@ -70,4 +71,17 @@ export async function withFleet(body, redisOptions) {
 
 export function fleetTest(name, body, redisOptions) {
   loopTest(name, (context) => withFleet((fleet) => body(fleet, context), redisOptions), needsRedis);
+}
+
+/** For a test with an outage, which on a busy machine can last long enough to be reported. No other report may come. */
+export function outageTest(name, body, redisOptions) {
+  const test = async (context) => {
+    await withFleet((fleet) => body(fleet, context), redisOptions);
+    const reports = context.takeReports().map(({ message, exception }) => `${message}: ${exception?.message}`);
+    assert.deepEqual(
+      reports.filter((report) => !report.startsWith("Redis has been away for 5 s")),
+      [],
+    );
+  };
+  loopTest(name, test, needsRedis);
 }

@@ -84,8 +84,7 @@ export class BullMQExecutor extends Executor implements AsyncDisposable {
     this.life.beginClosing();
     if (options?.cancelFutures) {
       this.#cancellingAll = true;
-      // The newest first: Redis searches the queue from that end, and no job starts in place of a cancelled one.
-      for (const id of [...this.#submissions.keys()].reverse()) this.#cancel(id);
+      for (const id of [...this.#submissions.keys()]) this.#cancel(id);
     }
     this.#endIfDone();
     return this.life.whenEnded(options?.wait);

@@ -6,13 +6,14 @@
  * a patrol asks after the jobs that are still out.
  */
 import type { IRedisClient, JobJson, Queue, RedisQueueBackend } from "bullmq";
-import { clearInterval, clearTimeout, setInterval, setTimeout } from "../../base/real-timers.ts";
-import { removeEnded } from "../redis-keys.ts";
-import { Connections, type Report } from "../connections.ts";
+import { clearInterval, clearTimeout, nextTurn, setInterval, setTimeout } from "../../base/real-timers.ts";
+import { QueueKeys } from "../redis-keys.ts";
+import { Connections } from "../connections.ts";
 import { isPointer } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
 import { CANCELLATIONS_KEPT, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
 import type { Target } from "../target.ts";
+import type { Report } from "../troubles.ts";
 
 export type Fate =
   | { kind: "replied"; reply: unknown }
@@ -33,13 +34,20 @@ export interface LinkEvents {
 }
 
 interface Tracked {
+  readonly id: string;
+  /** Counts up, as the jobs stand in the queue. */
+  readonly order: number;
+  readonly attempts: number;
   /** Until Redis has the job, nothing may be asked about it: commands that are sent again can change places. */
   stored: boolean;
-  cancellation: "none" | "wanted" | "sent";
+  /** "sending" from when it is among the next to be removed, until it is gone or its worker has been asked. */
+  cancellation: "none" | "wanted" | "sending" | "sent";
 }
 
-/** How many jobs the patrol asks after, or one command removes, at a time. */
+/** How many jobs the patrol asks after at a time. */
 const BATCH = 200;
+/** How many one command removes. That keeps Redis from others for a few milliseconds. */
+const REMOVED_AT_ONCE = 1000;
 /** Milliseconds for which finished jobs are gathered, so that removing one does not delay the next job. */
 const REMOVAL_DELAY = 50;
 /** What BullMQ's `isFinished` gives. */
@@ -52,6 +60,7 @@ export class QueueLink {
   readonly #connections: Connections;
   readonly #queue: Queue;
   readonly #backend: RedisQueueBackend;
+  readonly #keys: QueueKeys;
   readonly #jobs = new Map<string, Tracked>();
   readonly #timer: NodeJS.Timeout;
   #client: IRedisClient | undefined;
@@ -63,6 +72,9 @@ export class QueueLink {
   #patrolFailed = false;
   #wasAway = false;
   #silentSeconds = 0;
+  #added = 0;
+  #toCancel: Tracked[] = [];
+  #cancelling = false;
   #finished: string[] = [];
   #removalTimer: NodeJS.Timeout | undefined;
   /** Adds and removals that Redis has yet to answer. */
@@ -72,11 +84,11 @@ export class QueueLink {
   constructor(target: Target, patient: boolean, events: LinkEvents) {
     this.#target = target;
     this.#events = events;
-    this.#connections = new Connections(target, events.report);
+    this.#connections = new Connections(target, events.report, () => (this.#wasAway = true));
     const options = { connection: this.#connections.options, ...STALLING };
     this.#queue = this.#connections.adopt(new (loadBullMQ().Queue)(target.queue, options));
     this.#backend = this.#queue.getBackend();
-    this.#backend.on("close", () => (this.#wasAway = true));
+    this.#keys = new QueueKeys(this.#backend, this.#connections.commands);
     this.#timer = setInterval(() => this.#tick(), STALLING.stalledInterval);
     const opening = this.#open();
     (patient ? opening : this.#connections.reach(opening)).catch((error: unknown) =>
@@ -95,12 +107,12 @@ export class QueueLink {
 
   /** `data` is JSON. */
   add(id: string, name: string, data: string, attempts: number): void {
-    const job: Tracked = { stored: false, cancellation: "none" };
+    const job: Tracked = { id, order: ++this.#added, attempts, stored: false, cancellation: "none" };
     this.#jobs.set(id, job);
     const stored = (): void => {
       job.stored = true;
       if (!this.#jobs.has(id)) this.#remove(id);
-      else if (job.cancellation === "wanted") void this.#sendCancellation(id, job);
+      else if (job.cancellation === "wanted") this.#cancelSoon(job);
       this.#answered();
     };
     const refused = (error: unknown): void => {
@@ -126,7 +138,7 @@ export class QueueLink {
     if (job?.cancellation !== "none") return;
     job.cancellation = "wanted";
     if (this.#early?.delete(id)) this.#end(id, { kind: "removed" }, false);
-    else if (job.stored) void this.#sendCancellation(id, job);
+    else if (job.stored) this.#cancelSoon(job);
   }
 
   close(): void {
@@ -157,19 +169,50 @@ export class QueueLink {
     this.#events.broken(error);
   }
 
-  /** A job that no worker holds is removed. For one that is held, the request waits in a stream that workers read. */
-  async #sendCancellation(id: string, job: Tracked): Promise<void> {
-    job.cancellation = "sent";
-    try {
-      const removed = await this.#queue.remove(id);
-      this.#silentSeconds = 0;
-      if (removed === 1) return this.#end(id, { kind: "removed" }, false);
-      const cancellations = this.#backend.forQueue(cancellationsOf(this.#target.queue));
-      await cancellations.publishEvent({ event: "cancel", jobId: id }, CANCELLATIONS_KEPT);
-    } catch (error) {
-      job.cancellation = "wanted"; // The patrol tries again.
-      this.#connections.complain(error);
+  #cancelSoon(job: Tracked): void {
+    job.cancellation = "sending";
+    this.#toCancel.push(job);
+    if (!this.#cancelling) void this.#sendCancellations();
+  }
+
+  /** Those that are made in one turn, or while Redis works on earlier ones, go together and share a search. */
+  async #sendCancellations(): Promise<void> {
+    this.#cancelling = true;
+    await nextTurn();
+    while (this.#toCancel.length > 0 && !this.#connections.closed) {
+      // In the queue's order, so that each batch is near its end once the one before has gone.
+      const jobs = this.#toCancel.splice(0).sort((a, b) => a.order - b.order);
+      try {
+        // The queued ones first, so that none starts in place of a running one.
+        await Promise.all((await this.#removeUnheld(jobs)).map((job) => this.#askWorkerToCancel(job)));
+      } catch (error) {
+        // The patrol tries again.
+        for (const job of jobs) if (job.cancellation === "sending") job.cancellation = "wanted";
+        this.#connections.complain(error);
+      }
     }
+    this.#cancelling = false;
+  }
+
+  /** Gives the jobs that workers hold. */
+  async #removeUnheld(jobs: Tracked[]): Promise<Tracked[]> {
+    const held = new Set<string>();
+    for (let first = 0; first < jobs.length; first += REMOVED_AT_ONCE) {
+      const ids = jobs.slice(first, first + REMOVED_AT_ONCE).flatMap(({ id }) => (this.#jobs.has(id) ? [id] : []));
+      if (ids.length === 0) continue;
+      for (const id of await this.#keys.remove(ids)) held.add(id);
+      this.#silentSeconds = 0;
+      for (const id of ids) if (!held.has(id)) this.#end(id, { kind: "removed" }, false);
+    }
+    return jobs.filter(({ id }) => held.has(id));
+  }
+
+  /** The request waits in a stream that workers read. */
+  async #askWorkerToCancel(job: Tracked): Promise<void> {
+    const requests = this.#backend.forQueue(cancellationsOf(this.#target.queue));
+    const event = { event: "cancel", jobId: job.id };
+    await this.#connections.commands.send(() => requests.publishEvent(event, CANCELLATIONS_KEPT));
+    job.cancellation = "sent";
   }
 
   #completed(id: string, reply: unknown): void {
@@ -210,7 +253,8 @@ export class QueueLink {
   #removeFinished(): void {
     while (this.#finished.length > 0) {
       this.#unanswered++;
-      void removeEnded(this.#backend, this.#finished.splice(-BATCH))
+      void this.#keys
+        .remove(this.#finished.splice(-REMOVED_AT_ONCE))
         // A worker holds a lost job for the moment that it takes to refuse it.
         .then((held) => held.forEach((id) => this.#remove(id)), this.#connections.complain)
         .then(() => this.#answered());
@@ -252,23 +296,32 @@ export class QueueLink {
 
   /** Whether it found a job that has ended. */
   async #askAfterBatch(): Promise<boolean> {
-    const asking: Promise<boolean>[] = [];
-    while (asking.length < BATCH && this.#round.length > 0) {
-      const id = this.#round.pop()!;
-      const job = this.#jobs.get(id);
-      if (job?.stored) asking.push(this.#askAfter(id, job));
+    const batch: Tracked[] = [];
+    while (batch.length < BATCH && this.#round.length > 0) {
+      const job = this.#jobs.get(this.#round.pop()!);
+      if (job?.stored) batch.push(job);
     }
-    return (await Promise.all(asking)).includes(true);
+    if (batch.length === 0) return false;
+    return (await Promise.all([...batch.map((job) => this.#askAfter(job)), this.#findStalled(batch)])).includes(true);
   }
 
-  async #askAfter(id: string, job: Tracked): Promise<boolean> {
+  /** Such a job looks like any that is queued. Whether it found one that has no start left. */
+  async #findStalled(batch: Tracked[]): Promise<boolean> {
+    const lostStarts = await this.#keys.lostStarts(batch.map(({ id }) => id));
+    const spent = batch.filter(({ attempts }, i) => lostStarts[i]! >= attempts);
+    await Promise.all(spent.map(({ id }) => this.#stalled(id)));
+    return spent.length > 0;
+  }
+
+  async #askAfter(job: Tracked): Promise<boolean> {
+    const { id } = job;
     const [state, text] = (await this.#backend.isFinished(id, true)) as [number, string];
     this.#silentSeconds = 0;
     if (!this.#jobs.has(id)) return false;
     if (state === COMPLETED) this.#completed(id, JSON.parse(text));
     else if (state === FAILED) this.#end(id, { kind: "lost", reason: text });
     else if (state === MISSING) this.#missing(id);
-    else if (job.cancellation !== "none") await this.#repeatCancellation(id, job);
+    else if (job.cancellation !== "none") await this.#repeatCancellation(job);
     return [COMPLETED, FAILED, MISSING].includes(state);
   }
 
@@ -278,8 +331,8 @@ export class QueueLink {
   }
 
   /** If the request failed; or if the job's worker has let go of it, so that it can now be removed. */
-  async #repeatCancellation(id: string, job: Tracked): Promise<void> {
-    if (job.cancellation === "sent" && (await this.#backend.getState(id)) !== "waiting") return;
-    await this.#sendCancellation(id, job);
+  async #repeatCancellation(job: Tracked): Promise<void> {
+    if (job.cancellation === "sent" && (await this.#backend.getState(job.id)) !== "waiting") return;
+    if (job.cancellation !== "sending") this.#cancelSoon(job);
   }
 }

@@ -1,12 +1,13 @@
 /** A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes. */
 import type { IRedisClient, Job, RedisQueueBackend, Worker } from "bullmq";
 import { clearInterval, nextTurn, setInterval } from "../../base/real-timers.ts";
-import { lockToken } from "../redis-keys.ts";
-import { Connections, type Report } from "../connections.ts";
+import { QueueKeys } from "../redis-keys.ts";
+import { Connections } from "../connections.ts";
 import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
 import { BLOCKING_READ, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
 import type { Target } from "../target.ts";
+import type { Report } from "../troubles.ts";
 import type { JobRunner } from "./job-runner.ts";
 
 /**
@@ -41,17 +42,20 @@ export class QueueWorker {
   readonly #connections: Connections;
   readonly #worker: Worker;
   readonly #backend: RedisQueueBackend;
+  readonly #keys: QueueKeys;
   /** The jobs that have arrived and have no outcome yet. BullMQ may fetch several before it starts one. */
   readonly #held = new Set<Job>();
   #client: IRedisClient | undefined;
   #cleaner: NodeJS.Timeout | undefined;
+  /** Set once it takes jobs. */
+  #onInterruption: (() => void) | undefined;
   #cleaning = false;
   #stopping = false;
   #awaitingReturn = false;
 
   constructor(plan: WorkerPlan) {
     this.#plan = plan;
-    this.#connections = new Connections(plan.target, plan.report);
+    this.#connections = new Connections(plan.target, plan.report, () => this.#onInterruption?.());
     const worker = new (loadBullMQ().Worker)(plan.target.queue, (job: Job) => this.#process(job), {
       ...STALLING,
       connection: this.#connections.options,
@@ -62,6 +66,7 @@ export class QueueWorker {
     });
     this.#worker = this.#connections.adopt(worker);
     this.#backend = worker.getBackend();
+    this.#keys = new QueueKeys(this.#backend, this.#connections.commands);
     worker.on("active", (job) => this.#held.add(job));
     worker.on("failed", (job) => job && this.#held.delete(job));
     // Their outcomes can no longer be stored, and they may be running elsewhere.
@@ -80,7 +85,7 @@ export class QueueWorker {
   start(onBroken: (error: Error) => void): void {
     const fail = (error: unknown): void => onBroken(this.#plan.target.failure("cannot go on with", error));
     this.#worker.run().catch(fail);
-    this.#backend.on("close", () => void this.#recover(fail).catch(this.#connections.complain));
+    this.#onInterruption = () => void this.#recover(fail).catch(this.#connections.complain);
     const { keepResults } = this.#plan;
     if (keepResults === Infinity) return;
     this.#cleaner = setInterval(() => void this.#clean(), Math.min(Math.max(keepResults, 1), 60) * 1000);
@@ -94,12 +99,12 @@ export class QueueWorker {
 
   /** Once no job runs: waits until Redis has every outcome, and every job that arrived too late is handed back. */
   async finish(): Promise<void> {
-    // Replies keep their order, so any question will do. Until it is answered, `close` can still force BullMQ to end.
+    // Until Redis has answered, `close` can still force BullMQ to end.
     for (let busy = true; busy;) {
       busy = this.#held.size > 0;
       await nextTurn();
       if (this.#client!.status === "end") return;
-      await this.#backend.getQueueMetaField("version");
+      await this.#connections.commands.answered();
     }
     const reading = (await this.#backend.blockingClient)?.status === "ready";
     await this.#worker.close(!reading);
@@ -141,10 +146,11 @@ export class QueueWorker {
     this.#awaitingReturn = true;
     const ranges = this.#backend.getRanges(["active"], 0, -1).finally(() => (this.#awaitingReturn = false));
     const handBack = async (id: string): Promise<void> => {
-      const token = await lockToken(this.#backend, id);
+      const token = await this.#keys.lockToken(id);
       await nextTurn(); // Replies keep their order, so a job that did arrive is known by now, or is done.
       if (!token?.startsWith(this.#worker.id) || [...this.#held].some((job) => job.id === id)) return;
-      // Refused if the job is done, since its outcome was sent first.
+      // Once the outcome of a job that is done has been stored, its lock is gone, and Redis does not move it.
+      await this.#connections.commands.answered();
       await this.#backend.moveJobFromActiveToWait(id, token).catch(() => {});
     };
     await Promise.all((await ranges).flat().map(handBack));

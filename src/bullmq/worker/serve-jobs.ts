@@ -14,9 +14,9 @@ import type { Executor } from "../../threads/executor.ts";
 import { loadJob, requireJob, type ThreadFunction } from "../../threads/job.ts";
 import { requireExecutor } from "../../threads/loop-executors.ts";
 import { PoolExecutor } from "../../threads/pool-executor.ts";
-import type { Report } from "../connections.ts";
 import { CLOSING_PATIENCE } from "../settings.ts";
 import { QUEUE_OPTIONS, type QueueOptions, Target } from "../target.ts";
+import type { Report } from "../troubles.ts";
 import { type Catalogue, JobRunner, STOPPED } from "./job-runner.ts";
 import { QueueWorker } from "./queue-worker.ts";
 
