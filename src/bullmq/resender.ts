@@ -51,7 +51,7 @@ export class Resender {
     this.#backend = backend;
     this.#events = events;
     for (const name of SENDING_METHODS) {
-      const method = backend[name] as ((...args: unknown[]) => Promise<unknown>) | undefined;
+      const method = Reflect.get(backend, name) as ((...args: unknown[]) => Promise<unknown>) | undefined;
       // The commands of a method that BullMQ no longer has fail when they are refused.
       if (method === undefined) continue;
       Reflect.set(backend, name, (...args: unknown[]) => this.send(() => method.apply(backend, args)));
