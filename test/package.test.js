@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { copyOfCheckout, pack, succeed } from "./support/package.js";
+import { copyOfCheckout, pack, slow, succeed } from "./support/package.js";
 import { root, scratchFolder, script, start } from "./support/programs.js";
 import { needsRedis, startRedis } from "./support/redis.js";
 
@@ -114,7 +114,7 @@ test("only asyncio-ts/bullmq loads BullMQ, and only when it is used", async () =
   assert.equal(stdout, "false,true\n");
 });
 
-test("from a git URL", { skip: !process.env.CI && "it installs the whole toolchain; set CI=1" }, async () => {
+test("from a git URL", slow, async () => {
   const folder = copyOfCheckout(
     "src",
     "scripts",

@@ -2,6 +2,7 @@
 /// <reference lib="es2021.promise" preserve="true" />
 /// <reference lib="es2022.error" preserve="true" />
 import { inspect } from "node:util";
+import { withoutStack } from "./stack.ts";
 
 /** Gives an error class a `name` that survives minifiers and stays off its instances. */
 export function nameError(type: { prototype: Error }, name: string): void {
@@ -64,21 +65,6 @@ export class ExceptionGroup extends AggregateError {
     nameError(this, "ExceptionGroup");
   }
   declare errors: unknown[];
-}
-
-const canLimitStacks = Object.getOwnPropertyDescriptor(Error, "stackTraceLimit")?.writable === true;
-
-export function withoutStack<E extends Error>(
-  Type: new (message?: string, options?: ErrorOptions) => E,
-  message: string | undefined,
-  options?: ErrorOptions,
-): E {
-  const limit = Error.stackTraceLimit;
-  if (!canLimitStacks) return new Type(message, options);
-  Error.stackTraceLimit = 0;
-  const error = new Type(message, options);
-  Error.stackTraceLimit = limit;
-  return error;
 }
 
 /** Made without a stack: capturing one costs more than the rest of a cancellation, and shows only the loop. */

@@ -4,7 +4,7 @@
  */
 import { basename, dirname, isAbsolute, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
-import { runInNewContext } from "node:vm";
+import { anotherRealmsError, captureFrames } from "./stack.ts";
 
 /** The name that the build gives to the file with this code in it. */
 const OWN_NAME = /^chunk-library\.c?js$/;
@@ -13,14 +13,7 @@ export const KEEP_EXTERNAL =
   "mark asyncio-ts as external in the bundler (esbuild: --external:asyncio-ts; webpack: externals) and install it beside the bundle";
 
 function fileByTrace(Type: ErrorConstructor): string | undefined {
-  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only put back
-  const { prepareStackTrace, stackTraceLimit } = Type;
-  Reflect.set(Type, "prepareStackTrace", (_error: Error, frames: NodeJS.CallSite[]) => frames);
-  Reflect.set(Type, "stackTraceLimit", 1);
-  const stack: unknown = new Type().stack;
-  Reflect.set(Type, "prepareStackTrace", prepareStackTrace);
-  Reflect.set(Type, "stackTraceLimit", stackTraceLimit);
-  const frame = Array.isArray(stack) ? (stack[0] as NodeJS.CallSite | undefined) : undefined;
+  const [frame] = captureFrames(captureFrames, 1, Type);
   // In Deno, `getFileName` follows the source map.
   const name = frame?.getScriptNameOrSourceURL() ?? "";
   return name.startsWith("file:") ? fileURLToPath(name) : isAbsolute(name) ? name : undefined;
@@ -31,10 +24,7 @@ let known: string | undefined;
 /** An absolute path: of the library's main file, or of the bundle that holds it. */
 export function ownFile(): string {
   // This realm's `Error` may be frozen. Code that a bundle passes to `eval` has no file, so the program's stands in.
-  return (known ??=
-    fileByTrace(Error) ??
-    fileByTrace(runInNewContext("Error") as ErrorConstructor) ??
-    resolve(process.argv[1] ?? "bundle.js"));
+  return (known ??= fileByTrace(Error) ?? fileByTrace(anotherRealmsError()) ?? resolve(process.argv[1] ?? "bundle.js"));
 }
 
 /** The folder with the package's other files, or `undefined` in a bundle. */

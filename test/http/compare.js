@@ -6,7 +6,7 @@ import { createHash } from "node:crypto";
 import { createServer, IncomingMessage, ServerResponse } from "node:http";
 import { Server as HttpsServer } from "node:https";
 import { connect, Socket } from "node:net";
-import { describe, test } from "node:test";
+import { before } from "node:test";
 import { setTimeout as delay } from "node:timers/promises";
 import { connect as connectTls } from "node:tls";
 import { createTask, serveHttp } from "asyncio-ts";
@@ -238,18 +238,20 @@ export async function play(scenario, underServeHttp) {
 export function sameAsListen(scenarios) {
   const all = Object.entries(scenarios).map(([name, each]) => ({ name, ...(each.play ? each : { play: each }) }));
   const expected = new Map();
-  const reference = async (scenario) =>
-    expected.get(scenario) ?? expected.set(scenario, await play(scenario, false)).get(scenario);
-  // First, and outside any loop, so that the library has no part in what is expected.
-  describe("listen()", () => {
-    for (const { name, play, skip } of all) test(name, { skip }, async () => void (await reference(play)));
+  // Outside any loop, so that the library has no part in what is expected. A failure is that of its own scenario's tests.
+  before(async () => {
+    for (const { play: scenario } of all.filter(({ skip }) => !skip))
+      await expected
+        .set(scenario, play(scenario, false))
+        .get(scenario)
+        .catch(() => {});
   });
   onDrivers(REAL_DRIVERS, (it) => {
     for (const { name, play: scenario, ignore = [], skip } of all) {
       const compared = (record) =>
         Object.fromEntries(Object.entries(record).filter(([part]) => !ignore.includes(part)));
       const compare = async () =>
-        assert.deepEqual(compared(await play(scenario, true)), compared(await reference(scenario)));
+        assert.deepEqual(compared(await play(scenario, true)), compared(await expected.get(scenario)));
       it(name, compare, { skip });
     }
   });

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { root, scratchFolder, start } from "./programs.js";
 
 /** The options of a test whose tools take long to install. */
-export const slow = { skip: !process.env.CI && "it installs large tools; set CI=1" };
+export const slow = { skip: !process.env.TEST_FULL && "it installs large tools; npm run test:full runs it" };
 
 const DEFAULTS = { ASYNCIO_DRIVER: "", NODE_PATH: undefined, NO_COLOR: "1", FORCE_COLOR: undefined };
 

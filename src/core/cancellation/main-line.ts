@@ -6,12 +6,12 @@
  * so it is in a trace exactly when that trace is of the main line. A promise that has two reactions, or that a callback
  * resolves by hand, ends the trace early. So a missing marker means "not proved", and never "no".
  */
-import { runInNewContext } from "node:vm";
 import { react, settled } from "../../base/engine-promise.ts";
 import { hrtime } from "../../base/real-timers.ts";
+import { captureFrames, type Frames } from "../../base/stack.ts";
 import type { Scope } from "../scope.ts";
 
-export type Trace = readonly NodeJS.CallSite[];
+export type Trace = Frames;
 
 /**
  * How a scope's async body is known in traces: by a promise that follows it, then by a marker, then by that marker's
@@ -65,36 +65,10 @@ function addMarker(follower: Promise<unknown>): string {
   return name;
 }
 
-/** A small integer. After `Infinity`, Node 20 tries again and again to optimise code that sets the limit, and fails. */
-const NO_LIMIT = 0x3fffffff;
-
-const keepFrames = (_error: Error, frames: Trace): Trace => frames;
-
-let tracer: ErrorConstructor | undefined;
-
-/** Under `--frozen-intrinsics` this realm's `Error` takes no settings, but another realm's sees the same stack. */
-function findTracer(): ErrorConstructor {
-  return Object.isFrozen(Error) ? (runInNewContext("Error") as ErrorConstructor) : Error;
-}
-
-function capture(above: (...args: never[]) => unknown): Trace {
-  const Type = (tracer ??= findTracer());
-  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is only put back
-  const { prepareStackTrace, stackTraceLimit } = Type;
-  const holder: { stack?: unknown } = Type === Error ? {} : new Type();
-  Reflect.set(Type, "prepareStackTrace", keepFrames);
-  Reflect.set(Type, "stackTraceLimit", NO_LIMIT);
-  Type.captureStackTrace(holder, above);
-  const { stack } = holder;
-  Reflect.set(Type, "prepareStackTrace", prepareStackTrace);
-  Reflect.set(Type, "stackTraceLimit", stackTraceLimit);
-  return Array.isArray(stack) ? (stack as Trace) : [];
-}
-
 /** The running code below `above`, and its awaiters. */
 export function traceHere(scope: Scope, above: (...args: never[]) => unknown = traceHere): Trace {
   markerName(scope);
-  return capture(above);
+  return captureFrames(above);
 }
 
 /**
@@ -110,7 +84,7 @@ export function amongAwaiters(resolve: (value: never) => void, look: () => void)
 
 async function testEngine(): Promise<void> {
   tracesWork = true;
-  await react(settled, () => (tracesWork = capture(capture).some(isAwaiter)));
+  await react(settled, () => (tracesWork = captureFrames(captureFrames).some(isAwaiter)));
 }
 
 /** Whether the engine has async stack traces. It says yes until a microtask after it is first asked. */
@@ -123,7 +97,7 @@ export function engineTraces(): boolean {
 export function traceWait(scope: Scope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
   if (!engineTraces()) return use([]);
   markerName(scope);
-  amongAwaiters(resolve, () => use(capture(capture).filter(isAwaiter)));
+  amongAwaiters(resolve, () => use(captureFrames(captureFrames).filter(isAwaiter)));
 }
 
 function isAwaiter(frame: NodeJS.CallSite): boolean {

@@ -2,6 +2,7 @@
 import { join, sep } from "node:path";
 import { pathToFileURL } from "node:url";
 import { distFolder } from "../../base/whereabouts.ts";
+import { captureStack } from "../../base/stack.ts";
 
 /** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */
 export const debugging = { loops: 0 };
@@ -34,10 +35,7 @@ export class CallSite {
   declare private readonly stack: unknown;
 
   constructor(mostFrames = MOST_FRAMES) {
-    const limit = Error.stackTraceLimit;
-    Reflect.set(Error, "stackTraceLimit", mostFrames);
-    Error.captureStackTrace(this, CallSite);
-    Reflect.set(Error, "stackTraceLimit", limit);
+    captureStack(this, CallSite, mostFrames);
   }
 
   mentions(name: string): boolean {
