@@ -14,9 +14,9 @@ import type { Kind } from "./service.ts";
 /** Of each load, the first seconds are left out: until a queue has built up, every contender does well. */
 const [SETTLING, MEASURED] = [4, 6];
 /** pg's `connectionTimeoutMillis`, and the waiters that under-pressure allows the pool. `--tune` finds them. */
-const TUNING: Partial<Record<Kind, number>> = { timeouts: 400, underPressure: 20 };
+const TUNING: Partial<Record<Kind, number>> = { timeouts: 50, underPressure: 20 };
 /** A timeout of a few milliseconds is shorter than a connect, and floods the server with new connections. */
-const TUNINGS_TRIED = { timeouts: [25, 50, 100, 200, 400], underPressure: [5, 20, 50] };
+const TUNINGS_TRIED = { timeouts: [25, 50, 100, 200, 300], underPressure: [5, 20, 50] };
 
 interface Setting {
   node: string;
@@ -154,7 +154,7 @@ export function tunePeers(node: string): Promise<void> {
       for (const tuning of tunings) {
         const shares = await withService(setting, [kind as Kind, tuning], async (load) => {
           const phases = [];
-          for (const times of LOADS) phases.push(await load.offer(times * capacity, 4));
+          for (const times of LOADS) phases.push(await load.offer(times * capacity, 6));
           return Promise.all(phases.map(async (phase, index) => shareInTime(await from(2, phase)) * LOADS[index]!));
         });
         const each = shares.map((share, index) => `${share.toFixed(2)} at ${LOADS[index]}x`);
