@@ -9,9 +9,14 @@ import { readApi } from "./api-reference/declarations.ts";
 import { layOut } from "./api-reference/layout.ts";
 import { render } from "./api-reference/markdown.ts";
 
-const ENTRY_POINTS = ["index", "instrument/index", "testing/index", "inspect/index", "bullmq/index", "eslint/index"].map(
-  (name) => `dist/types/${name}.d.ts`,
-);
+const ENTRY_POINTS = [
+  "index",
+  "instrument/index",
+  "testing/index",
+  "inspect/index",
+  "bullmq/index",
+  "eslint/index",
+].map((name) => `dist/types/${name}.d.ts`);
 /** What stands above this line in a page is written by hand. */
 const MARKER = "<!-- `npm run docs` writes the rest of this page, from the doc comments. -->";
 

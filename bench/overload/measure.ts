@@ -78,7 +78,7 @@ async function underLoad(
   const phases = [];
   for (const times of LOADS) phases.push(await load.offer(times * capacity, SETTLING + MEASURED));
   const before = heap();
-  await load.offer(LOADS.at(-1)! * capacity, SETTLING + MEASURED);
+  void (await load.offer(LOADS.at(-1)! * capacity, SETTLING + MEASURED));
   const after = heap();
   const afterwards = await from(DEADLINE, await load.offer(capacity / 2, MEASURED));
   const measured = await Promise.all(phases.map((phase) => from(SETTLING, phase)));

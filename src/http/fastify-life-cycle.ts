@@ -43,8 +43,11 @@ export class FastifyLifeCycle {
     if (this.#closing !== undefined) return;
     const { server } = this.#app;
     const callbacks: (() => void)[] = [];
+    const closeNow = server.close.bind(server);
     const restore = replaceMethod(server, "close", (callback?: () => void) => {
-      if (callback !== undefined) callbacks.push(callback);
+      // Fastify gives a callback, and the service does not.
+      if (callback === undefined) return closeNow();
+      callbacks.push(callback);
       done();
       return server;
     });

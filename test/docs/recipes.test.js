@@ -52,7 +52,7 @@ loopTest("the OpenTelemetry recipe counts deadlines, calls and waiters", async (
   ]);
   assert.deepEqual(counts, [
     ["deadlines.expired", 1, { name: "report" }],
-    ["calls.cancelled", 1, { call: "the timer", outcome: "stopped" }],
+    ["calls.cancelled", 1, { call: "the sleep", outcome: "stopped" }],
     ["waiters.rejected", 2, { queue: "Limiter", reason: "full" }],
   ]);
 });
