@@ -1,13 +1,44 @@
-/** Runs every test file with the current Node. Node 20's test runner cannot take a pattern, so the files are listed here. */
+// test.ts [--build] [--full | --by-version] [WORD...]
+// Runs test files with the current Node. Node 20's test runner cannot take a pattern, so the files are listed here.
 import { spawnSync } from "node:child_process";
 import { readdirSync } from "node:fs";
-import { join } from "node:path";
+import { availableParallelism } from "node:os";
+import { join, sep } from "node:path";
+import { parseArgs } from "node:util";
 
-const filters = process.argv.slice(2);
+/** The tests of what rests on V8 or on Node's internals, which each version of Node must pass. */
+const BY_VERSION = [
+  /^(base|core|drivers|scheduler)\//,
+  /^tasks\/promises\//,
+  /^http\/(http2|request-|same-as-listen-(node|server|socket)|timeout)/,
+  /^instrument\/(auto\.|scopes|http\/(?!clients|versions))/,
+  /^testing\/(real|intercept)\/(?!packages)/,
+  /^threads\/linked-package/,
+];
+
+const { values: flags, positionals: words } = parseArgs({
+  allowPositionals: true,
+  options: { build: { type: "boolean" }, full: { type: "boolean" }, "by-version": { type: "boolean" } },
+});
 const files = readdirSync("test", { recursive: true, encoding: "utf8" })
-  .filter((file) => file.endsWith(".test.js") && (filters.length === 0 || filters.some((each) => file.includes(each))))
-  .map((file) => join("test", file))
+  .map((file) => file.replaceAll(sep, "/"))
+  .filter((file) => file.endsWith(".test.js") && (words.length === 0 || words.some((each) => file.includes(each))))
+  .filter((file) => flags["by-version"] !== true || BY_VERSION.some((pattern) => pattern.test(file)))
   .sort();
-if (files.length === 0) throw new Error(`no test file matches ${filters.join(" or ")}`);
-const flags = ["--test", "--test-reporter=spec", "--test-concurrency=2", "--test-timeout=300000"];
-process.exitCode = spawnSync(process.execPath, [...flags, ...files], { stdio: "inherit" }).status ?? 1;
+if (files.length === 0) throw new Error(`no test file matches ${words.join(" or ")}`);
+
+function run(program: string, args: string[], options: object): void {
+  const { status } = spawnSync(program, args, { stdio: "inherit", ...options });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+if (flags.build === true && process.env.TEST_BUILT !== "1") run("npm run -s build", [], { shell: true });
+// Many tests mostly wait, so more files run at once than there are cores.
+const concurrency = Math.min(2 * availableParallelism(), 8);
+run(
+  process.execPath,
+  ["--test", "--test-reporter=spec", `--test-concurrency=${concurrency}`, "--test-timeout=600000"].concat(
+    files.map((file) => join("test", file)),
+  ),
+  { env: { ...process.env, ...(flags.full === true && { TEST_FULL: "1" }) } },
+);

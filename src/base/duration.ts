@@ -65,6 +65,6 @@ export function requireTime(when: number): number {
 
 export function formatSeconds(seconds: number): string {
   if (seconds === Infinity) return "forever";
-  if (seconds < 1) return `${Number((Math.max(seconds, 0) * 1000).toPrecision(3))} ms`;
+  if (seconds < 0.9995) return `${Number((Math.max(seconds, 0) * 1000).toPrecision(3))} ms`;
   return `${Number(seconds.toFixed(seconds < 100 ? 2 : 0))} s`;
 }

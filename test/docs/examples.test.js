@@ -40,7 +40,8 @@ for (const { page, name, output, code: source } of blocks.filter((block) => !blo
     const env = usesRedis ? await startFleet(context) : {};
     const { code, stdout, stderr } = await start(process.execPath, [`out/${name}.js`], { cwd: folder, env }).ended;
     const pattern = (output ?? "").replace(/[\\^$.*+?()[\]{}|]/g, "\\$&").replaceAll("…", ".*");
-    assert.match(stdout + stderr, new RegExp(`^${pattern}$`));
+    // Newer versions of Node can follow a stack further out.
+    assert.match(stdout + stderr, new RegExp(`^${pattern.replace(/^ {4}at .*\n/gm, "$&(?: {4}at .*\n)*?")}$`));
     assert.equal(code, 0);
   });
 }

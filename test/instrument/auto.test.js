@@ -39,7 +39,8 @@ describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
     "CommonJS, by the tsx command": ["main.ts", program("import", SMALL), TSX, "--import", "asyncio-ts/auto"],
     "where require cannot load ES modules": [
       "main.mjs",
-      AUTO + program("import", SMALL),
+      // They are then instrumented by a dynamic import, which Node 26 finishes only after the program has begun.
+      `${AUTO}await import("postgres"); await new Promise(setImmediate);\n${program("import", SMALL)}`,
       "--no-experimental-require-module",
     ],
   };

@@ -117,7 +117,9 @@ export function mysqlTests(options) {
         } finally {
           await uncancellable(async () => {
             const sessions = await admin("SHOW PROCESSLIST");
-            for (const { Id, User, Info } of sessions) if (User === "test" && Info) await admin(`KILL QUERY ${Id}`);
+            for (const { Id, User, Info } of sessions)
+              if (User === "test" && Info)
+                await admin(`KILL QUERY ${Id}`).catch(({ code }) => assert.equal(code, "ER_NO_SUCH_THREAD"));
             for (const cleanUp of cleanUps) await cleanUp();
             instrumented.dispose();
             await admin("DELETE FROM items");

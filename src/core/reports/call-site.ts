@@ -46,6 +46,11 @@ export class CallSite {
     return usersFrames(this.stack);
   }
 
+  /** Whether the user's code is running, and not merely waiting. From Node 26, a stack may end in another task's waiters. */
+  hasCaller(): boolean {
+    return usersFrames(String(this.stack).replace(/^ +at async .*$/gm, "")).length > 0;
+  }
+
   format(): string {
     return this.frames()
       .map((frame) => `    at ${frame}`)

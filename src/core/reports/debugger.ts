@@ -111,7 +111,7 @@ export class Debugger implements StepObserver {
   usersSite(): CallSite {
     const here = new CallSite();
     const strand = runningStrand();
-    return here.frames().length > 0 ? here : ((strand && waitSites.get(strand)) ?? here);
+    return here.hasCaller() ? here : ((strand && waitSites.get(strand)) ?? here);
   }
 
   whereIs(task: Task<unknown>): CallSite | undefined {
