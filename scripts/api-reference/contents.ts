@@ -77,7 +77,8 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/testing.md",
     title: "asyncio-ts/testing",
-    names: "simulate explore waitUntilIdle Simulation NetworkOptions SimulatedNetwork SimulatedHost DeadlockError",
+    names:
+      "simulate explore waitUntilIdle Simulation NetworkOptions SimulatedNetwork SimulatedHost BridgeOptions DeadlockError",
   },
   {
     file: "docs/api/inspect.md",

@@ -1,5 +1,6 @@
 // Brings the whole type of `task.getLoop()` to a program that imports nothing else.
 export type {} from "../runtime/event-loop.ts";
+export type { BridgeOptions } from "./bridge/options.ts";
 export type { NetworkOptions } from "./network/fabric.ts";
 export type { SimulatedHost, SimulatedNetwork } from "./network/simulated-network.ts";
 export { explore } from "./explore.ts";

@@ -9,11 +9,19 @@ function seededRandom(seed: number): () => number {
   return () => scramble((counter = (counter + 0x9e3779b9) | 0)) / 2 ** 32;
 }
 
-type Purpose = "order" | "network" | "program" | "switches" | "math" | "jitter";
+type Purpose = "order" | "network" | "program" | "switches" | "math" | "jitter" | "bridge";
 
 /** A stream for each purpose, so that one more draw by the program does not change the schedule. */
 export function randomStreams(seed: number): Record<Purpose, () => number> {
   const seeds = seededRandom(seed);
   const next = (): (() => number) => seededRandom(seeds() * 2 ** 32);
-  return { order: next(), network: next(), program: next(), switches: next(), math: next(), jitter: next() };
+  return {
+    order: next(),
+    network: next(),
+    program: next(),
+    switches: next(),
+    math: next(),
+    jitter: next(),
+    bridge: next(),
+  };
 }

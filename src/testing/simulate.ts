@@ -4,6 +4,7 @@ import { formatSeconds } from "../base/duration.ts";
 import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import { warnOnce } from "../base/warnings.ts";
+import { outsideScopes } from "../core/current.ts";
 import { currentTask } from "../core/task.ts";
 import { coreOf } from "../core/loop/loop-face.ts";
 import { begin, requireWork, type Work } from "../core/work.ts";
@@ -11,6 +12,8 @@ import { formatTaskTree } from "../inspect/task-tree.ts";
 import { Network } from "../net/network.ts";
 import { EventLoop } from "../runtime/event-loop.ts";
 import { Runner } from "../runtime/runner.ts";
+import { Bridges } from "./bridge/bridges.ts";
+import type { Transcript } from "./bridge/transcript.ts";
 import { installHooks } from "./intercept/install.ts";
 import { World } from "./intercept/world.ts";
 import { ForeignSwitches, shuffleTasks } from "./interleaving.ts";
@@ -78,6 +81,7 @@ export class Run {
   readonly #clock = new VirtualClock();
   readonly #options: SimulateOptions;
   #failure: { error: unknown } | undefined;
+  #bridges: Bridges | undefined;
 
   constructor(options: SimulateOptions) {
     if (options.seed != null) requireInteger(options.seed, "seed", 0, Number.MAX_SAFE_INTEGER);
@@ -88,7 +92,22 @@ export class Run {
     this.story = new Story(() => this.#clock.now());
   }
 
+  /** What real servers answered. `undefined` if the run had no bridge, or a bridge is what failed. */
+  get transcript(): Transcript | undefined {
+    return this.#bridges?.transcript;
+  }
+
   async play<T>(work: Work<T, [simulation: Simulation]>): Promise<T> {
+    const endBridges = (): Promise<void> | undefined => outsideScopes(() => this.#bridges?.end());
+    const result = await this.#play(work).catch(async (error: unknown) => {
+      await endBridges()?.catch(() => {}); // The run's own failure says more.
+      throw error;
+    });
+    await endBridges();
+    return result;
+  }
+
+  async #play<T>(work: Work<T, [simulation: Simulation]>): Promise<T> {
     const { network, intercept, debug } = this.#options;
     const seed = this.#options.seed ?? undefined;
     if (intercept === true) await installHooks();
@@ -111,7 +130,8 @@ export class Run {
     );
     const onDeadlock = (remark: string): void =>
       fail(new DeadlockError(`no task can move, at ${formatSeconds(loop.time())}:\n${formatTaskTree(loop)}${remark}`));
-    this.#clock.attach({ loop: core, real, node: world, onDeadlock });
+    const bridges = (this.#bridges = new Bridges(fabric, seed === undefined ? undefined : random.bridge, fail));
+    this.#clock.attach({ loop: core, real, node: world, servers: bridges, onDeadlock });
     core.witness = {
       taskCancelled: (label, message) => story.tell(`${label} was cancelled${message ? `: ${message}` : ""}`),
       timedOut(label, seconds) {
@@ -128,7 +148,8 @@ export class Run {
         scheduler.reorderTurnsWith((jobs, count) => shuffleTasks(jobs, count, random.order));
         scheduler.observe(new ForeignSwitches(scheduler, random.switches));
       }
-      const simulation = { network: new SimulatedNetwork(fabric), seed, random: random.program };
+      const controls = new SimulatedNetwork(fabric, (machine, settings) => bridges.open(machine, settings));
+      const simulation = { network: controls, seed, random: random.program };
       const main = (): T => {
         currentTask()?.addDoneCallback(() => story.end());
         return begin(work, simulation) as T;

@@ -8,6 +8,7 @@ const LONGEST_EVENT = 160;
 export class Story {
   readonly #now: () => number;
   readonly #events = new Deque<{ time: number; text: string }>();
+  #most = MOST_EVENTS;
   #dropped = 0;
   #ended = false;
 
@@ -15,10 +16,14 @@ export class Story {
     this.#now = now;
   }
 
-  tell(text: string): void {
+  keepAtLeast(events: number): void {
+    this.#most = Math.max(this.#most, events);
+  }
+
+  tell(text: string, longest = LONGEST_EVENT): void {
     if (this.#ended) return;
-    this.#events.push({ time: this.#now(), text });
-    if (this.#events.size <= MOST_EVENTS) return;
+    this.#events.push({ time: this.#now(), text: text.length > longest ? `${text.slice(0, longest)}…` : text });
+    if (this.#events.size <= this.#most) return;
     this.#events.shift();
     this.#dropped++;
   }
@@ -33,7 +38,7 @@ export class Story {
     const lines: [time: string, text: string][] = [];
     while (this.#events.size > 0) {
       const { time, text } = this.#events.shift();
-      lines.push([time.toFixed(3), text.length > LONGEST_EVENT ? `${text.slice(0, LONGEST_EVENT)}…` : text]);
+      lines.push([time.toFixed(3), text]);
     }
     if (lines.length === 0) return "";
     const width = lines.at(-1)![0].length;

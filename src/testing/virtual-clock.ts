@@ -29,12 +29,21 @@ export interface NodeSide {
   endStrandedTasks(nextDeadline: number): boolean;
 }
 
+/** The real servers behind a simulation's bridges. They work only while nothing in the simulation can move. */
+export interface RealServers {
+  /** Whether they have work that must be done before the clock moves. */
+  readonly due: boolean;
+  /** Never fails. With `spinning`, some code of the simulation's goes on meanwhile. */
+  serve(spinning: boolean): Promise<void>;
+}
+
 const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
 
 interface AsyncContext {
   loop: LoopCore;
   real: RealWorld;
   node: NodeSide | undefined;
+  servers: RealServers;
   /** `remark` ends the report. */
   onDeadlock(remark: string): void;
 }
@@ -48,6 +57,7 @@ export class VirtualClock implements Clock {
   #wake: (() => void) | undefined;
   #deadline = Infinity;
   #checkQueued = false;
+  #serving = false;
   #jumps = 0;
   #spins = 0;
   #readings = 0;
@@ -67,7 +77,7 @@ export class VirtualClock implements Clock {
 
   /** As `now`, for the clocks of Node's that the program reads. */
   read(): number {
-    if (++this.#readings % READINGS_IN_A_MILLISECOND === 0) this.#now += 0.001;
+    if (!this.#serving && ++this.#readings % READINGS_IN_A_MILLISECOND === 0) this.#now += 0.001;
     return this.#now;
   }
 
@@ -103,7 +113,7 @@ export class VirtualClock implements Clock {
   readonly #check = (): void => {
     this.#checkQueued = false;
     const { loop, real, node } = this.#around;
-    if (!loop.scheduler.running || !loop.scheduler.idle) return;
+    if (this.#serving || !loop.scheduler.running || !loop.scheduler.idle) return;
     if (real.work.immediatePending()) return this.#spin();
     if (this.#ticksSeen !== real.work.ticksMade) {
       // A tick that ran just before this one may have left microtasks.
@@ -120,23 +130,34 @@ export class VirtualClock implements Clock {
   };
 
   #spin(): void {
-    const { node, real } = this.#around;
+    const { node, real, servers } = this.#around;
     if (node !== undefined) {
       if (++this.#spins < SPINS_IN_A_MILLISECOND) return this.#queueCheck(setImmediate);
+      if (servers.due) return this.#serve(true);
       return this.#jumpTo(Math.min(this.#now + 0.001, this.#deadline, ...Object.values(node.deadlines())));
     }
     const until = real.heldByImmediates(this.#now);
-    if (this.#deadline <= until) this.#jumpTo(this.#deadline);
+    if (servers.due && until > -Infinity) this.#serve(true);
+    else if (this.#deadline <= until) this.#jumpTo(this.#deadline);
     else this.#queueCheck(setImmediate);
   }
 
+  #serve(spinning: boolean): void {
+    this.#serving = true;
+    void this.#around.servers.serve(spinning).then(() => {
+      this.#serving = false;
+      this.#queueCheck(setImmediate);
+    });
+  }
+
   #moveOn(): void {
-    const { real, node } = this.#around;
+    const { real, node, servers } = this.#around;
     const { foreground, once, repeating } = node?.deadlines() ?? NO_DEADLINES;
     const awaited = Math.min(this.#deadline, foreground);
     const next = Math.min(awaited, once, repeating);
-    const verdict = real.mayTimePass(this.#now, next < Infinity || this.#idleWaiters.size > 0);
+    const verdict = real.mayTimePass(this.#now, next < Infinity || this.#idleWaiters.size > 0 || servers.due);
     if ("reason" in verdict) return this.#around.onDeadlock(verdict.reason);
+    if (servers.due && verdict.until > -Infinity) return this.#serve(false);
     if (verdict.until < Infinity) return next <= verdict.until ? this.#jumpTo(next) : this.#checkLater();
 
     if (node?.endStrandedTasks(next) === true) return this.#queueCheck(setImmediate);

@@ -28,6 +28,9 @@ export class SimulatedChannel implements Channel, Severable {
   #arrived: Buffer[] = [];
   #ending: "end" | "reset" | undefined;
   #isClient = false;
+  #ignoresLengths = false;
+  /** What is left of a read that was cut. */
+  #restOfRead = false;
   /** A partition is holding its packets. */
   #stalled = false;
   #peerEnded = false;
@@ -67,6 +70,14 @@ export class SimulatedChannel implements Channel, Severable {
     return this.#outgoing.size;
   }
 
+  /**
+   * From now on, how many packets and reads there are at both ends does not depend on how long a write is. A real
+   * server's replies have times and process ids in them, whose lengths must not change the draws of the seed.
+   */
+  ignoreLengths(): void {
+    this.#ignoresLengths = this.#peer.#ignoresLengths = true;
+  }
+
   open(owner: ChannelOwner): void {
     this.#owner = owner;
     if (this.#closed) owner.closed(systemError("ECONNRESET", "read"));
@@ -86,12 +97,15 @@ export class SimulatedChannel implements Channel, Severable {
   flush(): void {
     if (this.#closed || this.#outgoing.size === 0) return;
     if (this.#ending === "reset") return this.#fail(systemError(this.#peerEnded ? "EPIPE" : "ECONNRESET", "write"));
+    const packets: Buffer[] = [];
     while (this.#outgoing.size > 0 && this.#windowUsed < WINDOW) {
       const packet = this.#outgoing.peek().subarray(0, WINDOW - this.#windowUsed);
       this.#outgoing.consume(packet.length);
       this.#windowUsed += packet.length;
-      this.#transmit(packet);
+      packets.push(packet);
     }
+    for (const packet of this.#ignoresLengths && packets.length > 1 ? [Buffer.concat(packets)] : packets)
+      this.#transmit(packet);
     this.#owner?.sent();
   }
 
@@ -227,12 +241,18 @@ export class SimulatedChannel implements Channel, Severable {
       this.#endDelivered = true;
       return this.#owner?.inputEnded();
     }
-    const { splitReads, random } = this.#fabric;
     const all = this.#arrived.length === 1 ? this.#arrived[0]! : Buffer.concat(this.#arrived);
-    const size = splitReads && random() < 0.5 ? 1 + Math.floor(random() * all.length) : all.length;
+    const size = this.#sizeOfRead(all.length);
+    this.#restOfRead = size < all.length;
     this.#arrived = size < all.length ? [all.subarray(size)] : [];
     this.#peer.#windowUsed -= size;
     if (this.#peer.unsent > 0) this.#peer.#flushSoon();
     this.#owner?.received(all.subarray(0, size));
+  }
+
+  #sizeOfRead(available: number): number {
+    const { splitReads, random } = this.#fabric;
+    if (!splitReads || (this.#ignoresLengths && this.#restOfRead) || random() >= 0.5) return available;
+    return 1 + Math.floor(random() * (this.#ignoresLengths ? available - 1 : available));
   }
 }

@@ -2,8 +2,11 @@ import { copyContext } from "../../core/context.ts";
 import { requireFunction, RuntimeError, show } from "../../base/errors.ts";
 import type { Task, TaskOptions } from "../../core/task.ts";
 import type { Work } from "../../core/work.ts";
-import { type Fabric, type NetworkOptions, pairOf } from "./fabric.ts";
+import { type BridgeOptions, type BridgeSettings, checkBridge } from "../bridge/options.ts";
+import { type Fabric, type Machine, type NetworkOptions, pairOf } from "./fabric.ts";
 import { requireHost } from "../../transports/addresses.ts";
+
+type OpenBridge = (machine: Machine, settings: BridgeSettings) => void;
 
 /** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */
 export class SimulatedHost {
@@ -12,11 +15,14 @@ export class SimulatedHost {
   /** The IP address that the name resolves to. */
   readonly address: string;
   readonly #fabric: Fabric;
+  readonly #openBridge: OpenBridge;
   readonly #services: (() => unknown)[] = [];
+  readonly #bridges: BridgeSettings[] = [];
 
   /** @internal */
-  constructor(fabric: Fabric, name: string) {
+  constructor(fabric: Fabric, name: string, openBridge: OpenBridge) {
     this.#fabric = fabric;
+    this.#openBridge = openBridge;
     this.name = name;
     this.address = fabric.machine(name).address;
   }
@@ -24,8 +30,7 @@ export class SimulatedHost {
   /** Runs `work` as a task on this host. */
   createTask<T>(work: Work<T>, options?: Omit<TaskOptions, "context"> | null): Task<T> {
     const fabric = this.#fabric;
-    const machine = fabric.machine(this.name);
-    if (!machine.up) throw new RuntimeError(`the host ${show(this.name)} has crashed: restart() it first`);
+    const machine = this.#liveMachine();
     const context = copyContext();
     context.run(() => fabric.currentMachine.set(machine));
     return fabric.loop.face.createTask(work, { name: this.name, ...options, context });
@@ -37,6 +42,16 @@ export class SimulatedHost {
     const task = this.createTask<T>(service);
     this.#services.push(service);
     return task;
+  }
+
+  /**
+   * Has a real PostgreSQL or Redis answer on a port of this host, now and after every restart. Virtual time stands still
+   * while it works, and the seed decides the order in which statements reach it. Its data outlives the run.
+   */
+  bridge(options: BridgeOptions): void {
+    const settings = checkBridge(options);
+    this.#openBridge(this.#liveMachine(), settings);
+    this.#bridges.push(settings);
   }
 
   /** Resets the host's connections, drops its unsent bytes and cancels its tasks. Their cleanup has no network. */
@@ -58,7 +73,14 @@ export class SimulatedHost {
     this.crash();
     this.#fabric.story.tell(`${this.name} restarted`);
     this.#fabric.reboot(this.name);
+    for (const settings of this.#bridges) this.#openBridge(this.#liveMachine(), settings);
     for (const service of this.#services) this.createTask(service);
+  }
+
+  #liveMachine(): Machine {
+    const machine = this.#fabric.machine(this.name);
+    if (!machine.up) throw new RuntimeError(`the host ${show(this.name)} has crashed: restart() it first`);
+    return machine;
   }
 }
 
@@ -68,17 +90,19 @@ type Hosts = string | SimulatedHost | readonly (string | SimulatedHost)[];
 /** The controls of a simulation's network. The simulation's own work runs on the host "main". */
 export class SimulatedNetwork {
   readonly #fabric: Fabric;
+  readonly #openBridge: OpenBridge;
   readonly #hosts = new Map<string, SimulatedHost>();
 
   /** @internal */
-  constructor(fabric: Fabric) {
+  constructor(fabric: Fabric, openBridge: OpenBridge) {
     this.#fabric = fabric;
+    this.#openBridge = openBridge;
   }
 
   /** The host of this name, made on first use. From then on its name resolves. */
   host(name: string): SimulatedHost {
     if (!this.#hosts.has(name))
-      this.#hosts.set(name, new SimulatedHost(this.#fabric, requireHost(name, "a host's name")));
+      this.#hosts.set(name, new SimulatedHost(this.#fabric, requireHost(name, "a host's name"), this.#openBridge));
     return this.#hosts.get(name)!;
   }
 
