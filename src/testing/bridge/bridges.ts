@@ -127,6 +127,7 @@ export class Bridges implements Dispatcher, RealServers {
     await this.#serving;
     const errors: unknown[] = [];
     for (const { server, remote } of this.#servers.values()) {
+      if (this.#failed) remote.hurry();
       await server.end().catch((error: unknown) => errors.push(error));
       await remote.destroy();
     }

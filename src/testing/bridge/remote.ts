@@ -69,6 +69,7 @@ export class Remote {
   readonly #wires = new Set<Wire>();
   #wake: (() => void) | undefined;
   #failure: Error | undefined;
+  #limit = ANSWER_LIMIT;
 
   constructor(product: string, to: Endpoint) {
     this.name = `${product} at ${formatEndpoint(to)}`;
@@ -119,10 +120,16 @@ export class Remote {
   }
 
   async until(condition: () => boolean, complaint = "did not answer"): Promise<void> {
-    if (await this.within(ANSWER_LIMIT * 1000, condition)) return;
+    if (await this.within(this.#limit * 1000, condition)) return;
     throw this.error(
-      `${complaint} in ${ANSWER_LIMIT} s of real time: check that it is not stuck, and the address and protocol given to bridge()`,
+      `${complaint} in ${this.#limit} s of real time: check that it is not stuck, and the address and protocol given to bridge()`,
     );
+  }
+
+  /** After a failure, a server that may be stuck gets less time to close its sessions. */
+  hurry(): void {
+    this.#limit = 1;
+    this.#failure = undefined;
   }
 
   /** Drops whatever is still open. */

@@ -15,7 +15,7 @@ interface Entry {
 
 function exchangeOf(entry: Entry | undefined): string {
   if (entry === undefined) return "nothing more";
-  return escapeControls(`at ${entry.time.toFixed(3)}, ${entry.client} sent ${entry.request} and got ${entry.reply}`);
+  return escapeControls(`at ${entry.time.toFixed(3)}, ${entry.client} ran ${entry.request} and got ${entry.reply}`);
 }
 
 export class Transcript {

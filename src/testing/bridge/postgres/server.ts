@@ -197,7 +197,11 @@ export class PostgresServer implements Server, SessionOwner {
 
   async #finishOne(): Promise<boolean> {
     this.#checkRivals();
-    const session = this.#active.find(({ statement, unanswered }) => statement!.answer !== undefined && !unanswered);
+    const answered = this.#active.filter(({ statement, unanswered }) => statement!.answer !== undefined && !unanswered);
+    // The one that woke the others comes first.
+    const session =
+      answered.find(({ statement }) => statement!.reported === undefined || statement!.cancelledAs !== undefined) ??
+      answered[0];
     if (session === undefined) return false;
     const { request, answer, reported } = session.statement!;
     await session.finish();

@@ -117,7 +117,7 @@ export class PostgresSession implements Session {
     const steps = "QFS".includes(last) ? Infinity : request.types.replace(/[^PBDEC]/g, "").length;
     // The server ignores a lone Flush, and the data of a copy that has failed.
     if (steps === 0 && "Hdcf".includes(last)) return;
-    if (/[QE]/.test(request.types)) this.client.tell(`sent ${request.shown}`);
+    if (/[QE]/.test(request.types)) this.client.tell(`ran ${request.shown}`);
     this.listens ||= mayListen(request.sql);
     await this.#begin(request, steps);
   }

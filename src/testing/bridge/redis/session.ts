@@ -64,7 +64,7 @@ export class RedisSession implements Session {
     if (command.isUnsupported) {
       throw new RuntimeError(`${this.#client.name} sent ${name.toUpperCase()}, which a bridge cannot simulate`);
     }
-    this.#client.tell(`sent ${command.describe(journal.secrets)}`);
+    this.#client.tell(`ran ${command.describe(journal.secrets)}`);
     const connection = (this.#connection ??= await Connection.open(remote));
     this.listens ||= command.changesSubscriptions || name === "client tracking";
     this.#server.killed ||= name === "client kill";

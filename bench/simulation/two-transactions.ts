@@ -1,0 +1,69 @@
+/** Two transactions of five statements on a real PostgreSQL. They want the same row, so one mostly waits for a lock. */
+import { availableParallelism } from "node:os";
+import { join } from "node:path";
+import { Worker } from "node:worker_threads";
+import pg from "pg";
+import { explore, simulate, type Simulation } from "asyncio-ts/testing";
+import { report, times } from "../measure.ts";
+
+const folder = process.argv[4]!;
+const LOGIN = { user: "bench", database: "postgres" };
+const OPTIONS = { intercept: true, network: { latency: { min: 0, max: "3ms" } } } as const;
+
+const admin = new pg.Client({ ...LOGIN, host: folder });
+await admin.connect();
+await admin.query(
+  "CREATE TABLE accounts (id int PRIMARY KEY, balance int); CREATE TABLE entries (id serial, amount int)",
+);
+
+async function reset(): Promise<void> {
+  await admin.query("TRUNCATE accounts, entries RESTART IDENTITY; INSERT INTO accounts VALUES (1, 0)");
+}
+
+/** Gives each reply, with the virtual time at which it came. */
+async function deposits({ network }: Simulation): Promise<string> {
+  network.host("db").bridge({ port: 5432, to: { path: join(folder, ".s.PGSQL.5432") }, protocol: "postgres" });
+  const pool = new pg.Pool({ ...LOGIN, host: "db" });
+  const log: unknown[] = [];
+  async function deposit(amount: number): Promise<void> {
+    const client = await pool.connect();
+    const ask = async (sql: string, ...values: number[]): Promise<number> => {
+      const { rows } = await client.query<{ value: number }>(sql, values);
+      log.push([performance.now(), amount, sql, rows]);
+      return rows[0]?.value ?? 0;
+    };
+    await ask("BEGIN");
+    const balance = await ask("SELECT balance AS value FROM accounts WHERE id = 1");
+    await ask("UPDATE accounts SET balance = $1 WHERE id = 1", balance + amount);
+    await ask("INSERT INTO entries (amount) VALUES ($1) RETURNING id AS value", amount);
+    await ask("COMMIT");
+    client.release();
+  }
+  await Promise.all([deposit(10), deposit(20)]);
+  await pool.end();
+  return JSON.stringify(log);
+}
+
+async function seedsThatReplay(seeds: number): Promise<number> {
+  const play = async (seed: number): Promise<string> => (await reset(), simulate(deposits, { ...OPTIONS, seed }));
+  const logs: string[] = [];
+  for (let seed = 0; seed < seeds; seed++) logs.push(await play(seed));
+  if (new Set(logs).size < seeds) throw new Error("two seeds gave the same run");
+  let same = 0;
+  for (let seed = seeds - 1; seed >= 0; seed--) if ((await play(seed)) === logs[seed]) same++;
+  return same;
+}
+
+await report({
+  async speed(runs) {
+    const began = performance.now();
+    await explore(deposits, { ...OPTIONS, runs, beforeEach: reset });
+    return (runs * 1000) / (performance.now() - began);
+  },
+  replay: seedsThatReplay,
+  /** Two threads spin for each core, until the process exits. */
+  replayWhileBusy(seeds) {
+    times(2 * availableParallelism(), () => new Worker("for (;;);", { eval: true }).unref());
+    return seedsThatReplay(seeds);
+  },
+});
