@@ -2,6 +2,7 @@ import type { Case, Contender } from "../case.ts";
 import { script } from "../commands.ts";
 import { oneShot } from "../contenders.ts";
 import { startPostgres } from "../postgres.ts";
+import { Program, withProgram } from "../processes.ts";
 
 const SERVERS = [
   ["node:http", "plain", "`node:http`"],
@@ -20,11 +21,22 @@ export const simulationCase: Case = {
   figures: SERVERS.map(([ours, , label]) => ({ ours, target: 100, row: ["simulation", label] })),
 };
 
+/** A program that is silent for long is taken to be stuck, so these say when they have made progress. */
+async function resultOf(program: Program): Promise<number> {
+  for (;;) {
+    const [line] = await program.line(/^(progress|[\d.]+)$/);
+    if (line !== "progress") return Number(line);
+  }
+}
+
 function withPostgres(workload: string, size: number): Contender {
   return async (node) => {
     const server = await startPostgres();
-    const entrant = await oneShot(script("simulation/two-transactions", workload, size, server.address))(node);
-    return { ...entrant, stop: () => server.stop() };
+    const command = script("simulation/two-transactions", workload, size, server.address)(node);
+    return {
+      sample: async () => ({ value: await withProgram(new Program(command), resultOf) }),
+      stop: () => server.stop(),
+    };
   };
 }
 
@@ -39,13 +51,10 @@ export const bridgeCases: Case[] = [
   },
   {
     id: "bridge-replay",
-    title: "Seeds of 1,000 that replay identically on a real PostgreSQL (a count, not a rate)",
+    title: "The same for 1,000 seeds, twice each. It fails unless 1,000 of 1,000 replay identically",
     unit: "rate",
     pace: { warmUp: 0, slice: 0, rounds: 1 },
     contenders: { quiet: withPostgres("replay", 1000), busy: withPostgres("replayWhileBusy", 1000) },
-    figures: [
-      { ours: "quiet", target: 1000 },
-      { ours: "busy", target: 1000 },
-    ],
+    figures: [{ ours: "quiet" }, { ours: "busy" }],
   },
 ];

@@ -44,14 +44,22 @@ async function deposits({ network }: Simulation): Promise<string> {
   return JSON.stringify(log);
 }
 
-async function seedsThatReplay(seeds: number): Promise<number> {
-  const play = async (seed: number): Promise<string> => (await reset(), simulate(deposits, { ...OPTIONS, seed }));
+/** Gives runs a second. The second pass goes backwards, so that each seed follows another than it did. */
+async function replayAll(count: number): Promise<number> {
+  async function play(seed: number): Promise<string> {
+    if (seed % 100 === 0) console.log("progress");
+    await reset();
+    return simulate(deposits, { ...OPTIONS, seed });
+  }
+  const began = performance.now();
   const logs: string[] = [];
-  for (let seed = 0; seed < seeds; seed++) logs.push(await play(seed));
-  if (new Set(logs).size < seeds) throw new Error("two seeds gave the same run");
-  let same = 0;
-  for (let seed = seeds - 1; seed >= 0; seed--) if ((await play(seed)) === logs[seed]) same++;
-  return same;
+  for (let seed = 0; seed < count; seed++) logs.push(await play(seed));
+  if (new Set(logs).size < count) throw new Error("two seeds gave the same run");
+  const differing: number[] = [];
+  for (let seed = count - 1; seed >= 0; seed--) if ((await play(seed)) !== logs[seed]) differing.push(seed);
+  if (differing.length > 0)
+    throw new Error(`${differing.length} of ${count} seeds did not replay: ${differing.join()}`);
+  return (2 * count * 1000) / (performance.now() - began);
 }
 
 await report({
@@ -60,10 +68,10 @@ await report({
     await explore(deposits, { ...OPTIONS, runs, beforeEach: reset });
     return (runs * 1000) / (performance.now() - began);
   },
-  replay: seedsThatReplay,
+  replay: replayAll,
   /** Two threads spin for each core, until the process exits. */
   replayWhileBusy(seeds) {
     times(2 * availableParallelism(), () => new Worker("for (;;);", { eval: true }).unref());
-    return seedsThatReplay(seeds);
+    return replayAll(seeds);
   },
 });

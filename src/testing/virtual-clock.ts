@@ -15,6 +15,8 @@ const JUMPS_BETWEEN_POLLS = 256;
 const SPINS_IN_A_MILLISECOND = 100;
 /** The same, for code that spins on `Date.now()`. */
 const READINGS_IN_A_MILLISECOND = 10_000;
+/** Real servers are kept waiting for so many milliseconds of spinning, since a spin that ends by itself then repeats. */
+const MOST_POSTPONEMENTS = 50;
 /** Unref'd timers may be what a task waits for, so they run. If they wake none in this many jumps, it is a deadlock. */
 const MOST_BACKGROUND_JUMPS = 10_000;
 
@@ -58,6 +60,7 @@ export class VirtualClock implements Clock {
   #deadline = Infinity;
   #checkQueued = false;
   #serving = false;
+  #postponements = 0;
   #jumps = 0;
   #spins = 0;
   #readings = 0;
@@ -133,7 +136,7 @@ export class VirtualClock implements Clock {
     const { node, real, servers } = this.#around;
     if (node !== undefined) {
       if (++this.#spins < SPINS_IN_A_MILLISECOND) return this.#queueCheck(setImmediate);
-      if (servers.due) return this.#serve(true);
+      if (servers.due && ++this.#postponements > MOST_POSTPONEMENTS) return this.#serve(true);
       return this.#jumpTo(Math.min(this.#now + 0.001, this.#deadline, ...Object.values(node.deadlines())));
     }
     const until = real.heldByImmediates(this.#now);
@@ -146,6 +149,7 @@ export class VirtualClock implements Clock {
     this.#serving = true;
     void this.#around.servers.serve(spinning).then(() => {
       this.#serving = false;
+      this.#spins = this.#postponements = 0;
       this.#queueCheck(setImmediate);
     });
   }

@@ -38,12 +38,11 @@ export function fightOverRows(seed, bridge) {
           ]);
           marks.push(text);
         };
-        let marks = [];
         try {
           await db.connect();
           if (random() < 0.3) await ask("LISTEN news");
           for (let round = 0; round < 2; round++) {
-            marks = [];
+            const marks = [];
             try {
               const begin = pick(undefined, "BEGIN", "BEGIN", "BEGIN ISOLATION LEVEL SERIALIZABLE");
               if (begin === undefined) unsure.push(`${name}${round}0`);

@@ -42,6 +42,17 @@ export class Journal {
     warnOnce("ASYNCIO_MAY_NOT_REPLAY", message, undefined, `bridge ${kind}`);
   }
 
+  /** The bridge has had to do something that a real server would not. */
+  differs(kind: string, difference: string): void {
+    this.tell(difference);
+    warnOnce(
+      "ASYNCIO_BRIDGE_DIFFERS",
+      `A simulation may differ from life: ${difference}.`,
+      undefined,
+      `bridge ${kind}`,
+    );
+  }
+
   end(): void {
     this.#ended = true;
   }

@@ -166,6 +166,36 @@ describe("a bridge to PostgreSQL", needsPostgres, () => {
     assert.deepEqual(await balances(holder), [91234, 0, 0, 2]);
   });
 
+  it("does so for unnamed statements, a cursor and a waiter that is cancelled, too", async ({ network }) => {
+    const options = db.bridge(network);
+    const [holder, reader, sql] = [await open(options), await open(options), postgres({ ...options, prepare: false })];
+    await holder.query("BEGIN; UPDATE accounts SET balance = 9 WHERE id = 1");
+    const append = (tx, digit) => tx`UPDATE accounts SET balance = balance * 10 + ${digit} WHERE id = 1`;
+    const cancelled = append(sql, 7);
+    const all = [
+      () => append(sql, 1),
+      () => sql.begin((tx) => [append(tx, 2), append(tx, 3)]),
+      () => cancelled,
+      () => append(sql, 4),
+    ].map((query, at) => outcome(delay(100 * at).then(query)));
+    await delay(1000);
+    await reader.query("BEGIN");
+    const cursor = reader.query(new Cursor("SELECT generate_series(1, 3) AS n"));
+    assert.deepEqual([await cursor.read(1), await cursor.read(5)], [[{ n: 1 }], [{ n: 2 }, { n: 3 }]]);
+    await cancelled.cancel();
+    await delay(1000);
+    await holder.query("COMMIT");
+    assert.deepEqual(await Promise.all(all), ["ok", "ok", "57014", "ok"]);
+    assert.deepEqual(await balances(holder), [91234, 0]);
+  });
+
+  it("waits for a spin that ends by itself", async ({ network }) => {
+    const [client] = await clients(network, 1);
+    const query = client.query("SELECT 1");
+    for (let turn = 0; turn < 1500; turn++) await new Promise(setImmediate);
+    await query;
+  });
+
   it("releases a transaction's locks when a statement fails while another waits", async ({ network }) => {
     const [holder, waiter] = await clients(network, 2);
     await holder.query("BEGIN; UPDATE accounts SET balance = 9 WHERE id = 1");
@@ -444,6 +474,31 @@ describe("a bridge to PostgreSQL", needsPostgres, () => {
     assert.match(warnings.join("\n"), /^ASYNCIO_MAY_NOT_REPLAY .* main#2 and main#3 waited for the same session/m);
     assert.match(warnings.join("\n"), /^ASYNCIO_MAY_NOT_REPLAY .* own clock.* main#1 error 57014/m);
   });
+
+  outerTest(
+    "never runs twice a function that takes a session's lock, and warns of a spin and of a handler",
+    async () => {
+      await db.own.query(`
+      CREATE FUNCTION touch(which int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+        PERFORM pg_advisory_lock(which);
+        UPDATE accounts SET balance = which WHERE id = 1;
+      END $$`);
+      const work = async ({ network }) => {
+        const [holder, first, second] = await clients(network, 3);
+        await holder.query("BEGIN; UPDATE accounts SET balance = 1");
+        await first.query("SET lock_timeout = '1min'");
+        const waits = [first, second].map((client, at) => outcome(client.query("SELECT touch($1)", [at])));
+        await waits[0];
+        let done = false;
+        holder.query("COMMIT").then(() => (done = true));
+        while (!done) await new Promise(setImmediate);
+        const unlock = async () => (await second.query("SELECT pg_advisory_unlock(1) AS held")).rows[0].held;
+        return [await Promise.all(waits), await unlock(), await unlock()];
+      };
+      assert.deepEqual(await simulate(work, { intercept: true }), [["55P03", "ok"], true, false]);
+      assert.match(warnings.join("\n"), /^ASYNCIO_BRIDGE_DIFFERS .* 55P03 in PL.*\nASYNCIO_MAY_NOT_REPLAY .* spins/);
+    },
+  );
 
   outerTest("stops the statements of pg, postgres.js, Drizzle and Knex at a deadline, under auto", async () => {
     const { code, stdout, stderr } = await script(

@@ -12,7 +12,6 @@
  * Where it cannot, it says that the run may not replay.
  */
 import { escapeControls } from "../../../base/errors.ts";
-import { warnOnce } from "../../../base/warnings.ts";
 import { realTime } from "../../../scheduler/clock.ts";
 import type { Journal } from "../journal.ts";
 import type { Client, Server } from "../parts.ts";
@@ -49,8 +48,8 @@ export class PostgresServer implements Server, SessionOwner {
   #active: PostgresSession[] = [];
   /** Pairs of waiters that may wake together, of which neither could be withdrawn. */
   #rivals: [PostgresSession, PostgresSession][] = [];
-  #usesAdvisoryLocks = false;
   #mayHaveNotified = false;
+  #metOutsider = false;
 
   constructor(remote: Remote, journal: Journal) {
     this.remote = remote;
@@ -66,7 +65,6 @@ export class PostgresServer implements Server, SessionOwner {
 
   async begin(session: PostgresSession): Promise<void> {
     const { sql } = session.statement!.request;
-    this.#usesAdvisoryLocks ||= /advisory/i.test(sql);
     await this.#outwaitDeadlockChecks();
     // A signal must find its statement on the server.
     if (signalsSessions(sql)) for (const each of this.#withdrawn()) await this.#resend(each, false);
@@ -150,8 +148,9 @@ export class PostgresServer implements Server, SessionOwner {
   async #rest(): Promise<void> {
     this.#active = this.#active.filter(({ statement }) => statement !== undefined);
     const isOurs = (pid: number): boolean => pid === 0 || this.#sessions.some((session) => session.pid === pid);
-    const locksAreHeld =
-      this.#usesAdvisoryLocks || this.#sessions.some((each) => each.inTransaction && !each.unanswered);
+    const locksAreHeld = this.#sessions.some(
+      (each) => (each.inTransaction || each.namesAdvisoryLocks) && !each.unanswered,
+    );
     let pause = locksAreHeld ? 1 : LONGEST_PAUSE;
     for (let waited = 0; ;) {
       const allWait = (): boolean => this.#waiters().every(({ statement }) => statement!.wait !== undefined);
@@ -168,6 +167,14 @@ export class PostgresServer implements Server, SessionOwner {
         const wait = waits.get(session.pid!);
         const isKnown = wait?.blockers.every(isOurs) === true;
         steady = this.#noteWait(session, isKnown ? wait : undefined) && steady;
+        // The server's own workers take other kinds of lock, and change no data.
+        if (!isKnown && !this.#metOutsider && /^(transactionid|tuple|advisory)/.test(wait?.lock ?? "")) {
+          this.#metOutsider = true;
+          this.journal.doubt(
+            "outsider",
+            `${session.client.name} waited for a lock that was held outside the simulation`,
+          );
+        }
         if (!isKnown && waited > STATEMENT_LIMIT)
           throw this.#tooSlow(
             session,
@@ -253,8 +260,11 @@ export class PostgresServer implements Server, SessionOwner {
     this.#rivals = [];
     for (const [at, later] of waiters.entries()) {
       for (const earlier of waiters.slice(0, at).filter((each) => this.#areRivals(each, later))) {
-        const [leaves, stays] = later.statement!.canWithdraw ? [later, earlier] : [earlier, later];
-        if (leaves.statement!.canWithdraw) {
+        for (const [leaves, stays] of [
+          [later, earlier],
+          [earlier, later],
+        ] as const) {
+          if (!(await this.#canWithdraw(leaves))) continue;
           await leaves.withdraw([stays.pid!, ...leaves.statement!.wait!.blockers]);
           return true;
         }
@@ -262,6 +272,14 @@ export class PostgresServer implements Server, SessionOwner {
       }
     }
     return false;
+  }
+
+  async #canWithdraw({ statement, pid, namesAdvisoryLocks }: PostgresSession): Promise<boolean> {
+    // A function may have taken a lock that outlives a rollback, and would take it again.
+    if (statement!.canWithdraw && !namesAdvisoryLocks) {
+      statement!.canWithdraw = !(await this.monitor.granted([pid!])).some(({ lock }) => lock.startsWith("advisory"));
+    }
+    return statement!.canWithdraw;
   }
 
   /** Until they move, nothing has been left to chance. */
@@ -293,8 +311,10 @@ export class PostgresServer implements Server, SessionOwner {
     const { answer } = session.statement!;
     await session.interrupt(as);
     if (as.C === undefined || answer!.error?.W?.includes("PL/pgSQL") !== true) return;
-    const message = `A bridge raised error ${as.C} in a PL/pgSQL function, where no EXCEPTION clause for it can catch it.`;
-    warnOnce("ASYNCIO_BRIDGE_HANDLER", `${message} If the function has one, the simulation differs from life.`);
+    this.journal.differs(
+      "handler",
+      `the bridge raised error ${as.C} in PL/pgSQL, where no EXCEPTION clause for it runs`,
+    );
   }
 
   /** Says who waits for whom, and starts the wait's own limit. */

@@ -49,6 +49,8 @@ export class PostgresSession implements Session {
   statement: Statement | undefined;
   /** Whether it may get notifications. */
   listens = false;
+  /** Whether a statement of its own may have taken one. */
+  namesAdvisoryLocks = false;
   over = false;
   readonly #server: SessionOwner;
   readonly #requests: Requests;
@@ -119,6 +121,7 @@ export class PostgresSession implements Session {
     if (steps === 0 && "Hdcf".includes(last)) return;
     if (/[QE]/.test(request.types)) this.client.tell(`ran ${request.shown}`);
     this.listens ||= mayListen(request.sql);
+    this.namesAdvisoryLocks ||= /advisory/i.test(request.sql);
     await this.#begin(request, steps);
   }
 

@@ -94,6 +94,9 @@ export class RedisSession implements Session {
       this.#blocking = undefined;
       blocking.stopTimer?.();
       if (blocking.isKnown) this.#client.tell("is no longer blocked");
+      if (blocking.reply.frames.length > 1) {
+        this.#server.journal.differs("late", "a bridge gives a blocked client its messages only once its command ends");
+      }
       return this.#answer(blocking.command, blocking.reply);
     }
     if (blocking.isKnown) return;
