@@ -67,7 +67,7 @@ export class Remote {
   readonly name: string;
   readonly #to: Endpoint;
   readonly #wires = new Set<Wire>();
-  #wake: (() => void) | undefined;
+  readonly #watchers = new Set<() => void>();
   #failure: Error | undefined;
   #limit = ANSWER_LIMIT;
 
@@ -84,7 +84,7 @@ export class Remote {
     const wire: Wire = new Wire(this.#to, (failure) => {
       this.#failure ??= failure;
       if (wire.closed) this.#wires.delete(wire);
-      this.#wake?.();
+      for (const watcher of this.#watchers) watcher();
     });
     this.#wires.add(wire);
     await this.until(() => wire.connected || wire.closed, "took no connection");
@@ -101,20 +101,7 @@ export class Remote {
   /** Gives whether `condition` came true within about so many milliseconds. */
   async within(milliseconds: number, condition: () => boolean): Promise<boolean> {
     for (let left = milliseconds; left > 0 && !this.#holds(condition); left -= TICK) {
-      let timer: NodeJS.Timeout | undefined;
-      await new Promise<void>((resolve, reject) => {
-        timer = setTimeout(resolve, Math.min(left, TICK));
-        this.#wake = () => {
-          try {
-            if (this.#holds(condition)) resolve();
-          } catch (error) {
-            reject(error);
-          }
-        };
-      }).finally(() => {
-        clearTimeout(timer);
-        this.#wake = undefined;
-      });
+      await this.#tick(Math.min(left, TICK), condition);
     }
     return this.#holds(condition);
   }
@@ -137,6 +124,27 @@ export class Remote {
     this.#failure = undefined;
     for (const wire of this.#wires) wire.destroy();
     await this.within(ANSWER_LIMIT * 1000, () => this.#wires.size === 0);
+  }
+
+  /** Ends early if `condition` comes true. */
+  #tick(milliseconds: number, condition: () => boolean): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const stop = (): void => {
+        clearTimeout(timer);
+        this.#watchers.delete(watcher);
+        resolve();
+      };
+      const watcher = (): void => {
+        try {
+          if (this.#holds(condition)) stop();
+        } catch (error) {
+          reject(error);
+          stop();
+        }
+      };
+      const timer = setTimeout(stop, milliseconds);
+      this.#watchers.add(watcher);
+    });
   }
 
   #holds(condition: () => boolean): boolean {

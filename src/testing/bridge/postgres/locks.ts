@@ -33,3 +33,9 @@ export function mayWakeTogether([pid, wait]: [number, Wait], [otherPid, other]: 
   if (wait.lock === other.lock && conflict(wait.mode, other.mode)) return false;
   return wait.blockers.some((blocker) => other.blockers.includes(blocker));
 }
+
+/** Whether a session has gone on waiting, though those ahead of it may have changed. */
+export function isSameWait(before: Wait, after: Wait): boolean {
+  if (before.lock !== "" && after.lock !== "") return before.lock === after.lock;
+  return before.blockers.some((blocker) => after.blockers.includes(blocker));
+}

@@ -23,6 +23,12 @@ export interface Wait {
   mode: string;
 }
 
+interface Lock {
+  pid: number;
+  lock: string;
+  mode: string;
+}
+
 const SECONDS: Partial<Record<string, number>> = { us: 1e-6, ms: 0.001, s: 1, min: 60, h: 3600, d: 86_400 };
 
 /** Reads a time as SHOW gives it. */
@@ -31,8 +37,7 @@ export function secondsOf(setting: string | undefined): number {
   return Number(count ?? 0) * (SECONDS[unit ?? ""] ?? 0);
 }
 
-const LOCK =
-  "concat_ws(' ', locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid)";
+const LOCK = "locktype, database, relation, page, tuple, virtualxid, transactionid, classid, objid, objsubid";
 
 export class Monitor {
   /** What a session has unless it sets its own. Known once anything has been asked. */
@@ -51,26 +56,31 @@ export class Monitor {
     this.#login ??= login;
   }
 
-  /** Leaves out those that do not wait. */
-  async waits(pids: readonly number[]): Promise<Map<number, Wait>> {
-    const rows = await this.#select(
-      `SELECT p, array_to_string(pg_blocking_pids(p) || pg_safe_snapshot_blocking_pids(p), ' '), ${LOCK}, mode
-       FROM unnest('{${pids.join()}}'::int[]) p LEFT JOIN pg_locks ON pid = p AND NOT granted`,
-    );
+  /**
+   * Leaves out those that do not wait. Without `withLocks`, `lock` and `mode` are empty: a new session's first look at
+   * pg_locks costs more than all the rest of a short run's statements.
+   */
+  async waits(pids: readonly number[], withLocks: boolean): Promise<Map<number, Wait>> {
+    const calls = pids.map((pid) => `pg_blocking_pids(${pid}), pg_safe_snapshot_blocking_pids(${pid})`);
+    const [lists] = await this.#select(`SELECT ${calls.join()}`);
+    const locks = withLocks ? await this.#locks(pids, "NOT granted") : [];
     const waits = new Map<number, Wait>();
-    for (const [pid, blockers, lock, mode] of rows) {
-      if (blockers === "") continue;
-      const distinct = [...new Set(blockers!.split(" ").map(Number))].sort((a, b) => a - b);
-      waits.set(Number(pid), { blockers: distinct, lock: lock!, mode: mode! });
+    for (const [at, pid] of pids.entries()) {
+      const blockers = new Set(
+        lists!
+          .slice(2 * at, 2 * at + 2)
+          .join()
+          .match(/\d+/g)
+          ?.map(Number),
+      );
+      const { lock = "", mode = "" } = locks.find((each) => each.pid === pid) ?? {};
+      if (blockers.size > 0) waits.set(pid, { blockers: [...blockers].sort((a, b) => a - b), lock, mode });
     }
     return waits;
   }
 
-  async granted(pids: readonly number[]): Promise<{ pid: number; lock: string; mode: string }[]> {
-    const rows = await this.#select(
-      `SELECT pid, ${LOCK}, mode FROM pg_locks WHERE granted AND pid IN (${pids.join()})`,
-    );
-    return rows.map(([pid, lock, mode]) => ({ pid: Number(pid), lock: lock!, mode: mode! }));
+  granted(pids: readonly number[]): Promise<Lock[]> {
+    return this.#locks(pids, "granted");
   }
 
   /** Throws unless the server takes a new session. */
@@ -83,6 +93,12 @@ export class Monitor {
     const backend = this.#backend;
     this.#backend = undefined;
     await backend?.close();
+  }
+
+  async #locks(pids: readonly number[], condition: string): Promise<Lock[]> {
+    const rows = await this.#select(`SELECT pid, mode, ${LOCK} FROM pg_locks WHERE ${condition}`);
+    const locks = rows.map(([pid, mode, ...lock]) => ({ pid: Number(pid), lock: lock.join(" "), mode: mode! }));
+    return locks.filter(({ pid }) => pids.includes(pid));
   }
 
   async #select(sql: string, mayReopen = true): Promise<string[][]> {
@@ -105,10 +121,8 @@ export class Monitor {
     if (end !== "ready")
       throw this.#remote.error(`refused the one more session that a bridge needs, to see locks: ${error?.M}`);
     this.#backend = backend;
-    const settings = ["lock", "statement", "deadlock"].map((name) => `current_setting('${name}_timeout')`);
-    const [pid, lock, statement, deadlock] = (
-      await this.#select(`SELECT pg_backend_pid(), ${settings.join()}`, false)
-    )[0]!;
+    const settings = "SHOW lock_timeout; SHOW statement_timeout; SHOW deadlock_timeout";
+    const [pid, lock, statement, deadlock] = (await this.#select(`SELECT pg_backend_pid(); ${settings}`, false)).flat();
     if (Number(pid) !== backend.pid) {
       throw this.#remote.error(
         "is behind a pooler, which hides who waits for a lock: give bridge() the server's own address",

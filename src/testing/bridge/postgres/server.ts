@@ -16,7 +16,7 @@ import { realTime } from "../../../scheduler/clock.ts";
 import type { Journal } from "../journal.ts";
 import type { Client, Server } from "../parts.ts";
 import type { Remote } from "../remote.ts";
-import { conflict, cycleThrough, mayWakeTogether } from "./locks.ts";
+import { conflict, cycleThrough, isSameWait, mayWakeTogether } from "./locks.ts";
 import type { Notice } from "./messages.ts";
 import { Monitor, type Wait } from "./monitor.ts";
 import { PostgresSession, type SessionOwner } from "./session.ts";
@@ -24,7 +24,8 @@ import { goesOnAfterRelease, mayRelease, signalsSessions } from "./sql.ts";
 
 /** Real seconds for one statement, on a server that still answers the monitor. */
 const STATEMENT_LIMIT = 10;
-/** Milliseconds between two looks at the locks, at most. */
+/** Milliseconds before a look at the locks, at first and at most. They change only how long a run takes. */
+const FIRST_PAUSE = 2;
 const LONGEST_PAUSE = 50;
 /** Milliseconds for a session to act on a signal that another sent it. */
 const SIGNAL_PAUSE = 500;
@@ -70,7 +71,7 @@ export class PostgresServer implements Server, SessionOwner {
     if (signalsSessions(sql)) for (const each of this.#withdrawn()) await this.#resend(each, false);
     const waiters = this.#waiters();
     this.#active.push(session);
-    await session.send(waiters.length > 0);
+    await session.send(this.#mayMeetRival());
     if (signalsSessions(sql)) await this.#awaitSignal(session, waiters);
     if (waiters.length === 0 || !goesOnAfterRelease(sql)) return;
     this.journal.doubt("text", `${session.client.name} released locks and went on in one query, while others waited`);
@@ -100,7 +101,7 @@ export class PostgresServer implements Server, SessionOwner {
     do {
       await this.#rest();
     } while (
-      (await this.#finishOne()) ||
+      (await this.#finishAnswered()) ||
       (await this.#endDeadlock(began)) ||
       (await this.#withdrawOne()) ||
       (await this.#resendOne())
@@ -128,12 +129,16 @@ export class PostgresServer implements Server, SessionOwner {
         left.some((each) => this.#blockersOf(each).includes(session));
       await (left.findLast((session) => !isAwaited(session)) ?? left[0]!).interrupt({});
     }
-    for (const session of this.#sessions) await session.disconnect();
-    await this.monitor.close();
+    await Promise.all([this.monitor.close(), ...this.#sessions.map((session) => session.disconnect())]);
   }
 
   #waiters(): PostgresSession[] {
     return this.#active.filter(({ unanswered }) => unanswered);
+  }
+
+  /** It takes a waiter, and a third session for both to wait for. */
+  #mayMeetRival(): boolean {
+    return this.#sessions.length > 2 && this.#waiters().length > 0;
   }
 
   #withdrawn(): PostgresSession[] {
@@ -151,7 +156,8 @@ export class PostgresServer implements Server, SessionOwner {
     const locksAreHeld = this.#sessions.some(
       (each) => (each.inTransaction || each.namesAdvisoryLocks) && !each.unanswered,
     );
-    let pause = locksAreHeld ? 1 : LONGEST_PAUSE;
+    let pause = locksAreHeld ? FIRST_PAUSE : LONGEST_PAUSE;
+    let seenOutsider = false;
     for (let waited = 0; ;) {
       const allWait = (): boolean => this.#waiters().every(({ statement }) => statement!.wait !== undefined);
       if (!(await this.remote.within(pause, allWait))) {
@@ -160,13 +166,17 @@ export class PostgresServer implements Server, SessionOwner {
       }
       const open = this.#waiters();
       if (open.length === 0) return;
-      const waits = await this.monitor.waits(open.map(({ pid }) => pid!));
+      const waits = await this.monitor.waits(
+        open.map(({ pid }) => pid!),
+        open.length > 1 || seenOutsider,
+      );
       // The server does not show all sessions as of one moment, so only a picture that has not changed is believed.
       let steady = this.#waiters().length === open.length;
       for (const session of open) {
         const wait = waits.get(session.pid!);
         const isKnown = wait?.blockers.every(isOurs) === true;
         steady = this.#noteWait(session, isKnown ? wait : undefined) && steady;
+        seenOutsider ||= wait !== undefined && !isKnown;
         // The server's own workers take other kinds of lock, and change no data.
         if (!isKnown && !this.#metOutsider && /^(transactionid|tuple|advisory)/.test(wait?.lock ?? "")) {
           this.#metOutsider = true;
@@ -189,8 +199,11 @@ export class PostgresServer implements Server, SessionOwner {
   #noteWait({ statement }: PostgresSession, wait: Wait | undefined): boolean {
     const before = statement!.wait;
     statement!.wait = wait;
-    if (wait?.lock !== before?.lock) statement!.seenAt = realTime();
-    return wait !== undefined && JSON.stringify(wait) === JSON.stringify(before);
+    if (wait === undefined) return false;
+    const now = realTime();
+    if (before === undefined || !isSameWait(before, wait)) statement!.began = [statement!.seenAt, now];
+    statement!.seenAt = now;
+    return JSON.stringify(wait) === JSON.stringify(before);
   }
 
   #tooSlow({ client, statement }: PostgresSession, outsider: number | undefined): Error {
@@ -202,20 +215,25 @@ export class PostgresServer implements Server, SessionOwner {
     return this.remote.error(`did not answer ${client.name} in ${STATEMENT_LIMIT} s of real time: ${shown}\n${why}.`);
   }
 
-  async #finishOne(): Promise<boolean> {
+  /** Gives whether that may have woken others, so that the server must come to rest again. */
+  async #finishAnswered(): Promise<boolean> {
     this.#checkRivals();
     const answered = this.#active.filter(({ statement, unanswered }) => statement!.answer !== undefined && !unanswered);
     // The one that woke the others comes first.
-    const session =
-      answered.find(({ statement }) => statement!.reported === undefined || statement!.cancelledAs !== undefined) ??
-      answered[0];
-    if (session === undefined) return false;
-    const { request, answer, reported } = session.statement!;
-    await session.finish();
-    const mayHaveReleased = !session.inTransaction || answer!.error !== undefined || mayRelease(request.sql);
-    this.#mayHaveNotified ||= mayHaveReleased;
-    if (mayHaveReleased || reported !== undefined) this.#mayLetGo(session);
-    return true;
+    const wasWoken = ({ statement }: PostgresSession): number =>
+      Number(statement!.reported !== undefined && statement!.cancelledAs === undefined);
+    for (const session of answered.sort((a, b) => wasWoken(a) - wasWoken(b))) {
+      const { request, answer, reported, hasSavepoint } = session.statement!;
+      await session.finish();
+      this.#active = this.#active.filter((each) => each !== session);
+      const failed = answer!.error !== undefined;
+      const mayHaveReleased = !session.inTransaction || failed || mayRelease(request.sql);
+      this.#mayHaveNotified ||= mayHaveReleased;
+      if (mayHaveReleased || reported !== undefined) this.#mayLetGo(session);
+      // Others can wait for a savepoint's own locks only if they moved while its statement had them.
+      if (session.over || (hasSavepoint && (failed || reported !== undefined || answered.length > 1))) return true;
+    }
+    return false;
   }
 
   #mayLetGo({ pid }: PostgresSession): void {
@@ -301,7 +319,7 @@ export class PostgresServer implements Server, SessionOwner {
 
   async #resend(session: PostgresSession, withdrawable: boolean): Promise<void> {
     await this.#outwaitDeadlockChecks();
-    await session.send(withdrawable && this.#waiters().length > 0);
+    await session.send(withdrawable && this.#mayMeetRival());
     await this.#rest();
   }
 
@@ -339,9 +357,9 @@ export class PostgresServer implements Server, SessionOwner {
   async #outwaitDeadlockChecks(): Promise<void> {
     const { deadlockTimeout } = this.monitor;
     for (const { statement } of this.#waiters()) {
-      const { sentAt, seenAt } = statement!;
-      const left = seenAt + deadlockTimeout + 0.05 - realTime();
-      const isNear = realTime() > sentAt + deadlockTimeout / 2 && left > 0 && left < STATEMENT_LIMIT;
+      const [earliest, latest] = statement!.began;
+      const left = latest + deadlockTimeout + 0.05 - realTime();
+      const isNear = realTime() > earliest + deadlockTimeout / 2 && left > 0 && left < STATEMENT_LIMIT;
       if (isNear) await this.remote.within(left * 1000, never);
     }
   }

@@ -140,7 +140,7 @@ export class PostgresSession implements Session {
     statement.canWithdraw = possible && withdrawable;
     if (statement.hasSavepoint) await this.#runOwn(SAVEPOINT);
     statement.wait = undefined;
-    statement.sentAt = realTime();
+    statement.seenAt = realTime();
     statement.answer = backend.send(messages, statement.steps);
   }
 
@@ -280,8 +280,8 @@ export class PostgresSession implements Session {
       canWithdraw: false,
       hasSavepoint: false,
       wait: undefined,
-      sentAt: 0,
       seenAt: 0,
+      began: [0, 0],
       behind: [],
       reported: undefined,
       stopTimer: undefined,

@@ -18,9 +18,10 @@ export interface Statement {
   hasSavepoint: boolean;
   /** The lock that it was last seen to wait for. */
   wait: Wait | undefined;
-  /** Its wait began between these two real times. */
-  sentAt: number;
+  /** The real time at which it was sent, or last seen to wait. */
   seenAt: number;
+  /** Its present wait began between these two real times. */
+  began: [number, number];
   /** While it is withdrawn: the process ids of the sessions whose next move may let it go on. */
   behind: number[];
   /** Whom the report last said that it waits for. */
