@@ -70,6 +70,7 @@ export class Remote {
   readonly #watchers = new Set<() => void>();
   #failure: Error | undefined;
   #limit = ANSWER_LIMIT;
+  #wasReached = false;
 
   constructor(product: string, to: Endpoint) {
     this.name = `${product} at ${formatEndpoint(to)}`;
@@ -88,7 +89,11 @@ export class Remote {
     });
     this.#wires.add(wire);
     await this.until(() => wire.connected || wire.closed, "took no connection");
-    if (wire.connected) return wire;
+    if (wire.connected) {
+      this.#wasReached = true;
+      return wire;
+    }
+    if (this.#wasReached) throw this.error(`died or shut down during the run (${wire.cause})`);
     throw this.error(`cannot be reached (${wire.cause}): start it, or correct the address given to bridge()`);
   }
 

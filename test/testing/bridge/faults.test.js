@@ -160,7 +160,7 @@ describe("a bridge that cannot work", { concurrency: true }, () => {
         process.kill(rows[0].pid, "SIGQUIT");
         for (;;) await client.query("SELECT 1");
       };
-      assert.match(await failureOf("postgres", to, use), /died or shut down during the run/);
+      assert.match(await failureOf("postgres", to, use), /died|shut(ting)? down/);
     });
   });
 

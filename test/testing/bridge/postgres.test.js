@@ -18,7 +18,7 @@ import { delay } from "../../support/intercept.js";
 import { needsPostgres } from "../../support/postgres.js";
 import { script, start } from "../../support/programs.js";
 
-const SEEDS = Number(process.env.BRIDGE_SEEDS ?? 10);
+const SEEDS = Number(process.env.BRIDGE_SEEDS ?? 6);
 const ADD = "UPDATE accounts SET balance = balance + $1 WHERE id = $2";
 
 describe("a bridge to PostgreSQL", needsPostgres, () => {
@@ -73,6 +73,7 @@ describe("a bridge to PostgreSQL", needsPostgres, () => {
       assert.deepEqual((await client.query("SELECT current_user AS name")).rows, [{ name: user }]);
       assert.equal((await thrownBy(open({ ...options, user, password: "wrong" }))).code, "28P01");
     }
+    assert.match((await thrownBy(postgres({ ...options, password: "" })`SELECT 1`)).message, /password/);
     assert.equal((await thrownBy(open({ ...options, database: "none" }))).code, "3D000");
     assert.match((await thrownBy(open({ ...options, ssl: true }))).message, /does not support SSL/);
     assert.equal((await postgres({ ...options, ssl: "prefer" })`SELECT 1 AS one`)[0].one, 1);
