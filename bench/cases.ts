@@ -4,7 +4,7 @@ import { instrumentedCases } from "./instrumented/cases.ts";
 import { kvCases } from "./kv/cases.ts";
 import { queueCases } from "./queue/cases.ts";
 import { echoCases, manyConnectionsCase, poolCase } from "./servers/cases.ts";
-import { simulationCase } from "./simulation/cases.ts";
+import { bridgeCases, simulationCase } from "./simulation/cases.ts";
 import { scalingCases, taskCases } from "./tasks/cases.ts";
 import { threadCases } from "./threads/cases.ts";
 
@@ -20,6 +20,7 @@ export const cases: Case[] = [
   poolCase,
   ...queueCases,
   simulationCase,
+  ...bridgeCases,
   ...instrumentedCases,
 ];
 

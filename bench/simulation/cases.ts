@@ -47,7 +47,7 @@ export const bridgeCases: Case[] = [
     unit: "rate",
     pace: { warmUp: 0, slice: 0, rounds: 1 },
     contenders: { pg: withPostgres("speed", 500) },
-    figures: [{ ours: "pg", target: 20 }],
+    figures: [{ ours: "pg", target: 20, row: ["simulation", "Two transactions on a bridged PostgreSQL"] }],
   },
   {
     id: "bridge-replay",

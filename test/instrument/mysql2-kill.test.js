@@ -180,7 +180,8 @@ it("a thousand deadlines at once open no more connections than the pool has memb
     thrownBy(timeout(null, (control) => (controls.push(control), pooled.query(SLOW)))),
   );
   await eventually(async () => (await running()) === 4);
-  for (const control of controls) control.reschedule(0);
+  // Those that are running come last, or on a busy machine the others would use up the time for confirming their stop.
+  for (const control of controls.toReversed()) control.reschedule(0);
   assert.ok((await Promise.all(calls)).every((error) => error instanceof TimeoutError));
   await until(() => proxy.open === 4);
   assert.deepEqual([await running(), proxy.accepted], [0, 8]);

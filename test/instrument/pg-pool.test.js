@@ -129,7 +129,8 @@ db.test("a thousand deadlines at once open no more cancel connections than the p
   const pool = db.pool({ ...proxy.connection, max: 3 });
   const tasks = Array.from({ length: 1000 }, () => createTask(() => pool.query(SLOW)));
   await eventually(async () => (await db.sleepers()) === 3);
-  for (const task of tasks) task.cancel();
+  // Those that are running come last, or on a busy machine the others would use up the time for confirming their stop.
+  for (const task of tasks.toReversed()) task.cancel();
   await wait(tasks);
   assert.ok(tasks.every((task) => task.cancelled()));
   await eventually(() => pool.idleCount === 3);
