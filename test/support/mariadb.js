@@ -15,8 +15,11 @@ export const needsMariadb = needs("mariadb-install-db", MARIADBD);
 
 let emptyData;
 async function install() {
-  const data = join(scratchFolder(), "data");
-  const flags = [`--datadir=${data}`, "--auth-root-authentication-method=normal", "--skip-test-db", ...SMALL];
+  const folder = scratchFolder();
+  const data = join(folder, "data");
+  // A server deletes the temporary tables that it finds as it starts, so no two may share that folder.
+  const places = [`--datadir=${data}`, `--tmpdir=${folder}`];
+  const flags = [...places, "--auth-root-authentication-method=normal", "--skip-test-db", ...SMALL];
   const made = await start("mariadb-install-db", ["--no-defaults", "--skip-name-resolve", ...flags]).ended;
   assert.equal(made.code, 0, made.stdout + made.stderr);
   return data;
