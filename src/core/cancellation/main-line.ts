@@ -95,9 +95,9 @@ export function engineTraces(): boolean {
 
 /** Gives the trace of a wait's awaiters. */
 export function traceWait(scope: Scope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
-  if (!engineTraces()) return use([]);
-  markerName(scope);
-  amongAwaiters(resolve, () => use(captureFrames(captureFrames).filter(isAwaiter)));
+  // Without traces too it answers in a microtask, since the order of a turn depends on that.
+  if (engineTraces()) markerName(scope);
+  amongAwaiters(resolve, () => use(engineTraces() ? captureFrames(captureFrames).filter(isAwaiter) : []));
 }
 
 function isAwaiter(frame: NodeJS.CallSite): boolean {
