@@ -32,6 +32,18 @@ export function toSeconds(duration: Duration): number {
   return typeof duration === "number" && duration === duration ? duration : parse(duration);
 }
 
+/** As `toSeconds`, with an error that names `subject`. With `ifNegative`, less than zero is an error with that advice. */
+export function secondsOf(duration: Duration, subject: string, ifNegative?: string): number {
+  try {
+    const seconds = toSeconds(duration);
+    if (seconds >= 0 || ifNegative === undefined) return seconds;
+    throw new RangeError(`${show(duration)} is less than zero: ${ifNegative}`);
+  } catch (error) {
+    const Type = error instanceof TypeError ? TypeError : RangeError;
+    throw new Type(`${subject} is wrong: ${(error as Error).message}`);
+  }
+}
+
 function parse(duration: unknown): number {
   if (typeof duration !== "string") return refuse(duration);
   const text = duration.trim();

@@ -30,6 +30,8 @@ type Known = Socket & { [CONNECTION]?: Connection };
 /** The connections of one HTTP server and the tasks of their requests, whoever accepts them. */
 export class HttpClients implements Clients, Reception, ConnectionOwner {
   readonly cancelOnDisconnect: boolean;
+  /** Whether any request can have a deadline. */
+  readonly limitsRequests: boolean;
   /** Where the server's own listeners run. */
   readonly scope: CallbackScope;
   readonly lateWaits: CallbackScope;
@@ -45,7 +47,6 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   readonly arrivals = { connections: 0, requests: 0 };
   readonly #server: AnyHttpServer;
   readonly #settings: RequestSettings;
-  readonly #limitsRequests: boolean;
   readonly #watchers: (() => void)[] = [];
   readonly #asyncContext: AsyncContext;
   readonly #stopReceiving: () => void;
@@ -61,7 +62,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   constructor(caller: Scope, server: AnyHttpServer, settings: RequestSettings) {
     this.cancelOnDisconnect = settings.cancelOnDisconnect;
     this.#settings = settings;
-    this.#limitsRequests = settings.timeout !== Infinity || settings.timeoutHeader !== undefined;
+    this.limitsRequests = settings.timeout !== Infinity || settings.timeoutHeader !== undefined;
     this.#server = server;
     this.writeRound = new WriteRound(caller.loop.scheduler);
     const open = (): CallbackScope => {
@@ -202,7 +203,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     this.#tasks++;
     this.arrivals.requests++;
     if (exchange.upgraded) return task;
-    const seconds = this.#limitsRequests ? this.#limitOf(task) : Infinity;
+    const seconds = this.limitsRequests ? this.#limitOf(task) : Infinity;
     if (seconds < Infinity) task.limit(seconds, this.#settings.grace);
     if (seconds < Infinity || this.cancelOnDisconnect) exchange.watchHandler();
     return task;

@@ -70,8 +70,7 @@ export class HttpService implements Resource {
       watcher.begin();
       listen();
     };
-    const { timeout, timeoutHeader } = this.#settings;
-    const endQuiet = timeout !== Infinity || timeoutHeader !== undefined ? quietFastify() : undefined;
+    const endQuiet = this.clients.limitsRequests ? quietFastify() : undefined;
     this.#loop.resources.track(this);
     try {
       callInScope(this.clients.scope, () => (this.#fastify === undefined ? start() : this.#fastify.start(start, fail)));

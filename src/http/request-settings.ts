@@ -1,6 +1,6 @@
 /** The options that `serveHttp` and a pool's have in common, and the time that they give one request. */
 import type { IncomingMessage } from "node:http";
-import { type Duration, toSeconds } from "../base/duration.ts";
+import { type Duration, secondsOf, toSeconds } from "../base/duration.ts";
 import { show } from "../base/errors.ts";
 import type { OptionNames } from "../base/options.ts";
 import { DEFAULT_GRACE } from "../net/server.ts";
@@ -45,15 +45,6 @@ export interface RequestSettings {
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 /** Under three hours. A client must not be able to make the server keep a timer for longer. */
 const MILLISECONDS = /^\d{1,7}(?:\.\d{1,20})?$/;
-
-function secondsOf(timeout: Duration, subject: string): number {
-  try {
-    return toSeconds(timeout);
-  } catch (error) {
-    const Type = error instanceof TypeError ? TypeError : RangeError;
-    throw new Type(`${subject} is wrong: ${(error as Error).message}`);
-  }
-}
 
 function timeoutOf({ timeout }: RequestOptions): RequestSettings["timeout"] {
   if (timeout == null) return Infinity;

@@ -1,4 +1,4 @@
-import { type Duration, toSeconds } from "../base/duration.ts";
+import { type Duration, secondsOf } from "../base/duration.ts";
 import { requireFunction, requireInteger, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import { secondsLeft } from "../core/cancellation/deadline.ts";
@@ -42,15 +42,8 @@ interface Plan {
   readonly shouldRetry: RetryOptions["shouldRetry"];
 }
 
-function secondsOf(name: string, duration: Duration): number {
-  try {
-    const seconds = toSeconds(duration);
-    if (seconds >= 0) return seconds;
-    throw new RangeError(`${show(duration)} is less than zero: give 0 or more`);
-  } catch (error) {
-    const Type = error instanceof TypeError ? TypeError : RangeError;
-    throw new Type(`the ${name} of retry() is wrong: ${(error as Error).message}`);
-  }
+function optionInSeconds(name: string, duration: Duration): number {
+  return secondsOf(duration, `the ${name} of retry()`, "give 0 or more");
 }
 
 function planOf(options: RetryOptions): Plan {
@@ -60,12 +53,12 @@ function planOf(options: RetryOptions): Plan {
   checkOptions("retry", options, OPTIONS);
   const { attempts, shouldRetry } = options;
   if (shouldRetry != null) requireFunction(shouldRetry, "the shouldRetry of retry()");
-  const delay = secondsOf("delay", options.delay ?? 0.1);
+  const delay = optionInSeconds("delay", options.delay ?? 0.1);
   return {
     attempts: attempts === Infinity ? attempts : requireInteger(attempts ?? 3, "the attempts of retry()", 1),
     delay,
-    maxDelay: secondsOf("maxDelay", options.maxDelay ?? Math.max(delay, 30)),
-    limit: options.timeout == null ? undefined : secondsOf("timeout", options.timeout),
+    maxDelay: optionInSeconds("maxDelay", options.maxDelay ?? Math.max(delay, 30)),
+    limit: options.timeout == null ? undefined : optionInSeconds("timeout", options.timeout),
     shouldRetry,
   };
 }

@@ -1,7 +1,7 @@
 import { CallSite } from "../core/reports/call-site.ts";
 import { warnSwallowed } from "../core/cancellation/watchdog.ts";
 import { type Coroutine, withBody } from "../core/coroutine.ts";
-import { type Duration, formatSeconds, requireTime, toSeconds } from "../base/duration.ts";
+import { type Duration, formatSeconds, requireTime, secondsOf, toSeconds } from "../base/duration.ts";
 import { CancelledError, escapeControls, RuntimeError, show, TimeoutError } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import { withoutStack } from "../base/stack.ts";
@@ -26,14 +26,7 @@ const PLAIN: TimeoutSettings = { name: undefined, grace: undefined };
 const INTERNAL: TimeoutSettings = { ...PLAIN, internal: true };
 
 function graceOf(caller: string, grace: Duration): number {
-  try {
-    const seconds = toSeconds(grace);
-    if (seconds >= 0) return seconds;
-    throw new RangeError(`${show(grace)} is less than zero: give 0 for no time to clean up`);
-  } catch (error) {
-    const Type = error instanceof TypeError ? TypeError : RangeError;
-    throw new Type(`the grace of ${caller}() is wrong: ${(error as Error).message}`);
-  }
+  return secondsOf(grace, `the grace of ${caller}()`, "give 0 for no time to clean up");
 }
 
 function settingsOf(caller: string, options: TimeoutOptions | null | undefined): TimeoutSettings {
