@@ -86,7 +86,7 @@ const layerRules = {
       "error",
       {
         selector: "MetaProperty[meta.name='import']",
-        message: "CommonJS and bundles have no import.meta: use base/whereabouts.ts.",
+        message: "CommonJS and bundles have no import.meta: use base/package-location.ts.",
       },
       {
         selector: "TSImportType Literal[value=/^[.]/]",

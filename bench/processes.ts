@@ -5,7 +5,7 @@ import { createInterface } from "node:readline";
 
 /** Lets pyenv, if it is there, offer 3.13. */
 const ENVIRONMENT = { ...process.env, PYENV_VERSION: "3.13" };
-const PATIENCE_MS = 120_000;
+const HANG_TIMEOUT_MS = 120_000;
 export const [SERVER_CORE, CLIENT_CORE] = [0, 1];
 
 /** What a program prints, or `undefined` if it cannot be started. */
@@ -25,7 +25,7 @@ export function once<T>(compute: () => T): () => T {
 const canPin = once(() => succeeds("taskset", "-c", String(CLIENT_CORE), "true"));
 
 const living = new Set<ChildProcess>();
-// A paused process would not hear Ctrl-C, and a server would never end by itself.
+// A paused process would not react to Ctrl-C, and a server would never end by itself.
 process.on("exit", () => living.forEach((child) => child.kill("SIGKILL")));
 
 export class Program {
@@ -67,7 +67,7 @@ export class Program {
 
   /** Skips to the next line of output that matches. */
   async line(pattern: RegExp): Promise<RegExpExecArray> {
-    const watchdog = setTimeout(() => this.signal("SIGKILL"), PATIENCE_MS);
+    const watchdog = setTimeout(() => this.signal("SIGKILL"), HANG_TIMEOUT_MS);
     try {
       for (let text; (text = (await this.#lines.next()).value) !== undefined;) {
         const match = pattern.exec(text);

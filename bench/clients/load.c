@@ -29,7 +29,7 @@ static SSL_CTX *context;
 #endif
 
 enum { MOST_EXCHANGES = 8, MOST_WAITS = 1 << 20, INPUT_SIZE = 1 << 18, SLOT_SIZE = 2048 };
-static const double LEAD_IN_SECONDS = 0.02, PATIENCE_SECONDS = 20;
+static const double LEAD_IN_SECONDS = 0.02, REPLY_TIMEOUT_SECONDS = 20;
 static const char STATUS[] = "HTTP/1.1 200 ", HEAD_END[] = "\r\n\r\n";
 
 typedef struct {
@@ -200,7 +200,7 @@ static void serve_batch(struct epoll_event *events, int ready) {
 static void poll_once(void) {
   struct epoll_event events[BATCH];
   int ready = epoll_wait(poller, events, BATCH, spin ? 0 : 100);
-  if (ready <= 0 && now() - last_reply_at > PATIENCE_SECONDS) fail("the server left a request unanswered");
+  if (ready <= 0 && now() - last_reply_at > REPLY_TIMEOUT_SECONDS) fail("the server left a request unanswered");
   // A batch takes two system calls of its own, so one or two connections gain little from it.
   if (batching && ready > 2) serve_batch(events, ready);
   else

@@ -5,7 +5,7 @@
 // eslint-disable-next-line @typescript-eslint/no-restricted-imports -- this is the one place
 import timers from "node:timers";
 import { nodeGlobal } from "./realm.ts";
-import { otherRuntime } from "./whereabouts.ts";
+import { otherRuntime } from "./package-location.ts";
 
 /** Fakes may be in place already. Those of Jest, vitest and sinon keep the original on their clock. zone.js keeps it beside its own. */
 function real<Owner, Name extends keyof Owner & string>(owner: Owner, name: Name): Owner[Name] {

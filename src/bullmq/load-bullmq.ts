@@ -1,6 +1,6 @@
 import nodeModule from "node:module";
 import type * as BullMQ from "bullmq";
-import { distFolder, ownFile } from "../base/whereabouts.ts";
+import { distFolder, ownFile } from "../base/package-location.ts";
 import { RuntimeError } from "../base/errors.ts";
 
 const INSTALL = "npm install bullmq@6 ioredis";

@@ -2,7 +2,7 @@
 import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { RuntimeError } from "../base/errors.ts";
 import type { Scope } from "./scope.ts";
-import { coreOf, type EventLoop, type LoopFace } from "./loop/loop-face.ts";
+import { coreOf, type EventLoop, type LoopFacade } from "./loop/loop-facade.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
 
 const storage = new AsyncLocalStorage<Scope | undefined>();
@@ -27,7 +27,7 @@ export function currentScope(): Scope {
 }
 
 /** The core of the loop that the program gave as an option, or else of the current one. */
-export function loopOrCurrent(given: LoopFace | null | undefined): LoopCore {
+export function loopOrCurrent(given: LoopFacade | null | undefined): LoopCore {
   return given == null ? currentScope().loop : coreOf(given);
 }
 
@@ -70,6 +70,6 @@ export function getEventLoop(): EventLoop {
 /** The loop of the running task or callback. Throws `RuntimeError` outside those. */
 export function getRunningLoop(): EventLoop {
   const scope = storage.getStore();
-  if (scope !== undefined && scope.loop.face.isRunning()) return scope.loop.publicLoop;
+  if (scope !== undefined && scope.loop.facade.isRunning()) return scope.loop.publicLoop;
   throw new RuntimeError("no running event loop: call this inside run() or a task, or use getEventLoop()");
 }

@@ -14,7 +14,7 @@ import { isError } from "../base/realm.ts";
 import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
-import type { EventLoop } from "./loop/loop-face.ts";
+import type { EventLoop } from "./loop/loop-facade.ts";
 
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {

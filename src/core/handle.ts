@@ -68,7 +68,7 @@ export class Handle {
   }
 
   #report(exception: unknown): void {
-    this.loop.face.callExceptionHandler({ message: `Exception in ${this.toString()}`, exception, handle: this });
+    this.loop.facade.callExceptionHandler({ message: `Exception in ${this.toString()}`, exception, handle: this });
   }
 }
 

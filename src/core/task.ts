@@ -22,7 +22,7 @@ import { Scope } from "./scope.ts";
 import { Strand } from "./strand.ts";
 import { begin, isThenable, requireWork, type Work } from "./work.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
-import type { EventLoop } from "./loop/loop-face.ts";
+import type { EventLoop } from "./loop/loop-facade.ts";
 
 /** The options of every call that makes a task. */
 export interface TaskOptions {
@@ -84,7 +84,7 @@ export class Task<T = unknown> extends Future<T> {
     loop.holdTask(this);
     loop.debugger?.coroutineUsed(work);
     this.#asyncContext = captureAsyncContext();
-    if (options?.eagerStart === true && loop.face.isRunning()) this.run();
+    if (options?.eagerStart === true && loop.facade.isRunning()) this.run();
     else loop.scheduler.enqueue(this);
   }
 
@@ -114,7 +114,7 @@ export class Task<T = unknown> extends Future<T> {
    */
   override cancel(message?: string | null): boolean {
     if (this.done()) return false;
-    this.loop.witness?.taskCancelled(this.label(), message ?? undefined);
+    this.loop.observer?.taskCancelled(this.label(), message ?? undefined);
     this.scope.cancel(message ?? undefined, inheritedScope()?.task === this);
     return true;
   }
@@ -287,7 +287,7 @@ function makeStandIn(loop: LoopCore, name: string): Task<unknown> {
 
 /** Runs `work` as a new task on the current loop, from the next turn. */
 export function createTask<T>(work: Work<T>, options?: TaskOptions | null): Task<T> {
-  return currentScope().loop.face.createTask(work, options);
+  return currentScope().loop.facade.createTask(work, options);
 }
 
 /** The running task; `undefined` in a callback or outside any task. */

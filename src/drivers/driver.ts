@@ -78,7 +78,7 @@ export interface Channel {
    * Gives the connection up at any time, with what is unsent; `undefined` if it has closed. Input that has already been
    * read still comes to the owner, before Node next polls.
    */
-  surrender?(): { fd: number; unsent: Buffer } | undefined;
+  detachWithUnsent?(): { fd: number; unsent: Buffer } | undefined;
   /** The value of `getExtraInfo(name)`. */
   info(name: string): unknown;
   setNoDelay(on: boolean): void;

@@ -55,7 +55,7 @@ export class Connection implements RequestOwner {
   #pause = 0;
   /** Whether it was in use just before the shutdown, or during it. */
   #active = false;
-  #parting = false;
+  #lingering = false;
   #giveUpTimer: TimerHandle | undefined = undefined;
 
   constructor(owner: ConnectionOwner, scope: Scope, socket: Socket) {
@@ -83,7 +83,7 @@ export class Connection implements RequestOwner {
   }
 
   /** Whether its last response has begun, and has said that it is the last. */
-  get #saidLast(): boolean {
+  get #sentConnectionClose(): boolean {
     const response = this.#last?.peer as ServerResponse | undefined;
     return response !== undefined && (response.headersSent || this.#last!.answered) && !response.shouldKeepAlive;
   }
@@ -116,7 +116,7 @@ export class Connection implements RequestOwner {
   /** Gives no task to a request that follows the last response, since nobody could answer it. */
   begin(exchange: Exchange): RequestTask | undefined {
     const { peer, upgraded } = exchange;
-    if (this.#parting || (this.#last !== undefined && this.#saidLast)) {
+    if (this.#lingering || (this.#last !== undefined && this.#sentConnectionClose)) {
       // Node has taken its own listener off.
       if (upgraded) peer.on("error", () => {});
       return undefined;
@@ -146,7 +146,7 @@ export class Connection implements RequestOwner {
   /** What has been written is still sent. */
   close(): void {
     if (this.#session !== undefined) this.#closeSession(this.#session);
-    else if (this.#parting || this.#active) this.#part();
+    else if (this.#lingering || this.#active) this.#lingeringClose();
     else this.#socket.destroy();
   }
 
@@ -192,13 +192,13 @@ export class Connection implements RequestOwner {
   }
 
   #makeLast(exchange: Exchange): void {
-    if (this.#saidLast) return;
+    if (this.#sentConnectionClose) return;
     if (this.#last !== undefined) (this.#last.peer as ServerResponse).shouldKeepAlive = true;
     const response = exchange.peer as ServerResponse;
     this.#last = response.shouldKeepAlive && !response.headersSent && !exchange.answered ? exchange : undefined;
     if (this.#last === undefined) return;
     response.shouldKeepAlive = false;
-    closeAfterLastResponse(this.#socket, () => this.#part());
+    closeAfterLastResponse(this.#socket, () => this.#lingeringClose());
   }
 
   /** Node sends GOAWAY, and ends the connection after its last stream. */
@@ -216,16 +216,17 @@ export class Connection implements RequestOwner {
 
   #dropUnlessClosed(): void {
     const socket = this.#socket;
-    if (!socket.destroyed) this.#giveUpTimer ??= this.scope.loop.face.callLater(TIME_TO_NOTICE, () => socket.destroy());
+    if (!socket.destroyed)
+      this.#giveUpTimer ??= this.scope.loop.facade.callLater(TIME_TO_NOTICE, () => socket.destroy());
   }
 
   /**
    * Ends its output, and reads on until the client closes too. Input that met a closed socket would reset the
    * connection, and with it the answers that the client has yet to read.
    */
-  #part(): void {
-    if (this.#parting) return;
-    this.#parting = true;
+  #lingeringClose(): void {
+    if (this.#lingering) return;
+    this.#lingering = true;
     this.#socket.end(() => this.#dropUnlessClosed());
   }
 

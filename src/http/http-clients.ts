@@ -16,7 +16,7 @@ import type { AnyHttpServer } from "./http-server.ts";
 import { Http2Exchange } from "./http2-exchange.ts";
 import { callersLimit, ownLimit, type RequestSettings } from "./request-settings.ts";
 import { RequestTask } from "./request-task.ts";
-import { type Home, receive, type Reception } from "./scoped-events.ts";
+import { type EventOwner, addServerHooks, type ServerHooks } from "./scoped-events.ts";
 import { admit } from "./sockets/admit.ts";
 import { WriteRound } from "./sockets/hold-writes.ts";
 import { socketsBetweenRequests } from "./sockets/node-internals.ts";
@@ -28,7 +28,7 @@ const CONNECTION = Symbol("asyncio-ts.connection");
 type Known = Socket & { [CONNECTION]?: Connection };
 
 /** The connections of one HTTP server and the tasks of their requests, whoever accepts them. */
-export class HttpClients implements Clients, Reception, ConnectionOwner {
+export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
   readonly cancelOnDisconnect: boolean;
   /** Whether any request can have a deadline. */
   readonly limitsRequests: boolean;
@@ -49,7 +49,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   readonly #settings: RequestSettings;
   readonly #watchers: (() => void)[] = [];
   readonly #asyncContext: AsyncContext;
-  readonly #stopReceiving: () => void;
+  readonly #removeHooks: () => void;
   readonly #connections = new Set<Connection>();
   readonly #idle = new Set<Connection>();
   #tasks = 0;
@@ -68,14 +68,14 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     const open = (): CallbackScope => {
       const scope = new CallbackScope(caller.loop, caller.task, caller.context);
       scope.begin();
-      scope.onRest({ run: () => this.#handlerEnded() });
+      scope.onDrained({ run: () => this.#handlerEnded() });
       return scope;
     };
     this.scope = open();
     this.lateWaits = open();
     this.afterClose = open();
     this.#asyncContext = asyncContextWith(this.scope);
-    this.#stopReceiving = receive(server, this);
+    this.#removeHooks = addServerHooks(server, this);
   }
 
   get connections(): number {
@@ -85,7 +85,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   /** The waits of the server's own listeners may be endless, so they count only once they have been cancelled. */
   get handlers(): number {
     const others = this.#cancelled ? this.scope : this.afterClose;
-    return this.#tasks + Number(!this.lateWaits.atRest) + Number(!others.atRest);
+    return this.#tasks + Number(!this.lateWaits.drained) + Number(!others.drained);
   }
 
   *requests(): Generator<RequestTask> {
@@ -105,20 +105,20 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   close(_onlyUnattended: boolean, forGood?: boolean): void {
     if (this.closing) return;
     this.closing = true;
-    const { face } = this.scope.loop;
+    const { facade } = this.scope.loop;
     const beforeUpgradesEnd = forGood === true ? this.beforeUpgradesEnd : undefined;
-    this.waitsUntil = face.time() + this.#settings.grace / 2;
+    this.waitsUntil = facade.time() + this.#settings.grace / 2;
     this.endsUpgrades = beforeUpgradesEnd === undefined;
     for (const connection of this.#connections) connection.windDown();
     if (beforeUpgradesEnd === undefined) return;
-    const last = [...this.#idle].reduce((time, each) => Math.max(time, each.expectsRequestUntil), face.time());
+    const last = [...this.#idle].reduce((time, each) => Math.max(time, each.expectsRequestUntil), facade.time());
     const run = (): void => beforeUpgradesEnd(() => this.#endUpgrades());
-    this.#lastRequestsTimer = face.callAt(Math.min(last, this.waitsUntil), run);
+    this.#lastRequestsTimer = facade.callAt(Math.min(last, this.waitsUntil), run);
   }
 
   /** The server listens anew, and keeps its connections. Only the requests in progress are still this one's. */
   giveUpConnections(): void {
-    this.#stopReceiving();
+    this.#removeHooks();
     this.#connections.clear();
     this.#idle.clear();
   }
@@ -138,13 +138,13 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     }
     for (const scope of [this.scope, this.lateWaits]) {
       scope.cancelFor(scope.newCause("shutdown"), message);
-      scope.cancellation?.end(); // Nobody need be there to hear it, so it is not watched.
+      scope.cancellation?.end(); // There may be no code to deliver it to, so it is not watched.
     }
   }
 
   /** Gives the server back as it was. */
   release(): void {
-    this.#stopReceiving();
+    this.#removeHooks();
     this.#nextSweep?.cancel();
     this.#lastRequestsTimer?.cancel();
     for (const scope of [this.scope, this.lateWaits, this.afterClose]) scope.close();
@@ -159,7 +159,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   }
 
   /** With a listener of `request`, Node makes a request and a response of the stream, and those get the task. */
-  streamOpened(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Home | undefined {
+  streamOpened(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): EventOwner | undefined {
     return this.#server.listenerCount("request") > 0 ? undefined : this.#begin(Http2Exchange.ofStream(stream, headers));
   }
 
@@ -174,7 +174,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     if (Buffer.isBuffer(error?.rawPacket)) error.rawPacket = Buffer.from(error.rawPacket);
   }
 
-  requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): Home | undefined {
+  requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): EventOwner | undefined {
     const stream = request.httpVersionMajor === 2 && (request as { stream?: ServerHttp2Stream }).stream;
     if (stream) return this.#begin(new Http2Exchange(request, peer, stream, upgraded));
     return this.#begin(upgraded ? new UpgradeExchange(request, peer) : new ResponseExchange(request, peer));
@@ -197,7 +197,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     this.#handlerEnded();
   }
 
-  #begin(exchange: Exchange): Home | undefined {
+  #begin(exchange: Exchange): EventOwner | undefined {
     const task = this.#connectionOf(exchange.request.socket).begin(exchange);
     if (task === undefined) return undefined;
     this.#tasks++;
@@ -216,7 +216,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
       return Math.min(ownLimit(this.#settings, request), callers);
     } catch (exception) {
       const message = "The timeout function of an HTTP server failed, so this request has no limit of the server's";
-      this.scope.loop.face.callExceptionHandler({ message, exception, task });
+      this.scope.loop.facade.callExceptionHandler({ message, exception, task });
       return callers;
     }
   }
@@ -259,7 +259,7 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
   }
 
   #sweep(): void {
-    const { face, scheduler } = this.scope.loop;
+    const { facade, scheduler } = this.scope.loop;
     const now = scheduler.clock.now();
     const betweenRequests = socketsBetweenRequests(this.#server);
     let wait = Infinity;
@@ -274,6 +274,6 @@ export class HttpClients implements Clients, Reception, ConnectionOwner {
     }
     this.#nextSweep?.cancel();
     if (wait === Infinity || !this.scope.open) return;
-    this.#nextSweep = face.callLater(Math.max(wait, SWEEP_INTERVAL), () => this.#sweepWhenQuiet());
+    this.#nextSweep = facade.callLater(Math.max(wait, SWEEP_INTERVAL), () => this.#sweepWhenQuiet());
   }
 }

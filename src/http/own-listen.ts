@@ -8,14 +8,14 @@ import { CallbackScope } from "../core/cancellation/callback-scope.ts";
 import { Context } from "../core/context.ts";
 import { currentScope } from "../core/current.ts";
 import type { Scope } from "../core/scope.ts";
-import { type Home, type Reception, receiveByDefault } from "./scoped-events.ts";
+import { type EventOwner, type ServerHooks, addFallbackHooks } from "./scoped-events.ts";
 
 /** The scope of each connection. Later on, the running code may be an earlier request's. */
 const origins = new WeakMap<object, Scope>();
-const shelters = new WeakMap<Scope, Scope>();
+const shieldedScopes = new WeakMap<Scope, Scope>();
 const noted = new WeakSet<Server>();
 
-class SeparateContexts implements Reception {
+class SeparateContexts implements ServerHooks {
   /** Requests that began before the server was noted have set their variables in the context of its `listen()`. */
   readonly #inherits: boolean;
 
@@ -30,20 +30,20 @@ class SeparateContexts implements Reception {
     return origin;
   }
 
-  requested({ socket }: { socket: object }, _peer: unknown, upgraded: boolean): Home {
-    return this.#homeOn(socket, upgraded);
+  requested({ socket }: { socket: object }, _peer: unknown, upgraded: boolean): EventOwner {
+    return this.#ownerFor(socket, upgraded);
   }
 
-  streamOpened({ session }: { session?: object | undefined }): Home | undefined {
-    return session && this.#homeOn(session, false);
+  streamOpened({ session }: { session?: object | undefined }): EventOwner | undefined {
+    return session && this.#ownerFor(session, false);
   }
 
-  #homeOn(connection: object, upgraded: boolean): Home {
+  #ownerFor(connection: object, upgraded: boolean): EventOwner {
     let origin = origins.get(connection);
     if (origin === undefined || origin.loop.closed) origin = this.connected(connection);
     const holder = origin.nearestOpen();
-    const shelter = upgraded || holder === undefined ? undefined : shelters.get(holder);
-    return { scope: (shelter ?? origin).withContext(origin.values()) };
+    const shielded = upgraded || holder === undefined ? undefined : shieldedScopes.get(holder);
+    return { scope: (shielded ?? origin).withContext(origin.values()) };
   }
 }
 
@@ -51,7 +51,7 @@ function note(server: Server | undefined, beforeItListens: boolean): void {
   if (server == null || noted.has(server)) return;
   noted.add(server);
   const speaksHttp = "closeIdleConnections" in server || "updateSettings" in server;
-  if (speaksHttp) receiveByDefault(server, new SeparateContexts(beforeItListens || !server.listening));
+  if (speaksHttp) addFallbackHooks(server, new SeparateContexts(beforeItListens || !server.listening));
 }
 
 let subscribed = false;
@@ -67,13 +67,13 @@ export function separateRequests(): void {
 }
 
 /**
- * The requests of servers that listen in `scope` stand in the returned scope instead, so that cancelling `scope` spares
+ * The requests of servers that listen in `scope` run in the returned scope instead, so that cancelling `scope` spares
  * them. Upgraded connections are not spared: they would never end.
  */
-export function shelterRequests(scope: Scope): CallbackScope {
-  const shelter = new CallbackScope(scope.loop, scope.task, scope.context);
-  shelter.begin();
-  shelters.set(scope, shelter);
+export function shieldRequests(scope: Scope): CallbackScope {
+  const shielded = new CallbackScope(scope.loop, scope.task, scope.context);
+  shielded.begin();
+  shieldedScopes.set(scope, shielded);
   separateRequests();
-  return shelter;
+  return shielded;
 }

@@ -1,5 +1,5 @@
 /**
- * The `timeout` of one request. It rings at the deadline, and once more at the end of the grace.
+ * The `timeout` of one request. It fires at the deadline, and once more at the end of the grace.
  *
  * It applies until the handler's answer is whole, even if the client has left: the handler's work is still to be stopped.
  */
@@ -15,12 +15,12 @@ export interface DeadlineOwner {
   readonly scope: Scope;
   /** Its deadline has come, and the client must be told. */
   timedOut(): void;
-  /** Has it look at whether it can end. */
+  /** Schedules a check of whether the task can end. */
   review(): void;
 }
 
 export class RequestDeadline implements Timer {
-  /** When it rings next. */
+  /** When it fires next. */
   deadline: number;
   serial = 0;
   heapIndex = -1;
@@ -51,7 +51,7 @@ export class RequestDeadline implements Timer {
     return this.#cause !== undefined;
   }
 
-  /** Whether it has yet to ring for the last time. */
+  /** Whether it has yet to fire for the last time. */
   get running(): boolean {
     return !this.#stopped;
   }
@@ -72,7 +72,7 @@ export class RequestDeadline implements Timer {
 
   run(): void {
     const { scope } = this.#owner;
-    // The scheduler may have taken it for this turn before it was stopped, or rung by `expireIfDue`.
+    // The scheduler may have taken it for this turn before it was stopped, or fired by `expireIfDue`.
     if (this.#stopped || scope.loop.scheduler.clock.now() < this.deadline) return;
     if (this.#cause !== undefined) {
       this.stop();
@@ -84,7 +84,7 @@ export class RequestDeadline implements Timer {
     this.#exchange = undefined;
     this.deadline = cause.at + this.#grace;
     if (this.deadline < Infinity) scope.loop.scheduler.addTimer(this);
-    scope.loop.witness?.timedOut(scope.label(), this.#seconds);
+    scope.loop.observer?.timedOut(scope.label(), this.#seconds);
     this.#owner.timedOut();
     this.#cancel(cause);
     if (deadlineExpired.hasSubscribers) deadlineExpired.publish({ name: undefined, timeout: this.#seconds, request });

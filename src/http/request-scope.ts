@@ -6,11 +6,11 @@ import type { RequestDeadline } from "./request-deadline.ts";
 
 /**
  * The scope of a request's task. If that is cancelled and ends with no answer from its handler, the handler may be on
- * a foreign promise, and have yet to hear. Then the scope stays open until the answer comes.
+ * a foreign promise, with the cancellation still pending. Then the scope stays open until the answer comes.
  */
 export class RequestScope extends CallbackScope {
   timeout: RequestDeadline | undefined = undefined;
-  /** Some of its code has died of the cancellation, with nothing there to catch that. */
+  /** Whether the cancellation has ended some of its code as an unhandled rejection. */
   hadUnhandledCancellation = false;
   /** Set if it outlives its task. */
   #lateWaits: Scope | undefined = undefined;
@@ -18,13 +18,13 @@ export class RequestScope extends CallbackScope {
 
   outliveTask(lateWaits: Scope): void {
     this.#lateWaits = lateWaits;
-    this.onRest({ run: () => this.#rest() });
+    this.onDrained({ run: () => this.#whenDrained() });
   }
 
   /** The handler has come to its end. A pool that it happened to start must not inherit the cancellation for good. */
   answeredLate(): void {
     this.#answered = true;
-    whenCodeStops({ run: () => this.atRest && this.#rest() });
+    whenCodeStops({ run: () => this.drained && this.#whenDrained() });
   }
 
   override deadline(): number {
@@ -51,7 +51,7 @@ export class RequestScope extends CallbackScope {
     super.add(member);
   }
 
-  #rest(): void {
+  #whenDrained(): void {
     if (!this.open) return;
     if (this.#answered) this.closeInto(this.#lateWaits!);
     else this.holder?.remove(this);

@@ -1,6 +1,6 @@
 /**
  * The task of one request or upgrade. It has no work of its own: the server's listeners run in its scope. It ends when
- * the *exchange* (the response, or the upgraded connection) has closed and no wait stands in that scope.
+ * the *exchange* (the response, or the upgraded connection) has closed and that scope has no library wait left.
  *
  * If it is cancelled and the application then leaves the exchange open, the task ends that too.
  *
@@ -19,12 +19,12 @@ import { whenCodeStops } from "./one-by-one.ts";
 import { expectCancellation } from "./quiet-frameworks.ts";
 import { type DeadlineOwner, RequestDeadline } from "./request-deadline.ts";
 import { RequestScope } from "./request-scope.ts";
-import type { Home } from "./scoped-events.ts";
+import type { EventOwner } from "./scoped-events.ts";
 
 /** Seconds that a handler has to answer after its last cancelled wait, since its cleanup may be on a foreign promise. */
 const TIME_TO_ANSWER = 1;
-/** Seconds for a goodbye that has been written to get its reply. */
-const TIME_TO_PART = 0.1;
+/** Seconds for the peer of an upgraded connection to reply to a closing message, such as a WebSocket's close frame. */
+const TIME_FOR_CLOSE_REPLY = 0.1;
 /** Seconds of quiet after which a stream whose client has left is taken to be over. Many never end their response. */
 const TIME_TO_STOP_STREAMING = 1;
 const LONGEST_PATH_IN_A_NAME = 200;
@@ -40,7 +40,7 @@ export interface RequestOwner {
   taskEnded(): void;
 }
 
-export class RequestTask extends Task<void> implements Home, DeadlineOwner {
+export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner {
   declare readonly scope: RequestScope;
   readonly lateWaits: Scope;
   /** Dropped when it ends: any timer that its handler set keeps the task alive, and must not keep the body too. */
@@ -61,7 +61,7 @@ export class RequestTask extends Task<void> implements Home, DeadlineOwner {
     this.#url = exchange.request.url ?? "";
     this.startedAt = loop.scheduler.inBurst ? loop.scheduler.turnTime : loop.scheduler.clock.now();
     this.scope.begin();
-    this.scope.onRest(this);
+    this.scope.onDrained(this);
     loop.holdTask(this);
   }
 
@@ -134,11 +134,11 @@ export class RequestTask extends Task<void> implements Home, DeadlineOwner {
     return aside;
   }
 
-  /** Looks at whether it can end. */
+  /** Checks whether the task can end. */
   override run(): void {
     if (this.done()) return;
     this.#giveUpTimer?.cancel();
-    if (!this.scope.atRest) return;
+    if (!this.scope.drained) return;
     const { state } = this.exchange;
     if (state === "open" && this.scope.requests > 0) this.#awaitAnswer();
     if (state !== "closed") return;
@@ -153,7 +153,7 @@ export class RequestTask extends Task<void> implements Home, DeadlineOwner {
   }
 
   #awaitEndOfStream(): void {
-    this.#giveUpTimer = this.loop.face.callLater(TIME_TO_STOP_STREAMING, () => {
+    this.#giveUpTimer = this.loop.facade.callLater(TIME_TO_STOP_STREAMING, () => {
       if (!this.scope.watchers().busy) this.#awaitsHandler = false;
       this.run();
     });
@@ -172,9 +172,9 @@ export class RequestTask extends Task<void> implements Home, DeadlineOwner {
     const { scope, loop, exchange } = this;
     const { errors, waitsReached } = scope.cancellation!;
     const mayBeCleaningUp = errors.length > 0;
-    const seconds = mayBeCleaningUp ? TIME_TO_ANSWER : exchange.upgraded && waitsReached > 0 ? TIME_TO_PART : 0;
-    this.#giveUpTimer = loop.face.callLater(seconds, () => {
-      if (scope.atRest && scope.requests > 0 && exchange.state === "open") this.#endExchange(503);
+    const seconds = mayBeCleaningUp ? TIME_TO_ANSWER : exchange.upgraded && waitsReached > 0 ? TIME_FOR_CLOSE_REPLY : 0;
+    this.#giveUpTimer = loop.facade.callLater(seconds, () => {
+      if (scope.drained && scope.requests > 0 && exchange.state === "open") this.#endExchange(503);
     });
   }
 

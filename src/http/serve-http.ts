@@ -56,7 +56,7 @@ function* serve(given: unknown, options: ServeHttpOptions): Steps<void> {
     acceptFailed(exception) {
       const message =
         "An HTTP server cannot accept clients for now; it will keep trying. Check ulimit -n, or for a leak";
-      loop.face.callExceptionHandler({ message, exception });
+      loop.facade.callExceptionHandler({ message, exception });
     },
   };
   const onListening = (): void => void (bindsItself(options) && takeOver(server, driver, acceptor));

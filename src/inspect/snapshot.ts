@@ -40,7 +40,7 @@ export async function snapshotWithPlaces(loops: Iterable<LoopCore>): Promise<Sna
 function rowOf(task: Task<unknown>): TaskRow {
   return {
     name: task.getName(),
-    age: task.startedAt === undefined ? 0 : task.loop.face.time() - task.startedAt,
+    age: task.startedAt === undefined ? 0 : task.loop.facade.time() - task.startedAt,
     state: stateOf(task),
     place: task.getStack({ limit: 1 })[0],
   };

@@ -3,7 +3,7 @@ import type { EventLoop } from "../runtime/event-loop.ts";
 import { renderTree } from "./render.ts";
 import { snapshot } from "./snapshot.ts";
 import { liveLoops } from "../core/loop/exit.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
+import { coreOf } from "../core/loop/loop-facade.ts";
 
 /**
  * One line for each task: its name, its age and what it waits for, under the task that waits for it. Tasks that wait

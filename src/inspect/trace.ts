@@ -60,7 +60,7 @@ class Recorder implements StepObserver {
     const name = task?.getName() ?? (job instanceof Handle ? job.toString() : "deadline" in job ? "timer" : "loop");
     const wakeUp = this.#wakeUps.get(job);
     const ts = microseconds();
-    this.#step = { tid, ts, name, args: { waitedFor: wakeUp?.waitedFor, loopTime: this.#loop.face.time() } };
+    this.#step = { tid, ts, name, args: { waitedFor: wakeUp?.waitedFor, loopTime: this.#loop.facade.time() } };
     this.#wakeUps.delete(job);
     if (wakeUp !== undefined) this.#emit({ ph: "f", bp: "e", cat: "wake-up", name: "wake-up", id: wakeUp.id, tid, ts });
   }
@@ -110,7 +110,7 @@ class Recorder implements StepObserver {
       if (exitHooks.has(this.stop)) writeFileSync(this.#fd, text);
     } catch (exception) {
       this.#release();
-      this.#loop.face.callExceptionHandler({
+      this.#loop.facade.callExceptionHandler({
         message: "The trace could not be written, so recording has stopped",
         exception,
       });

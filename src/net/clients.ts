@@ -111,13 +111,13 @@ export class LocalClients implements Clients {
       this.#transports.add(transport);
       transport.whenLost(this.#forget);
     } catch (exception) {
-      this.loop.face.callExceptionHandler({ message: "Exception in a server's protocol factory", exception });
+      this.loop.facade.callExceptionHandler({ message: "Exception in a server's protocol factory", exception });
       this.#onFewer?.();
     }
   }
 
   #shakeHands(channel: Channel): void {
-    const handshake = this.loop.face.createTask(this.#secureAndAttach(channel), { name: "TLS handshake" });
+    const handshake = this.loop.facade.createTask(this.#secureAndAttach(channel), { name: "TLS handshake" });
     this.#handshakes.add(handshake);
     new Listener(handshake, () => {
       if (handshake.cancelled()) channel.destroy(); // It may not have begun.
@@ -132,8 +132,8 @@ export class LocalClients implements Clients {
     } catch (exception) {
       if (exception instanceof CancelledError) throw exception;
       // Strangers on the network cause these at will, so they are worth a report only while debugging.
-      if (this.loop.face.getDebug())
-        this.loop.face.callExceptionHandler({ message: "A client's TLS handshake failed", exception });
+      if (this.loop.facade.getDebug())
+        this.loop.facade.callExceptionHandler({ message: "A client's TLS handshake failed", exception });
     }
   }
 

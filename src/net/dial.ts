@@ -47,7 +47,7 @@ export function* dial(network: Network, routes: Route[], delay: number, name: En
         decided.open();
       }
     };
-    if (started < routes.length && delay !== Infinity) timer = network.loop.face.callLater(delay, startNext);
+    if (started < routes.length && delay !== Infinity) timer = network.loop.facade.callLater(delay, startNext);
     try {
       if (route.local === null) throw systemError("EAFNOSUPPORT", "bind", route.remote);
       const abandon = network.driver.connect(route.remote, route.local, conclude);

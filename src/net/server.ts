@@ -11,12 +11,12 @@ import { timeout } from "../tasks/timeout.ts";
 import { emptyBacklog, whenBacklogEmpty } from "./backlog.ts";
 import type { Clients } from "./clients.ts";
 import type { Resource } from "../core/loop/resources.ts";
-import type { EventLoop } from "../core/loop/loop-face.ts";
+import type { EventLoop } from "../core/loop/loop-facade.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export const DEFAULT_GRACE = 5;
 /** Seconds that clients get to take their last bytes when the server's owner is itself on the way out. */
-export const PARTING_GRACE = 1;
+export const DISPOSAL_GRACE = 1;
 
 /** Listens on one or more addresses, and owns the connections that it accepts and their handlers. */
 export class Server implements AsyncDisposable {
@@ -118,7 +118,7 @@ export class Server implements AsyncDisposable {
   /** Stops accepting, cancels the handlers, closes the clients, and waits for them all. A stalled client gets 1 s. */
   [Symbol.asyncDispose](): Coroutine<void> {
     const { grace } = this.#clients;
-    return uncancellable(this.#shutDown(grace ?? PARTING_GRACE, grace === undefined));
+    return uncancellable(this.#shutDown(grace ?? DISPOSAL_GRACE, grace === undefined));
   }
 
   /** Names its addresses, for logs. */
@@ -171,7 +171,7 @@ export class Server implements AsyncDisposable {
   accepted(channel: Channel): void {
     if (this.#state === "closed") return channel.destroy();
     this.#accepted++;
-    if (this.#loop.face.isRunning()) return this.#clients.accept(channel);
+    if (this.#loop.facade.isRunning()) return this.#clients.accept(channel);
     const waiting: Resource = { shutDown: () => {}, destroy: () => channel.destroy(), leftOpen: () => false };
     this.#loop.resources.track(waiting);
     this.#loop.scheduler.enqueue({
@@ -185,7 +185,7 @@ export class Server implements AsyncDisposable {
   /** @internal */
   acceptFailed(exception: Error): void {
     const message = `${this.#name} cannot accept clients for now; it will keep trying. Check ulimit -n, or for a leak`;
-    this.#loop.face.callExceptionHandler({ message, exception, transport: this });
+    this.#loop.facade.callExceptionHandler({ message, exception, transport: this });
   }
 
   /** @internal */

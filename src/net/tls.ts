@@ -91,7 +91,7 @@ export class Tls {
     };
     lender?.lendToHandshake(() => done(systemError("ECONNABORTED", "startTls")));
     const limit = this.#handshakeTimeout;
-    const timer = loop.face.callLater(limit, () =>
+    const timer = loop.facade.callLater(limit, () =>
       done(new TimeoutError(`the TLS handshake timed out after ${formatSeconds(limit)}`)),
     );
     let socket: TLSSocket | undefined;

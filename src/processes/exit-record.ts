@@ -3,7 +3,7 @@
  * Linux 6.15 a pidfd keeps the true status after Node has reaped the child.
  */
 import { unkillable } from "../drivers/system/kill-guard.ts";
-import { own } from "../drivers/system/ledger.ts";
+import { own } from "../drivers/system/descriptor-tracker.ts";
 import type { Syscalls } from "../drivers/system/syscalls.ts";
 
 const SYS_PIDFD_OPEN = 434;

@@ -148,7 +148,11 @@ export class SubprocessTransport extends BaseTransport<SubprocessProtocol> {
     try {
       this.kill();
     } catch (exception) {
-      this.loop.face.callExceptionHandler({ message: `${this.#name} could not be killed`, exception, transport: this });
+      this.loop.facade.callExceptionHandler({
+        message: `${this.#name} could not be killed`,
+        exception,
+        transport: this,
+      });
     }
   }
 

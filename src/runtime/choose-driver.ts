@@ -1,9 +1,9 @@
-import { KEEP_EXTERNAL } from "../base/whereabouts.ts";
+import { KEEP_EXTERNAL } from "../base/package-location.ts";
 import { NotImplementedError, show } from "../base/errors.ts";
 import { isSwitchedOn } from "../base/switches.ts";
 import { warnOnce } from "../base/warnings.ts";
 import type { Driver } from "../drivers/driver.ts";
-import { endsInOrder } from "../drivers/system/ledger.ts";
+import { endsInOrder } from "../drivers/system/descriptor-tracker.ts";
 import { LinuxDriver } from "../drivers/linux/linux-driver.ts";
 import { nodeReportsReadiness } from "../drivers/system/readiness.ts";
 import { Ring } from "../drivers/linux/ring.ts";

@@ -1,4 +1,4 @@
-/** The loop's public face. It has the signatures and their documentation, and hands the work to the floors below. */
+/** The public loop, a facade: it has the signatures and their documentation, and hands the work to the layers below. */
 import type { FileHandle } from "node:fs/promises";
 import type { Socket as NodeSocket } from "node:net";
 import { type Duration, toSeconds } from "../base/duration.ts";
@@ -11,7 +11,7 @@ import { outsideScopes, provideAmbientScope } from "../core/current.ts";
 import { Future } from "../core/future.ts";
 import { Handle, type TimerHandle } from "../core/handle.ts";
 import { LoopCore } from "../core/loop/loop-core.ts";
-import { CORE, coreOf } from "../core/loop/loop-face.ts";
+import { CORE, coreOf } from "../core/loop/loop-facade.ts";
 import type { ExceptionHandler } from "../core/loop/reporter.ts";
 import { type ExceptionContext, formatContext } from "../core/reports/exception-context.ts";
 import { separateRequests } from "../http/own-listen.ts";
@@ -75,7 +75,7 @@ import { finaliseAsyncGenerators } from "./shutdown.ts";
 // In the block below, `EventLoop` would mean that module's own alias.
 type ThisEventLoop = EventLoop;
 
-declare module "../core/loop/loop-face.ts" {
+declare module "../core/loop/loop-facade.ts" {
   interface DeclaredAbove {
     loop: ThisEventLoop;
   }

@@ -4,15 +4,15 @@ import { Latch } from "../core/latch.ts";
 import { createTask, currentTask } from "../core/task.ts";
 import type { CallbackScope } from "../core/cancellation/callback-scope.ts";
 import type { Steps } from "../core/strand.ts";
-import { shelterRequests } from "../http/own-listen.ts";
+import { shieldRequests } from "../http/own-listen.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { Runner, type RunOptions } from "./runner.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
+import { coreOf } from "../core/loop/loop-facade.ts";
 
 /** A task of its own, so that shutdown's time limit applies. */
 function* cancelAll(requests: CallbackScope): Steps<void> {
   const ended = new Latch(() => "the handlers of HTTP requests");
-  requests.onRest({ run: () => ended.open() });
+  requests.onDrained({ run: () => ended.open() });
   requests.cancelFor(requests.newCause("shutdown"));
   yield* uncancellable(ended);
   requests.close();
@@ -32,11 +32,11 @@ export async function runForever(
 
   async function main(): Promise<void> {
     // The signal cancels this task, and the rest of the generator is what drains a server's requests.
-    const requests = shelterRequests(currentScope());
+    const requests = shieldRequests(currentScope());
     try {
       await runGenerator();
     } finally {
-      if (requests.atRest) requests.close();
+      if (requests.drained) requests.close();
       else createTask(cancelAll(requests), { name: "HTTP requests", eagerStart: true });
     }
   }

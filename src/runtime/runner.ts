@@ -11,7 +11,7 @@ import { InterruptWatch } from "./interrupts.ts";
 import { shutDown } from "./shutdown.ts";
 import { exitHooks } from "../core/loop/exit.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
+import { coreOf } from "../core/loop/loop-facade.ts";
 import { refuseInsideTask, runUntilDone } from "./run-until-done.ts";
 
 /** The options of `run`, `runForever` and `Runner`. */

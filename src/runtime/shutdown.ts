@@ -16,7 +16,7 @@ function otherTasks(loop: LoopCore): Task<unknown>[] {
 function* finishRequests(loop: LoopCore): Steps<void> {
   const finishing = [...loop.resources].flatMap((resource) =>
     resource.finishRequests
-      ? [loop.face.createTask(resource.finishRequests(), { name: `${resource.toString()}'s shutdown` })]
+      ? [loop.facade.createTask(resource.finishRequests(), { name: `${resource.toString()}'s shutdown` })]
       : [],
   );
   yield* watchFutures(finishing);
@@ -32,7 +32,9 @@ function* cancelTasks(loop: LoopCore): Steps<void> {
 }
 
 export function* finaliseAsyncGenerators(loop: LoopCore): Steps<void> {
-  const closing = loop.takeAsyncGenerators().map((generator) => loop.face.createTask(async () => generator.return?.()));
+  const closing = loop
+    .takeAsyncGenerators()
+    .map((generator) => loop.facade.createTask(async () => generator.return?.()));
   try {
     yield* watchFutures(closing);
   } finally {
@@ -65,14 +67,14 @@ function abandonTasks(loop: LoopCore, limit: string): void {
   for (const task of otherTasks(loop)) {
     const waits = task.waits().map((strand) => strand.blocker!.describe());
     const message = `${task.label()} did not end within ${limit}; it waits for ${waits.join(", ") || "a foreign promise"}`;
-    loop.face.callExceptionHandler({ message, task });
+    loop.facade.callExceptionHandler({ message, task });
     loop.releaseTask(task);
   }
 }
 
 function abandonResources(loop: LoopCore, limit: string): void {
   for (const resource of [...loop.resources]) {
-    loop.face.callExceptionHandler({
+    loop.facade.callExceptionHandler({
       message: `${resource.toString()} did not close within ${limit}`,
       transport: resource,
     });

@@ -11,14 +11,14 @@ import { launchChildrenWith } from "../processes/spawn.ts";
 import { type AnyFunction, loadJob, whenImportsDone } from "../threads/job.ts";
 import type { WorkerSettings } from "../threads/messages/messages.ts";
 import { type FromParent, linkProcess, linkThread } from "../threads/workers/parent-link.ts";
-import { answerRollCall } from "../threads/messages/roll-call.ts";
+import { findUnknownCalls } from "../threads/messages/lost-calls.ts";
 import { ServiceHost } from "../threads/loop-pool/service-host.ts";
 import { TaskHost } from "../threads/workers/task-host.ts";
 import { unpack } from "../threads/messages/wire.ts";
 import { abandonable } from "../tasks/ensure-future.ts";
 import { watchFutures } from "../tasks/wait.ts";
 import { run } from "./runner.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
+import { coreOf } from "../core/loop/loop-facade.ts";
 
 const settings = workerThreads.isMainThread ? undefined : (workerThreads.workerData as WorkerSettings);
 const parent = settings === undefined ? linkProcess() : linkThread(settings);
@@ -61,8 +61,8 @@ function* serveParent(): Steps<void> {
         return tasks.cancel(message.id, message.message);
       case "unreadable":
         return send(message);
-      case "rollCall":
-        return send(answerRollCall(tasks, message));
+      case "pendingCalls":
+        return send(findUnknownCalls(tasks, message));
       case "stop":
         return stopped.open();
       case "serve": {
@@ -88,8 +88,8 @@ function* serveParent(): Steps<void> {
   });
   yield* stopped;
   // Before run() cancels every task, since a request may need the others.
-  const finishing = [...services.values()].filter((service) => service.speaksHttp);
-  yield* watchFutures(finishing.map((service) => loop.face.createTask(service.finishRequests())));
+  const finishing = [...services.values()].filter((service) => service.servesHttp);
+  yield* watchFutures(finishing.map((service) => loop.facade.createTask(service.finishRequests())));
 }
 
 await run(serveParent, { driver: settings?.driver, handleSignals: false });

@@ -26,7 +26,7 @@ export function writerProtocolFrom(sink: WritablePipe): StreamProtocol {
 
 /** Node calls a stream's methods in no particular task, so each wait is a task of its own. */
 function waitThen<T>(loop: LoopCore, wait: Coroutine<T>, done: (error: Error | undefined, value?: T) => void): Task<T> {
-  const task = loop.face.createTask(wait, { name: "stream adapter" });
+  const task = loop.facade.createTask(wait, { name: "stream adapter" });
   new Listener(task, () =>
     task.cancelled() || task.failed() ? done(task.outcome() as Error) : done(undefined, task.result()),
   );

@@ -7,7 +7,7 @@ import { timeout } from "../tasks/timeout.ts";
 import { writerProtocolFrom, writerToNode } from "./adapters.ts";
 import type { ExtraInfo } from "../transports/base-transport.ts";
 import type { WritablePipe } from "../transports/pipes.ts";
-import { PARTING_GRACE } from "../net/server.ts";
+import { DISPOSAL_GRACE } from "../net/server.ts";
 import type { StreamProtocol } from "./stream-protocol.ts";
 import { type StartTlsOptions, upgrade } from "../net/tls.ts";
 import type { Transport } from "../transports/transport.ts";
@@ -160,7 +160,7 @@ export class StreamWriter implements AsyncDisposable {
     const reportsErrors = !unwinding && unreported;
     this.close();
     try {
-      yield* timeout(unwinding ? PARTING_GRACE : undefined, reportsErrors ? this.#waitClosed() : this.#untilEnded());
+      yield* timeout(unwinding ? DISPOSAL_GRACE : undefined, reportsErrors ? this.#waitClosed() : this.#untilEnded());
     } catch (error) {
       this.transport.abort();
       if (!unwinding || !(error instanceof TimeoutError)) throw error;

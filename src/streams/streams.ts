@@ -73,7 +73,7 @@ class HandlerProtocol extends StreamProtocol {
     super.connectionMade(transport);
     const writer = new StreamWriter(this, true);
     const handler = this.#handler;
-    const task = transport.loop.face.createTask(() => handler(this.reader!, writer), {
+    const task = transport.loop.facade.createTask(() => handler(this.reader!, writer), {
       name: handler.name || "handler",
     });
     this.#clients.addHandler(task, transport);
@@ -90,7 +90,7 @@ class HandlerProtocol extends StreamProtocol {
     this.#handling = false;
     if (task.failed()) {
       const message = "Exception in a connection's handler";
-      transport.loop.face.callExceptionHandler({ message, exception: task.exception(), task, transport });
+      transport.loop.facade.callExceptionHandler({ message, exception: task.exception(), task, transport });
     }
     if (task.failed() || task.cancelled() || (this.reader!.eof && !transport.canWriteEof())) transport.close();
     this.#clients.handlerEnded(task);

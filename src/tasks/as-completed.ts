@@ -27,7 +27,7 @@ class Completions {
     this.#unclaimed = futures.size;
     for (const future of futures) this.#listeners.set(future, new Listener(future, this.#ended));
     const [first] = futures;
-    if (limit !== Infinity) this.#timer = first?.loop.face.callLater(limit, this.#stopListening);
+    if (limit !== Infinity) this.#timer = first?.loop.facade.callLater(limit, this.#stopListening);
   }
 
   *[Symbol.iterator](): Iterator<Coroutine<unknown>> {
@@ -75,7 +75,7 @@ class Completions {
   };
 
   readonly #stopListening = (): void => {
-    this.#remark = this.#timer!.loop.witness?.timedOut("asCompleted()", this.#limit) ?? "";
+    this.#remark = this.#timer!.loop.observer?.timedOut("asCompleted()", this.#limit) ?? "";
     for (const listener of this.#listeners.values()) {
       listener.stop();
       this.#finished.putNowait(undefined);

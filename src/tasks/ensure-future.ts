@@ -5,7 +5,7 @@ import { Future } from "../core/future.ts";
 import { checkOptions } from "../base/options.ts";
 import { isThenable, type ResultOf, type Work } from "../core/work.ts";
 import { PromiseFuture } from "./promises/promise-future.ts";
-import type { EventLoop } from "../core/loop/loop-face.ts";
+import type { EventLoop } from "../core/loop/loop-facade.ts";
 
 /** Work, a future or a promise. */
 export type Waitable<T = unknown> = Work<T> | PromiseLike<T>;

@@ -79,7 +79,7 @@ function* map<Item, Result>(
   });
 
   for (const exception of group.errors.slice(1)) {
-    currentStrand().scope.loop.face.callExceptionHandler({
+    currentStrand().scope.loop.facade.callExceptionHandler({
       message: "Another item of mapConcurrent() failed",
       exception,
     });

@@ -89,7 +89,7 @@ function* attemptUntilDone<T>(body: Attempt<T>, plan: Plan): Steps<T> {
       // The body, or a package in it, has put another error in the place of its cancellation.
       if ((scope()?.cancelling() ?? 0) > cancelledBefore) throw error;
       if (shouldRetry != null && !(yield* perform(() => shouldRetry(error, attempt)))) throw error;
-      const pause = delay * (1 - (strand.scope.loop.witness?.jitter() ?? Math.random()) / 2);
+      const pause = delay * (1 - (strand.scope.loop.observer?.jitter() ?? Math.random()) / 2);
       if (pause >= secondsLeft(scope())) throw error;
       yield* sleep(pause);
     }

@@ -60,7 +60,7 @@ class Sleep<T> extends Wait<T> implements Timer {
   }
 
   describe(): string {
-    const left = this.deadline - this.#strand!.scope.loop.face.time();
+    const left = this.deadline - this.#strand!.scope.loop.facade.time();
     return left === Infinity ? "sleep, forever" : `sleep, ${formatSeconds(left)} left`;
   }
 }

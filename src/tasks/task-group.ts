@@ -64,7 +64,7 @@ export class TaskGroup {
     }
     spawning.scope = this.#scope;
     spawning.work = work;
-    const child = this.#scope.loop.face.createTask(
+    const child = this.#scope.loop.facade.createTask(
       work,
       this.#cancelCalled ? { ...options, eagerStart: false } : options,
     );

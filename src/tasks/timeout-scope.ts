@@ -81,7 +81,7 @@ export class TimeoutScope extends BlockScope {
     const timeout = alarm.deadline - alarm.setAt;
     const cause = this.newCause("timeout", grace);
     const place = new Place(this);
-    const remark = loop.witness?.timedOut(task?.label() ?? "a callback", timeout) ?? "";
+    const remark = loop.observer?.timedOut(task?.label() ?? "a callback", timeout) ?? "";
     this.expiry = { cause, place, remark };
     this.#setAlarm(Number.isFinite(grace) ? cause.at + grace! : undefined, cause.at);
     this.cancelFor(cause);

@@ -59,7 +59,7 @@ export class Timeout {
     if (this.expired() || !this.#scope.open) {
       throw new RuntimeError(`cannot reschedule a timeout that has ${this.expired() ? "expired" : "ended"}`);
     }
-    this.#scope.schedule(when == null ? undefined : requireTime(when), this.#scope.loop.face.time());
+    this.#scope.schedule(when == null ? undefined : requireTime(when), this.#scope.loop.facade.time());
   }
 
   /** Whether the deadline has come and cancelled the body. */
@@ -106,7 +106,7 @@ function* withDeadline<T>(
   requireWork(body, relative ? "timeout()" : "timeoutAt()");
   if (currentStrand().mustRefuse) yield* refusal();
   const scope = new TimeoutScope(settings);
-  const began = scope.loop.face.time();
+  const began = scope.loop.facade.time();
   const strict = settings.grace !== undefined;
   if (limit != null) scope.schedule(relative ? began + toSeconds(limit) : requireTime(limit as number), began);
   scope.enter();

@@ -33,10 +33,10 @@ export function* watchFutures(futures: Iterable<Future<unknown>>, options?: Wait
   const delay = options?.timeout;
   const { loop } = currentStrand().scope;
   const expire = (): void => {
-    loop.witness?.timedOut("wait()", toSeconds(delay!));
+    loop.observer?.timedOut("wait()", toSeconds(delay!));
     latch.open();
   };
-  const timer = delay == null ? undefined : loop.face.callLater(delay, expire);
+  const timer = delay == null ? undefined : loop.facade.callLater(delay, expire);
   const ended = (future: Future<unknown>): void => {
     const suffices = returnWhen === FIRST_COMPLETED || (returnWhen === FIRST_EXCEPTION && future.failed());
     if (--remaining === 0 || suffices) latch.open();

@@ -1,4 +1,4 @@
-import { otherRuntime } from "../base/whereabouts.ts";
+import { otherRuntime } from "../base/package-location.ts";
 import { queueMicrotask } from "../base/real-timers.ts";
 import { formatSeconds } from "../base/duration.ts";
 import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
@@ -6,7 +6,7 @@ import { checkOptions, type OptionNames } from "../base/options.ts";
 import { warnOnce } from "../base/warnings.ts";
 import { outsideScopes } from "../core/current.ts";
 import { currentTask } from "../core/task.ts";
-import { coreOf } from "../core/loop/loop-face.ts";
+import { coreOf } from "../core/loop/loop-facade.ts";
 import { begin, requireWork, type Work } from "../core/work.ts";
 import { formatTaskTree } from "../inspect/task-tree.ts";
 import { Network } from "../net/network.ts";
@@ -132,7 +132,7 @@ export class Run {
       fail(new DeadlockError(`no task can move, at ${formatSeconds(loop.time())}:\n${formatTaskTree(loop)}${remark}`));
     const bridges = (this.#bridges = new Bridges(fabric, seed === undefined ? undefined : random.bridge, fail));
     this.#clock.attach({ loop: core, real, node: world, servers: bridges, onDeadlock });
-    core.witness = {
+    core.observer = {
       taskCancelled: (label, message) => story.tell(`${label} was cancelled${message ? `: ${message}` : ""}`),
       timedOut(label, seconds) {
         story.tell(`${label} timed out after ${formatSeconds(seconds)}`);

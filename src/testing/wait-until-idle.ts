@@ -8,7 +8,7 @@ function* untilIdle(): Steps<void> {
   const { loop } = currentStrand().scope;
   const { clock } = loop.scheduler;
   const idle = new Latch(() => "the other tasks to be idle");
-  const look = (): unknown => (loop.scheduler.idle || !loop.face.isRunning() ? idle.open() : setImmediate(look));
+  const look = (): unknown => (loop.scheduler.idle || !loop.facade.isRunning() ? idle.open() : setImmediate(look));
   if (clock instanceof VirtualClock) clock.waitForIdle(idle);
   else setImmediate(look);
   yield* idle;

@@ -15,7 +15,7 @@ import { checkOptions } from "../base/options.ts";
 import type { Outcome } from "./messages/messages.ts";
 import { unpackThrown } from "./messages/thrown.ts";
 import { unpack } from "./messages/wire.ts";
-import type { EventLoop } from "../core/loop/loop-face.ts";
+import type { EventLoop } from "../core/loop/loop-facade.ts";
 
 const FUTURE_OPTIONS = { onCancel: true } as const;
 const WRAP_OPTIONS = { loop: true } as const;
@@ -144,7 +144,7 @@ export class ConcurrentFuture<T = unknown> {
     try {
       callback(this);
     } catch (exception) {
-      currentScope().loop.face.callExceptionHandler({
+      currentScope().loop.facade.callExceptionHandler({
         message: "Exception in a ConcurrentFuture's callback",
         exception,
       });

@@ -2,7 +2,7 @@ import nodeModule from "node:module";
 import { isAbsolute } from "node:path";
 import { pathToFileURL } from "node:url";
 import workerThreads from "node:worker_threads";
-import { ownFile } from "../base/whereabouts.ts";
+import { ownFile } from "../base/package-location.ts";
 import { show } from "../base/errors.ts";
 import { allowForImport } from "../drivers/system/kill-guard.ts";
 

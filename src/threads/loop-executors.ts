@@ -21,20 +21,20 @@ export function requireExecutor(executor: Executor): Executor {
 }
 
 /** The public loop, whose method a program may replace. */
-interface ExecutorsFace {
+interface ExecutorsFacade {
   setDefaultExecutor(executor: Executor): void;
 }
 
 /** Runs a loop's jobs in executors, and keeps its default one. */
 export class LoopExecutors {
   readonly #loop: LoopCore;
-  readonly #face: ExecutorsFace;
+  readonly #facade: ExecutorsFacade;
   #defaultExecutor: Executor | undefined;
   #defaultShutDown = false;
 
-  constructor(loop: LoopCore, face: ExecutorsFace) {
+  constructor(loop: LoopCore, facade: ExecutorsFacade) {
     this.#loop = loop;
-    this.#face = face;
+    this.#facade = facade;
   }
 
   run<F extends AnyFunction>(
@@ -64,7 +64,7 @@ export class LoopExecutors {
         void Promise.resolve(executor.shutdown({ cancelFutures: true }))
           .finally(untrack)
           .catch((exception: unknown) => {
-            this.#loop.face.callExceptionHandler({
+            this.#loop.facade.callExceptionHandler({
               message: "Exception in the default executor's shutdown()",
               exception,
             });
@@ -86,7 +86,7 @@ export class LoopExecutors {
   #default(): Executor {
     if (this.#defaultShutDown) throw new RuntimeError("the default executor has been shut down");
     if (this.#defaultExecutor === undefined) {
-      this.#face.setDefaultExecutor(
+      this.#facade.setDefaultExecutor(
         callInScope(new Scope(this.#loop, undefined, threadContext), () => new ThreadPoolExecutor()),
       );
     }

@@ -19,7 +19,7 @@ import type { ResultOf } from "../core/work.ts";
 import { ConcurrentFuture } from "./concurrent-future.ts";
 import { type BrokenExecutorError, Executor, SHUTDOWN_OPTIONS, type ShutdownOptions } from "./executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "./job.ts";
-import type { News } from "./messages/messages.ts";
+import type { WorkerUpdate } from "./messages/messages.ts";
 import { disposalOptions, PoolLife } from "./pool-life.ts";
 import { startProcess } from "./workers/process-worker.ts";
 import { type RemoteWorker, type StartWorker, workerEntry } from "./workers/remote-worker.ts";
@@ -169,7 +169,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     return slot;
   }
 
-  #received(slot: Slot, message: News): void {
+  #received(slot: Slot, message: WorkerUpdate): void {
     if (message.kind === "report") return this.life.relay(message);
     if (!("id" in message) || message.id !== slot.current?.id) return;
     const { future, job, scheduler } = slot.current;

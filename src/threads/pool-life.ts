@@ -65,7 +65,7 @@ export class PoolLife implements Resource {
 
   report(message: string, ...exception: [unknown?]): void {
     const loop = this.#loop?.closed === false ? this.#loop : currentScope().loop;
-    loop.face.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
+    loop.facade.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
   }
 
   /** Passes on what a worker's own loop reported. */

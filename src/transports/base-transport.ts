@@ -178,7 +178,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
   /** @internal */
   report(name: string, exception: unknown): void {
     const { protocol } = this;
-    this.loop.face.callExceptionHandler({
+    this.loop.facade.callExceptionHandler({
       message: `Exception in protocol.${name}()`,
       exception,
       transport: this,

@@ -87,7 +87,7 @@ export class DatagramTransport extends WritingTransport<DatagramProtocol> {
 
   #tell(name: "datagramReceived" | "errorReceived", first: unknown, second: unknown): void {
     if (this.closing) return;
-    if (this.#held === 0 && this.loop.face.isRunning()) return void this.notify(name, first, second);
+    if (this.#held === 0 && this.loop.facade.isRunning()) return void this.notify(name, first, second);
     if (this.#held === MOST_HELD) return;
     this.#held++;
     this.loop.scheduler.enqueue({

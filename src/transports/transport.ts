@@ -99,7 +99,7 @@ export class Transport extends WritingTransport<Protocol> {
     this.#held = undefined;
     this.channel.setReading(false);
     if (this.#closeTimeout !== Infinity)
-      this.#closeTimer = this.loop.face.callLater(this.#closeTimeout, () => this.#closeTimedOut());
+      this.#closeTimer = this.loop.facade.callLater(this.#closeTimeout, () => this.#closeTimedOut());
     this.#finishOutput();
   }
 

@@ -162,7 +162,7 @@ export class BullMQExecutor extends Executor implements AsyncDisposable {
 
   /** Open connections keep the process alive. That is harmless only while `run()` does so too. */
   #isInRun(): boolean {
-    return this.#lastLoop!.face.isRunning() && this.#lastLoop !== outsideScopes(currentScope).loop;
+    return this.#lastLoop!.facade.isRunning() && this.#lastLoop !== outsideScopes(currentScope).loop;
   }
 
   #endIfDone(): void {

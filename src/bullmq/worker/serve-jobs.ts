@@ -86,7 +86,7 @@ export function* serve(jobs: Iterable<ThreadFunction>, options: ServeJobsOptions
   const { loop } = currentStrand().scope;
   const runner = new JobRunner(loop, yield* loadCatalogue(jobs), executor);
   const report: Report = (message, ...exception) =>
-    loop.face.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
+    loop.facade.callExceptionHandler({ message, ...(exception.length > 0 && { exception: exception[0] }) });
   const worker = outsideScopes(() => new QueueWorker({ target, runner, concurrency, keepResults, report }));
   const resource: Resource = {
     outside: true,

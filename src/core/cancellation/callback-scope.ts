@@ -7,7 +7,7 @@ import { type Member, Scope } from "../scope.ts";
  * body, so it has no known main line, and its owner must be told when none of its code is waiting any more.
  */
 export class CallbackScope extends Scope implements Job {
-  #onRest: Job | undefined = undefined;
+  #onDrained: Job | undefined = undefined;
   /** A wait has just ended, and its code may be about to begin the next. */
   #resuming = false;
 
@@ -15,19 +15,19 @@ export class CallbackScope extends Scope implements Job {
     return false;
   }
 
-  /** Whether no wait stands in it, or is about to. */
-  get atRest(): boolean {
+  /** Whether it has no library wait, and none is about to begin. */
+  get drained(): boolean {
     return this.idle && !this.#resuming;
   }
 
-  /** Runs `job` each time that it comes to rest. */
-  onRest(job: Job): void {
-    this.#onRest = job;
+  /** Runs `job` each time that it becomes drained. */
+  onDrained(job: Job): void {
+    this.#onDrained = job;
   }
 
   override cancellationWentUnhandled(error: CancelledError): void {
     this.cancellation?.forget(error);
-    if (this.#onRest !== undefined && this.open) this.loop.scheduler.enqueue(this);
+    if (this.#onDrained !== undefined && this.open) this.loop.scheduler.enqueue(this);
   }
 
   override remove(member: Member): void {
@@ -40,6 +40,6 @@ export class CallbackScope extends Scope implements Job {
   /** The turn has been paused for the code that a wait resumed, so by now that waits again or is on a foreign promise. */
   run(): void {
     this.#resuming = false;
-    if (this.idle) this.#onRest?.run();
+    if (this.idle) this.#onDrained?.run();
   }
 }

@@ -176,7 +176,7 @@ export class Cancellation {
       if (scope.hasMainLine || !scope.idle) warnRepeated(scope, seconds);
       this.repeat();
     };
-    this.#doubt = { deadline: scope.loop.face.time() + seconds, serial: 0, heapIndex: -1, run };
+    this.#doubt = { deadline: scope.loop.facade.time() + seconds, serial: 0, heapIndex: -1, run };
     scope.loop.scheduler.addTimer(this.#doubt);
   }
 

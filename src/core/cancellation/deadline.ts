@@ -36,5 +36,5 @@ export function nearestDeadline(scope: Scope): Scope | undefined {
 /** Seconds until that deadline. */
 export function secondsLeft(scope: Scope | undefined): number {
   const nearest = scope && nearestDeadline(scope);
-  return nearest === undefined ? Infinity : Math.max(nearest.deadline() - nearest.loop.face.time(), 0);
+  return nearest === undefined ? Infinity : Math.max(nearest.deadline() - nearest.loop.facade.time(), 0);
 }

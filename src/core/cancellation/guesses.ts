@@ -16,7 +16,7 @@
  */
 import { settled } from "../../base/engine-promise.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
-import { otherRuntime } from "../../base/whereabouts.ts";
+import { otherRuntime } from "../../base/package-location.ts";
 import { afterMicrotasks, realTime } from "../../scheduler/clock.ts";
 import { inheritedScope, outsideScopes } from "../current.ts";
 import type { Scope } from "../scope.ts";

@@ -7,7 +7,7 @@
  * rejections. So from the first cancellation on, `process.emit` is wrapped. It answers "handled" for the library's own
  * cancellations, and passes on everything else untouched.
  */
-import { otherRuntime } from "../../base/whereabouts.ts";
+import { otherRuntime } from "../../base/package-location.ts";
 import { nodeGlobal } from "../../base/realm.ts";
 import { nextTick } from "../../base/real-timers.ts";
 import { inheritedScope } from "../current.ts";
@@ -80,7 +80,7 @@ function absorbsRejection(reason: unknown, promise: unknown): boolean {
   const cancelled = oursBehind(reason);
   const ours = cancelled !== undefined || (wasAbortedWithoutReason(promise) && isBareAbort(reason));
   if (mode() === "warn") for (let count = 0; count < 2; count++) warningsToDrop.push(ours);
-  if (!ours) return inheritedScope()?.loop.witness?.takesRejection(reason) === true;
+  if (!ours) return inheritedScope()?.loop.observer?.takesRejection(reason) === true;
   if (typeof promise === "object" && promise !== null) absorbed.add(promise);
   raised.delete(reason);
   if (cancelled === undefined) Reflect.defineProperty(reason as object, CLAIMED, { value: true });

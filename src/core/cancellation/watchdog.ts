@@ -56,7 +56,7 @@ export function isStuck({ scope, pending, waitsReached }: Cancellation): boolean
   // It may only be waiting behind thousands of others.
   if (scope.loop.scheduler.interrupted) return false;
   const expected = scope.hasMainLine || (waitsReached === 0 && scope.abortReason === undefined && !scope.task?.done());
-  return pending && expected && scope.idle && !scope.watchers().busy && scope.loop.face.isRunning();
+  return pending && expected && scope.idle && !scope.watchers().busy && scope.loop.facade.isRunning();
 }
 
 interface Errors {

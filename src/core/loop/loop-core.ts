@@ -9,22 +9,22 @@ import { Debugger } from "../reports/debugger.ts";
 import { Task, TASK_OPTIONS, type TaskFactory, type TaskOptions } from "../task.ts";
 import type { Work } from "../work.ts";
 import { armTidyUp, liveLoops } from "./exit.ts";
-import type { EventLoop, LoopFace } from "./loop-face.ts";
+import type { EventLoop, LoopFacade } from "./loop-facade.ts";
 import { Reporter } from "./reporter.ts";
 import { TaskList } from "./task-list.ts";
 import { Resources } from "./resources.ts";
-import type { Witness } from "./witness.ts";
+import type { LoopObserver } from "./observer.ts";
 
 /** The part of a loop that needs no I/O, and what `loop` means below `runtime/`. Programs never see it. */
 export class LoopCore {
   /** For calling the methods that a program may have replaced. */
-  readonly face: LoopFace;
+  readonly facade: LoopFacade;
   /** The same object, for handing to the program. */
   readonly publicLoop: EventLoop;
   readonly scheduler: Scheduler;
   readonly resources: Resources = new Resources(this);
   readonly reporter: Reporter = new Reporter(this);
-  witness: Witness | undefined = undefined;
+  observer: LoopObserver | undefined = undefined;
 
   /** Held strongly until they are done. */
   readonly #tasks = new TaskList();
@@ -40,10 +40,10 @@ export class LoopCore {
   #outsideJobs = 0;
 
   constructor(publicLoop: EventLoop, clock: Clock) {
-    this.face = this.publicLoop = publicLoop;
+    this.facade = this.publicLoop = publicLoop;
     this.#ownLoopOption = { loop: publicLoop };
     this.scheduler = new Scheduler(clock, (exception) => {
-      this.face.callExceptionHandler({ message: "Exception in the event loop", exception });
+      this.facade.callExceptionHandler({ message: "Exception in the event loop", exception });
     });
     this.tidyUpAtExit();
   }
@@ -80,7 +80,7 @@ export class LoopCore {
 
   requireStartable(): void {
     this.requireOpen();
-    if (this.face.isRunning())
+    if (this.facade.isRunning())
       throw new RuntimeError("this event loop is already running: use createTask() to add work");
   }
 
@@ -106,7 +106,7 @@ export class LoopCore {
   }
 
   close(): void {
-    if (this.face.isRunning())
+    if (this.facade.isRunning())
       throw new RuntimeError("cannot close a running event loop: stop() it, and await its run");
     if (this.#closed) return;
     this.scheduler.flush();
@@ -115,9 +115,9 @@ export class LoopCore {
     this.scheduler.close();
     for (const report of this.reporter.deferred) report.deliver();
     for (const task of this.#tasks) {
-      this.face.callExceptionHandler({ message: "Task was still pending when its loop closed", task });
+      this.facade.callExceptionHandler({ message: "Task was still pending when its loop closed", task });
     }
-    this.face.setDebug(false);
+    this.facade.setDebug(false);
     this.#closed = true;
     liveLoops.delete(this);
   }
@@ -146,7 +146,7 @@ export class LoopCore {
     return handle;
   }
 
-  /** Only for the face. Everything else calls `face.createTask`. */
+  /** Only for the public loop. Everything else calls `facade.createTask`. */
   makeTask<T>(work: Work<T>, options: TaskOptions | null | undefined): Task<T> {
     if (this.#taskFactory !== undefined) return this.#taskFactory(this.publicLoop, work, options ?? {});
     if (options == null) return new Task(work, this.#ownLoopOption);

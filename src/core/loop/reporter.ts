@@ -6,7 +6,7 @@ import type { DeferredReport } from "../reports/deferred-report.ts";
 import { type ExceptionContext, withTracebacks } from "../reports/exception-context.ts";
 import { Scope } from "../scope.ts";
 import type { LoopCore } from "./loop-core.ts";
-import type { EventLoop } from "./loop-face.ts";
+import type { EventLoop } from "./loop-facade.ts";
 
 /** For `loop.setExceptionHandler`: hears of errors that have nobody to be thrown to, and of other reports. */
 export type ExceptionHandler = (loop: EventLoop, context: ExceptionContext) => unknown;
@@ -44,7 +44,7 @@ export class Reporter {
     return this.#deferred.delete(report);
   }
 
-  /** Only for the face. Everything else calls `face.callExceptionHandler`. */
+  /** Only for the public loop. Everything else calls `facade.callExceptionHandler`. */
   report(context: ExceptionContext): void {
     const handler = this.#handler;
     context = withTracebacks(context, this.#loop.debugger?.runningHandle);
@@ -65,7 +65,7 @@ export class Reporter {
 
   #reportByDefault(context: ExceptionContext): void {
     try {
-      this.#loop.face.defaultExceptionHandler(context);
+      this.#loop.facade.defaultExceptionHandler(context);
     } catch {
       console.error("asyncio-ts: %s (its details could not be printed)", context.message);
     }

@@ -25,11 +25,11 @@ export interface Resource {
 
 /** The resources that are open on one loop. */
 export class Resources implements Iterable<Resource> {
-  readonly #loop: Pick<LoopCore, "debugger" | "face">;
+  readonly #loop: Pick<LoopCore, "debugger" | "facade">;
   readonly #open = new Set<Resource>();
   #onAllClosed: (() => void) | undefined;
 
-  constructor(loop: Pick<LoopCore, "debugger" | "face">) {
+  constructor(loop: Pick<LoopCore, "debugger" | "facade">) {
     this.#loop = loop;
   }
 
@@ -62,7 +62,7 @@ export class Resources implements Iterable<Resource> {
   reportIfLeftOpen(resource: Resource): void {
     if (this.#loop.debugger === undefined || !resource.leftOpen()) return;
     const message = `${resource.toString()} was left open: close it, or declare it with await using`;
-    this.#loop.face.callExceptionHandler({ message, transport: resource });
+    this.#loop.facade.callExceptionHandler({ message, transport: resource });
   }
 
   /** Has each begin to close, and calls back when the last one has. With none open, it never calls. */

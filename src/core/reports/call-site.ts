@@ -1,7 +1,7 @@
 /** Where in the user's code something happened. */
 import { join, sep } from "node:path";
 import { pathToFileURL } from "node:url";
-import { distFolder } from "../../base/whereabouts.ts";
+import { distFolder } from "../../base/package-location.ts";
 import { captureStack } from "../../base/stack.ts";
 
 /** How many open loops are in debug mode: one cheap check keeps the cost off all the others. */

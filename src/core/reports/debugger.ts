@@ -76,10 +76,10 @@ export class Debugger implements StepObserver {
 
   reportIfSlow(who: string, began: number, details: Partial<ExceptionContext>): void {
     const duration = realTime() - began;
-    if (duration < this.#loop.face.slowCallbackDuration) return;
+    if (duration < this.#loop.facade.slowCallbackDuration) return;
     const message = `${who} blocked the loop for ${formatSeconds(duration)}: split it up, or move it to toThread()`;
     // Queued, because Node ends the process if an async hook throws, and the handler is the user's.
-    queueMicrotask(() => this.#loop.face.callExceptionHandler({ message, duration, ...details }));
+    queueMicrotask(() => this.#loop.facade.callExceptionHandler({ message, duration, ...details }));
   }
 
   coroutineMade(coroutine: object): void {
@@ -129,7 +129,7 @@ export class Debugger implements StepObserver {
   /** A cancelled task or an expired timeout has ended with a result. */
   cancellationSwallowed(scope: Scope): void {
     const site = this.#cancelledAt.get(scope.owner) ?? (scope.task && this.#lastWaits.get(scope.task));
-    this.#loop.face.callExceptionHandler({
+    this.#loop.facade.callExceptionHandler({
       message: `${scope.task?.scope === scope ? scope.label() : "A timeout"} was cancelled, but a catch swallowed it: rethrow if isCancellation(error), or call uncancel()`,
       ...(scope.task && { task: scope.task }),
       waitTraceback: site?.format(),
@@ -138,11 +138,11 @@ export class Debugger implements StepObserver {
 
   watchForStuck(cancellation: Cancellation): void {
     const { scope } = cancellation;
-    const patience = this.#loop.face.slowCallbackDuration;
+    const patience = this.#loop.facade.slowCallbackDuration;
     const check = (): void => {
       if (!isStuck(cancellation)) return;
       const { task } = scope;
-      this.#loop.face.callExceptionHandler({
+      this.#loop.facade.callExceptionHandler({
         message:
           `${task?.label() ?? "A scope"} was cancelled ${formatSeconds(patience)} ago but is stuck on a foreign ` +
           "promise: pass currentSignal() to that call, or wrap it in cancellable()",

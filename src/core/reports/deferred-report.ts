@@ -31,6 +31,6 @@ export class DeferredReport<Subject extends object = object> {
 
   deliver(): void {
     const context = this.withdraw() ? this.#describe(this.#subject.deref() as never) : undefined;
-    if (context !== undefined) this.#loop.face.callExceptionHandler(context);
+    if (context !== undefined) this.#loop.facade.callExceptionHandler(context);
   }
 }

@@ -12,7 +12,7 @@ import {
 import { socketFromDescriptor } from "../node/socket-channel.ts";
 import { systemError } from "../system-error.ts";
 import type { Inbox, Recipient } from "./inbox.ts";
-import { disown } from "../system/ledger.ts";
+import { disown } from "../system/descriptor-tracker.ts";
 import { LARGEST_STAGED_WRITE, type Outbox, type Sender } from "./outbox.ts";
 import { type Pollable, type Poller, READABLE, WRITABLE } from "./poller.ts";
 import { nameOf, setOption } from "../system/sockets.ts";
@@ -25,7 +25,7 @@ const EPIPE = 32;
 let scratch: Buffer | undefined;
 
 /** What all the sockets of a loop share, which keeps each of them small. */
-export interface Machinery {
+export interface LoopIo {
   readonly syscalls: Syscalls;
   readonly poller: Poller;
   readonly inbox: Inbox;
@@ -45,14 +45,14 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   stagedFrom = 0;
   stagedTo = 0;
   earlierPieces: number[] | undefined = undefined;
-  readonly #machinery: Machinery;
+  readonly #io: LoopIo;
   readonly #peername: Endpoint | undefined;
   #sockname: Endpoint | undefined = undefined;
   #owner: ChannelOwner | undefined = undefined;
   #backlog: ByteQueue | undefined = undefined;
 
-  constructor(machinery: Machinery, fd: number, peername: Endpoint | undefined) {
-    this.#machinery = machinery;
+  constructor(io: LoopIo, fd: number, peername: Endpoint | undefined) {
+    this.#io = io;
     this.fd = fd;
     this.#peername = peername;
   }
@@ -83,7 +83,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   write(data: Uint8Array | string): void {
-    const { outbox } = this.#machinery;
+    const { outbox } = this.#io;
     const small = data.length <= LARGEST_STAGED_WRITE;
     if (small ? !outbox.hasRoom : this.staged > 0) outbox.flush();
     if (this.fd < 0) return;
@@ -95,7 +95,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   lend(bytes: Uint8Array): void {
-    if (this.staged > 0) this.#machinery.outbox.flushAheadOf(this);
+    if (this.staged > 0) this.#io.outbox.flushAheadOf(this);
     if (this.fd < 0) return;
     const result = this.#backlog === undefined ? this.#send(bytes) : 0;
     if (isFailure(result)) return this.#writeFailed(-result);
@@ -107,7 +107,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   flush(): void {
-    if (this.staged > 0) this.#machinery.outbox.flush();
+    if (this.staged > 0) this.#io.outbox.flush();
   }
 
   flushed(result: number, leftover: Uint8Array | undefined): void {
@@ -120,8 +120,8 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   ready(events: number): void {
-    // As in libuv, a read comes first, and so is the one to hear of a reset.
-    if (events & READABLE) this.#machinery.inbox.add(this);
+    // As in libuv, a read comes first, and so is the one that reports a reset.
+    if (events & READABLE) this.#io.inbox.add(this);
     else this.#sendBacklog(this.#backlog!);
   }
 
@@ -135,7 +135,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
 
   endOutput(): void {
     // It fails only on a connection that is already broken, which the next read reports with the real reason.
-    this.#machinery.syscalls.shutdown(this.fd, SHUT_WR);
+    this.#io.syscalls.shutdown(this.fd, SHUT_WR);
   }
 
   close(): void {
@@ -143,7 +143,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   destroy(): void {
-    if (this.fd >= 0) this.#machinery.syscalls.close(this.detachDescriptor());
+    if (this.fd >= 0) this.#io.syscalls.close(this.detachDescriptor());
   }
 
   detach(): Duplex {
@@ -153,7 +153,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   detachDescriptor(): number {
     const { fd } = this;
     this.info("sockname");
-    this.#machinery.poller.watch(this, 0);
+    this.#io.poller.watch(this, 0);
     this.fd = -1;
     this.staged = 0;
     this.wantsInput = false;
@@ -161,7 +161,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     return disown(fd);
   }
 
-  surrender(): { fd: number; unsent: Buffer } | undefined {
+  detachWithUnsent(): { fd: number; unsent: Buffer } | undefined {
     this.flush();
     if (this.fd < 0) return undefined;
     const owner = this.#owner;
@@ -174,16 +174,16 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
 
   info(name: string): unknown {
     if (name === "peername") return this.#peername;
-    if (name === "sockname") return (this.#sockname ??= nameOf(this.#machinery.syscalls, this.fd, "getsockname"));
+    if (name === "sockname") return (this.#sockname ??= nameOf(this.#io.syscalls, this.fd, "getsockname"));
     return name === "fd" && this.fd >= 0 ? this.fd : undefined;
   }
 
   setNoDelay(on: boolean): void {
-    setOption(this.#machinery.syscalls, this.fd, "noDelay", Number(on));
+    setOption(this.#io.syscalls, this.fd, "noDelay", Number(on));
   }
 
   setKeepAlive(idleSeconds: number | undefined): void {
-    const { syscalls } = this.#machinery;
+    const { syscalls } = this.#io;
     setOption(syscalls, this.fd, "keepAlive", Number(idleSeconds !== undefined));
     if (idleSeconds === undefined) return;
     if (idleSeconds > 0) setOption(syscalls, this.fd, "keepAliveIdle", idleSeconds);
@@ -192,7 +192,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
   }
 
   #send(bytes: Uint8Array): number {
-    const { syscalls } = this.#machinery;
+    const { syscalls } = this.#io;
     return syscalls.orError(syscalls.sendto(this.fd, bytes, bytes.length, MESSAGE_FLAGS, null, 0));
   }
 
@@ -212,7 +212,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
 
   #updateInterest(): void {
     try {
-      this.#machinery.poller.watch(this, (this.wantsInput ? READABLE : 0) | (this.#backlog ? WRITABLE : 0));
+      this.#io.poller.watch(this, (this.wantsInput ? READABLE : 0) | (this.#backlog ? WRITABLE : 0));
     } catch (error) {
       this.#finish(error as Error);
     }
@@ -220,7 +220,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
 
   /** The kernel still has what the peer sent, which often says why it hung up. */
   #writeFailed(errno: number): void {
-    const { syscalls } = this.#machinery;
+    const { syscalls } = this.#io;
     const room = (scratch ??= Buffer.allocUnsafeSlow(64 * 1024));
     const chunks: Buffer[] = [];
     let result = 0;

@@ -15,8 +15,8 @@ import { lookUp } from "../node/look-up.ts";
 import { systemError } from "../system-error.ts";
 import { Batch } from "./batch.ts";
 import { Inbox } from "./inbox.ts";
-import { own } from "../system/ledger.ts";
-import { LinuxChannel, type Machinery } from "./linux-channel.ts";
+import { own } from "../system/descriptor-tracker.ts";
+import { LinuxChannel, type LoopIo } from "./linux-channel.ts";
 import { LinuxListener } from "./linux-listener.ts";
 import { Outbox } from "./outbox.ts";
 import { type Pollable, Poller, WRITABLE } from "./poller.ts";
@@ -41,7 +41,7 @@ export class LinuxDriver implements Driver {
   readonly lookUp = lookUp;
   readonly openDatagram = openDatagram;
   readonly #loop: LoopCore;
-  readonly #machinery: Machinery;
+  readonly #io: LoopIo;
 
   constructor(loop: LoopCore, syscalls: Syscalls, ring: Ring | undefined) {
     this.name = ring === undefined ? "epoll" : "uring";
@@ -52,11 +52,11 @@ export class LinuxDriver implements Driver {
     const outbox = new Outbox(syscalls, loop.scheduler, new Batch(syscalls, ring));
     const poller = Poller.of(loop, syscalls);
     poller.afterEachRound(() => inbox.receiveAll());
-    this.#machinery = { syscalls, poller, inbox, outbox };
+    this.#io = { syscalls, poller, inbox, outbox };
   }
 
   connect(remote: Endpoint, local: Address | undefined, connected: Connected): () => void {
-    const { syscalls, poller } = this.#machinery;
+    const { syscalls, poller } = this.#io;
     const fd = newSocket(syscalls, domainOf(remote), "stream");
     const conclude = (errno: number): void => {
       poller.watch(attempt, 0);
@@ -85,22 +85,22 @@ export class LinuxDriver implements Driver {
   }
 
   *listen(endpoint: Endpoint, options: ListenOptions, acceptor: Acceptor): Steps<Listener> {
-    const fd = boundSocket(this.#machinery.syscalls, endpoint, "stream", options.reusePort);
-    return new LinuxListener(this.#loop, this.#machinery, fd, options.backlog, acceptor);
+    const fd = boundSocket(this.#io.syscalls, endpoint, "stream", options.reusePort);
+    return new LinuxListener(this.#loop, this.#io, fd, options.backlog, acceptor);
   }
 
   adoptListener(fd: number, acceptor: Acceptor): AdoptedListener {
-    const listener = new LinuxListener(this.#loop, this.#machinery, own(fd), undefined, acceptor);
+    const listener = new LinuxListener(this.#loop, this.#io, own(fd), undefined, acceptor);
     listener.start();
     return listener;
   }
 
   adopt(fd: number): Channel {
-    setOption(this.#machinery.syscalls, fd, "noDelay", 1);
+    setOption(this.#io.syscalls, fd, "noDelay", 1);
     return this.#channel(own(fd), undefined);
   }
 
   #channel(fd: number, fallbackName: Endpoint | undefined): Channel {
-    return new LinuxChannel(this.#machinery, fd, nameOf(this.#machinery.syscalls, fd, "getpeername") ?? fallbackName);
+    return new LinuxChannel(this.#io, fd, nameOf(this.#io.syscalls, fd, "getpeername") ?? fallbackName);
   }
 }

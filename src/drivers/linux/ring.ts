@@ -6,7 +6,7 @@
 import { systemError } from "../system-error.ts";
 import { Batch, BATCH_CAPACITY, type Submitter } from "./batch.ts";
 import { unkillable } from "../system/kill-guard.ts";
-import { disownMapping, type Mapping, own, ownMapping } from "../system/ledger.ts";
+import { disownMapping, type Mapping, own, ownMapping } from "../system/descriptor-tracker.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "../system/sockets.ts";
 import { EAGAIN, MESSAGE_FLAGS, type Syscalls } from "../system/syscalls.ts";
 

@@ -73,7 +73,7 @@ class NodeDatagramChannel implements DatagramChannel {
 }
 
 /**
- * No reply comes from a broadcast address, so a socket connected to one would hear nothing. Linux tells a subnet's by
+ * No reply comes from a broadcast address, so a socket connected to one would receive nothing. Linux tells a subnet's by
  * refusing it with EACCES while broadcasting is still off.
  */
 function* connectUnlessBroadcast(socket: Socket, remote: Address, allowBroadcast: boolean): Steps<boolean> {

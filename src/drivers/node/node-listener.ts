@@ -4,7 +4,7 @@ import { outsideScopes } from "../../core/current.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Acceptor, Channel, Endpoint, Listener, ListenOptions } from "../driver.ts";
-import { disown } from "../system/ledger.ts";
+import { disown } from "../system/descriptor-tracker.ts";
 import { codeOf, systemError } from "../system-error.ts";
 import { bindExactly, isAbstract } from "./abstract-sockets.ts";
 import { isClusterWorker, reusePortOptions, until } from "./set-up.ts";

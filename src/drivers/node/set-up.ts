@@ -4,7 +4,7 @@ import { NotImplementedError } from "../../base/errors.ts";
 import type { Steps } from "../../core/strand.ts";
 import { perform } from "../../core/work.ts";
 import type { Address } from "../driver.ts";
-import { disown } from "../system/ledger.ts";
+import { disown } from "../system/descriptor-tracker.ts";
 import { boundSocket, type SocketType } from "../system/sockets.ts";
 import { loadSyscalls } from "../system/syscalls.ts";
 

@@ -3,7 +3,7 @@ import type { Duplex, Readable, Writable } from "node:stream";
 import { setImmediate } from "../../base/real-timers.ts";
 import type { Scheduler } from "../../scheduler/scheduler.ts";
 import { type Endpoint, MOST_LAST_INPUT } from "../driver.ts";
-import { disown } from "../system/ledger.ts";
+import { disown } from "../system/descriptor-tracker.ts";
 import { loadSyscalls } from "../system/syscalls.ts";
 import { codeOf } from "../system-error.ts";
 import { StreamChannel } from "./stream-channel.ts";

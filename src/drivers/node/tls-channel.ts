@@ -6,9 +6,9 @@ import type { Scheduler } from "../../scheduler/scheduler.ts";
 import { peerHasEverything } from "../system/probes.ts";
 import { descriptorOf, type Names, SocketChannel, tuneKeepAlive } from "./socket-channel.ts";
 
-/** What a peer may send, and for how many seconds, before it must have noticed our goodbye. */
-const PARTING_BYTES = 256 * 1024;
-const PARTING_SECONDS = 0.25;
+/** What a peer may send, and for how many seconds, before it must have noticed that we have closed. */
+const LINGER_BYTES = 256 * 1024;
+const LINGER_SECONDS = 0.25;
 /** The most of our output that two kernels' buffers hold, which the peer may yet have to read and answer. */
 const MOST_UNDER_WAY = 16 * 1024 * 1024;
 /** Bytes a second, for guessing when our output has arrived where the system cannot be asked. */
@@ -40,9 +40,9 @@ export class TlsChannel extends SocketChannel {
     this.discardInput();
     socket.once("close", finish).on("data", ({ length }: Buffer) => {
       const waited = this.#clock.now() - began;
-      const tooMuch = (discarded += length) > PARTING_BYTES + underWay;
-      if (!socket.writableFinished || !(tooMuch || waited > PARTING_SECONDS)) return;
-      if (peerHasEverything(descriptorOf(socket)) ?? (tooMuch || waited > PARTING_SECONDS + underWay / SLOW_LINK))
+      const tooMuch = (discarded += length) > LINGER_BYTES + underWay;
+      if (!socket.writableFinished || !(tooMuch || waited > LINGER_SECONDS)) return;
+      if (peerHasEverything(descriptorOf(socket)) ?? (tooMuch || waited > LINGER_SECONDS + underWay / SLOW_LINK))
         finish();
     });
     this.endOutput();

@@ -3,7 +3,7 @@
  * caught on its way from `_write`, the method that every Node stream implements, to the stream's own machinery.
  */
 import net, { type Socket } from "node:net";
-import { otherRuntime } from "../../base/whereabouts.ts";
+import { otherRuntime } from "../../base/package-location.ts";
 import { codeOf, systemError } from "../system-error.ts";
 
 export interface WriteErrorCatcher {

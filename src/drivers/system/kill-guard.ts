@@ -2,7 +2,7 @@ import { queueMicrotask } from "../../base/real-timers.ts";
 
 /**
  * Lets a pool's thread put off its own killing, for the moments at which that would do harm: koffi aborts the process
- * if its thread is terminated while it makes JavaScript objects, and a descriptor that is not yet in the ledger leaks.
+ * if its thread is terminated while it makes JavaScript objects, and a descriptor that is not yet tracked leaks.
  *
  * The two threads share two numbers of milliseconds: how long the thread asks for, and how long its killer has waited.
  * Each writes its own and then reads the other's, so at least one of them sees that the time is up. The killer then
@@ -11,8 +11,8 @@ import { queueMicrotask } from "../../base/real-timers.ts";
 
 const [ASKED, WAITED] = [0, 1];
 
-/** What a thread may ask for. The job's own code can run during the shorter two, so they must be able to run out. */
-export const PATIENCE = { handover: 100, importing: 1000, native: 10_000 };
+/** The delays that a thread may ask for. The job's own code can run during the shorter two, so they must be able to run out. */
+export const KILL_DELAY_MS = { handover: 100, importing: 1000, native: 10_000 };
 
 export type KillGuard = Int32Array;
 
@@ -22,17 +22,17 @@ let handingOver = false;
 
 /** A thread begins by importing the library. */
 export function newKillGuard(): KillGuard {
-  return new Int32Array(new SharedArrayBuffer(8)).fill(PATIENCE.importing, ASKED, ASKED + 1);
+  return new Int32Array(new SharedArrayBuffer(8)).fill(KILL_DELAY_MS.importing, ASKED, ASKED + 1);
 }
 
-/** For the killer, who asks again until it is true. From the first call on, the thread is doomed. */
+/** For the killer, who asks again until it is true. From the first call on, the kill cannot be called off. */
 export function mayKill(shared: KillGuard, waitedMs: number): boolean {
   const waited = Math.max(Math.floor(waitedMs) + 1, Atomics.load(shared, WAITED));
   Atomics.store(shared, WAITED, waited);
   return waited > Atomics.load(shared, ASKED);
 }
 
-export function keepKillGuard(shared: KillGuard): void {
+export function useKillGuard(shared: KillGuard): void {
   guard = shared;
   publish(shared);
 }
@@ -45,45 +45,45 @@ function publish(shared: KillGuard): void {
   for (;;) Atomics.wait(shared, ASKED, 0);
 }
 
-function release(patience: number): void {
-  holds.splice(holds.lastIndexOf(patience), 1);
+function release(delayMs: number): void {
+  holds.splice(holds.lastIndexOf(delayMs), 1);
   publish(guard!);
 }
 
-function hold(patience: number): void {
-  holds.push(patience);
+function hold(delayMs: number): void {
+  holds.push(delayMs);
   publish(guard!);
 }
 
 /** `action` is short, and runs none of the user's code. */
 export function unkillable<T>(action: () => T): T {
   if (guard === undefined) return action();
-  hold(PATIENCE.native);
+  hold(KILL_DELAY_MS.native);
   try {
     return action();
   } finally {
-    release(PATIENCE.native);
+    release(KILL_DELAY_MS.native);
   }
 }
 
-/** Gives the running code time to pass a descriptor that is in no ledger on to Node, or to close it. */
+/** Gives the running code time to pass an untracked descriptor on to Node, or to close it. */
 export function allowForHandover(): void {
   if (guard === undefined || handingOver) return;
   handingOver = true;
-  hold(PATIENCE.handover);
+  hold(KILL_DELAY_MS.handover);
   queueMicrotask(() => {
     handingOver = false;
-    release(PATIENCE.handover);
+    release(KILL_DELAY_MS.handover);
   });
 }
 
 /** A thread that ends in the middle of an import leaks the file that Node was opening. */
 export async function allowForImport<T>(load: () => Promise<T>): Promise<T> {
   if (guard === undefined) return load();
-  hold(PATIENCE.importing);
+  hold(KILL_DELAY_MS.importing);
   try {
     return await load();
   } finally {
-    release(PATIENCE.importing);
+    release(KILL_DELAY_MS.importing);
   }
 }

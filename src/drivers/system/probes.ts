@@ -1,5 +1,5 @@
 /** Questions that only the kernel can answer, for every driver. Each gives `undefined` where it cannot be asked. */
-import { endsInOrder } from "./ledger.ts";
+import { endsInOrder } from "./descriptor-tracker.ts";
 import { AF_UNIX, encodeEndpoint, newSocket, sockaddr } from "./sockets.ts";
 import { loadSyscalls, type Syscalls } from "./syscalls.ts";
 
@@ -24,7 +24,7 @@ export function peerHasEverything(fd: number | undefined): boolean | undefined {
 
 /**
  * Whether no socket is bound to a socket file. A stream's connect is refused by one that is not yet listening too, and
- * troubles one that is. A datagram's is refused only if there is none.
+ * disturbs one that is. A datagram's is refused only if there is none.
  */
 export function isAbandoned(path: string): boolean | undefined {
   const syscalls = optionalSyscalls();

@@ -11,7 +11,7 @@
 import net from "node:net";
 import { clearInterval, setImmediate, setInterval } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
-import { disown } from "./ledger.ts";
+import { disown } from "./descriptor-tracker.ts";
 import { AF_UNIX, SOCKET_FLAGS, SOCKET_TYPES } from "./sockets.ts";
 import { O_CLOEXEC, MESSAGE_FLAGS, type Syscalls } from "./syscalls.ts";
 import { openPipe, type Pipe, pipeOf, startReporting } from "./node-pipe.ts";

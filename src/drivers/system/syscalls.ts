@@ -1,13 +1,13 @@
 /** The C library, through koffi. Constants are those of Linux on x86-64 and arm64, which agree on all of them. */
 import nodeModule from "node:module";
 import type Koffi from "koffi";
-import { distFolder, KEEP_EXTERNAL, otherRuntime, ownFile } from "../../base/whereabouts.ts";
+import { distFolder, KEEP_EXTERNAL, otherRuntime, ownFile } from "../../base/package-location.ts";
 import { NotImplementedError } from "../../base/errors.ts";
 import type { Endpoint } from "../driver.ts";
 import { systemError } from "../system-error.ts";
 import { allowForHandover, unkillable } from "./kill-guard.ts";
-import { disown, endsInOrder, keepLedger, own } from "./ledger.ts";
-import { NodeLedger } from "./node-ledger.ts";
+import { disown, endsInOrder, useTracker, own } from "./descriptor-tracker.ts";
+import { NodeDescriptorTracker } from "./node-descriptor-tracker.ts";
 
 export const EINTR = 4;
 export const ENOENT = 2;
@@ -80,7 +80,7 @@ export class Syscalls {
       });
     const pipe2: Syscalls["pipe2"] = bind("int pipe2(void *, int)");
     this.pipe2 = (fds, flags) => {
-      allowForHandover(); // Both ends go to Node at once, so neither is entered in the ledger.
+      allowForHandover(); // Both ends go to Node at once, so neither is tracked.
       return pipe2(fds, flags);
     };
     this.bind = bind("int bind(int, void *, uint32_t)");
@@ -112,7 +112,7 @@ export class Syscalls {
     if (endsInOrder()) return;
     const dup3: (from: number, to: number, flags: number) => number = bind("int dup3(int, int, int)");
     const copy = (fd: number, lowest: number): number => this.fcntl(fd, F_DUPFD_CLOEXEC, lowest);
-    keepLedger(new NodeLedger({ replace: (from, to) => dup3(from, to, O_CLOEXEC), copy, close }));
+    useTracker(new NodeDescriptorTracker({ replace: (from, to) => dup3(from, to, O_CLOEXEC), copy, close }));
   }
 
   /** Gives `result`, or throws the error that a negative one stands for. */

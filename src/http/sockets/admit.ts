@@ -50,7 +50,7 @@ function isBlocked({ blockList }: Settings, channel: Channel): boolean {
 function socketFor(server: Server & Settings, channel: Channel): Socket {
   const { allowHalfOpen, highWaterMark } = server;
   // A channel that is Node's own socket inside is faster without us. One with no descriptor has no socket to give.
-  const wrapsNode = channel.surrender === undefined && channel.info("fd") !== undefined;
+  const wrapsNode = channel.detachWithUnsent === undefined && channel.info("fd") !== undefined;
   if (wrapsNode || !suitsChannels(server)) return channel.detach() as Socket;
   const options = { allowHalfOpen, readableHighWaterMark: highWaterMark, writableHighWaterMark: highWaterMark };
   return socketOver(channel, options);
@@ -66,7 +66,7 @@ function connect(server: Server & Settings, channel: Channel): void {
   if (socket instanceof net.Socket) connectionBegan(server, socket);
   server.emit("connection", socket);
   if (paused && server instanceof http.Server) socket.resume();
-  // Node's sockets read from the start, and so hear of a client that leaves while nothing listens.
+  // Node's sockets read from the start, and so notice a client that leaves while nothing listens.
   else if (socket.readableFlowing === null) socket.read(0);
   const announcements = diagnosticsChannel("net.server.socket");
   if (announcements.hasSubscribers) announcements.publish({ socket });

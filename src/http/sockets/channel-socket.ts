@@ -65,13 +65,13 @@ function defineClass(): new (channel: Channel, options: SocketConstructorOpts) =
 
     #handOver(): void {
       const link = this.#link;
-      const surrendered = link.channel.surrender?.();
-      if (surrendered === undefined) return;
+      const detached = link.channel.detachWithUnsent?.();
+      if (detached === undefined) return;
       this.#handedOver = true;
-      link.giveWay((sent) => {
-        attachDescriptor(this, surrendered.fd);
-        link.bytesWritten -= surrendered.unsent.length;
-        if (surrendered.unsent.length > 0) super._write(surrendered.unsent, "buffer" as BufferEncoding, sent);
+      link.handOver((sent) => {
+        attachDescriptor(this, detached.fd);
+        link.bytesWritten -= detached.unsent.length;
+        if (detached.unsent.length > 0) super._write(detached.unsent, "buffer" as BufferEncoding, sent);
         else sent();
         if (this.timeout) super.setTimeout(this.timeout);
         if (link.reading) super._read(0);

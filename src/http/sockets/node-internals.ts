@@ -6,7 +6,7 @@ import type { ServerResponse } from "node:http";
 import net, { type AddressInfo, type Server, type Socket } from "node:net";
 import { symbolOn } from "../../base/symbols.ts";
 import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
-import { disown } from "../../drivers/system/ledger.ts";
+import { disown } from "../../drivers/system/descriptor-tracker.ts";
 
 export const NODE_MAJOR = Number.parseInt(process.versions.node);
 
@@ -92,7 +92,7 @@ export function countAsPending(socket: Socket, data: unknown, encoding: unknown)
   inner._pendingEncoding = typeof encoding === "string" ? encoding : "";
 }
 
-/** Has the HTTP parser read the socket's handle itself, as under `listen()`. Otherwise it goes on hearing `data` events. */
+/** Has the HTTP parser read the socket's handle itself, as under `listen()`. Otherwise it keeps listening for `data`. */
 export function parseFromHandle(socket: Socket): void {
   const handle = HANDLE.get(socket) as { isStreamBase?: boolean; _consumed?: boolean } | null;
   const { parser } = socket as { parser?: { _consumed?: boolean; consume?(handle: object): void } };

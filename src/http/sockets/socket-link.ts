@@ -124,7 +124,7 @@ export class SocketLink implements ChannelOwner, Input {
   }
 
   /** Runs `takeOver` in the connection's async context. It must call back once it has sent what was unsent. */
-  giveWay(takeOver: (sent: Done) => void): void {
+  handOver(takeOver: (sent: Done) => void): void {
     this.timer.stop();
     this.#asyncContext.runInAsyncScope(takeOver, undefined, (error?: Error | null) => {
       if (error && this.#onSent === undefined) this.#socket.destroy(error);
@@ -161,7 +161,7 @@ export class SocketLink implements ChannelOwner, Input {
     this.#asyncContext.runInAsyncScope(() => {
       const socket = this.#socket;
       socket.push(null);
-      // While the server holds a client back, it must not hear of the end either.
+      // While the server has paused the socket, it must not be told of the end either.
       if (!socket.parser || socket.readableFlowing !== false) socket.read(0);
     });
   }

@@ -4,7 +4,7 @@ import { Scope } from "../../core/scope.ts";
 
 /** Runs a package's own work. In a simulation, which knows its code by the loop, it stays on the loop of `from`. */
 export function outsideScopes<T>(callback: () => T, from: Scope | undefined = inheritedScope()): T {
-  const simulated = from?.loop.witness !== undefined;
+  const simulated = from?.loop.observer !== undefined;
   return withScope(simulated ? new Scope(from.loop, undefined, from.values()) : undefined, callback);
 }
 

@@ -2,7 +2,7 @@
 import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { isError } from "../../base/realm.ts";
 import { warnOnce } from "../../base/warnings.ts";
-import { otherRuntime } from "../../base/whereabouts.ts";
+import { otherRuntime } from "../../base/package-location.ts";
 import type { Instrumentation } from "../base/instrumentation.ts";
 import { Patches } from "../base/patches.ts";
 import { outsideScopes } from "../base/scopes.ts";

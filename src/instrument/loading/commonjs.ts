@@ -3,7 +3,7 @@ import nodeModule from "node:module";
 import { join } from "node:path";
 import { isModuleNamespaceObject } from "node:util/types";
 import { nodeGlobal } from "../../base/realm.ts";
-import { ownFile } from "../../base/whereabouts.ts";
+import { ownFile } from "../../base/package-location.ts";
 import type { Patches } from "../base/patches.ts";
 import { instrumentationOf } from "./catalogue.ts";
 import { type Installed, packageOf } from "./manifests.ts";

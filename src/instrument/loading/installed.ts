@@ -1,7 +1,7 @@
 /** Finds the installed copies of a few packages without loading them. It reads folders, and few manifests. */
 import { type Dirent, existsSync, readdirSync, realpathSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { ownFile } from "../../base/whereabouts.ts";
+import { ownFile } from "../../base/package-location.ts";
 import { type Installed, packageIn, readManifest } from "./manifests.ts";
 
 /** The most folders that are listed in one search. */

@@ -2,7 +2,7 @@
 import { readFileSync, statSync } from "node:fs";
 import nodeModule from "node:module";
 import { warnOnce } from "../../base/warnings.ts";
-import { distFolder, ownFile } from "../../base/whereabouts.ts";
+import { distFolder, ownFile } from "../../base/package-location.ts";
 import type { Instrumentation } from "../base/instrumentation.ts";
 import { PACKAGES } from "../packages/index.ts";
 import { FINGERPRINTS, OPTION_NAMES, optionNameOf } from "./catalogue.ts";

@@ -5,7 +5,7 @@
 import { readFileSync } from "node:fs";
 import nodeModule from "node:module";
 import { dirname, join } from "node:path";
-import { distFolder, ownFile } from "../../base/whereabouts.ts";
+import { distFolder, ownFile } from "../../base/package-location.ts";
 import type { Patches } from "../base/patches.ts";
 import { canRequireEsModules, runEsModule } from "./es-modules.ts";
 

@@ -1,5 +1,5 @@
 /** The version of a package that is given to `instrument()`. Few packages say, so it is found from their files. */
-import { otherRuntime } from "../../base/whereabouts.ts";
+import { otherRuntime } from "../../base/package-location.ts";
 import { ES_MODULES } from "./catalogue.ts";
 import { forEachRequired, type OnLoaded } from "./commonjs.ts";
 import { forEachImported } from "./es-modules.ts";

@@ -1,7 +1,7 @@
 import { requireInteger, show } from "../../base/errors.ts";
 import { checkOptions } from "../../base/options.ts";
 import type { Address, Endpoint, Family } from "../../drivers/driver.ts";
-import { adopt, disown } from "../../drivers/system/ledger.ts";
+import { adopt, disown } from "../../drivers/system/descriptor-tracker.ts";
 import {
   AF_INET,
   AF_INET6,

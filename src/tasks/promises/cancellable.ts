@@ -35,7 +35,7 @@ function discardLater<T>(promise: Promise<T>, discard: (result: T) => unknown): 
     try {
       await discard(result);
     } catch (exception) {
-      loop.face.callExceptionHandler({ message: "Exception in the discard callback of cancellable()", exception });
+      loop.facade.callExceptionHandler({ message: "Exception in the discard callback of cancellable()", exception });
     }
   };
   void callInScope(new Scope(loop, undefined, context), () => promise.then(release, () => {}));

@@ -2,7 +2,7 @@ import { warnIfDropped } from "../../core/cancellation/watchdog.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { Future } from "../../core/future.ts";
 import type { Scope } from "../../core/scope.ts";
-import type { EventLoop } from "../../core/loop/loop-face.ts";
+import type { EventLoop } from "../../core/loop/loop-facade.ts";
 
 /** Shared by the futures of one promise, whose reactions could never be taken back if each had its own. */
 interface Followers {

@@ -54,7 +54,7 @@ export class Bridges implements Dispatcher, RealServers {
   }
 
   get journal(): Journal {
-    return (this.#journal ??= new Journal(this.#fabric.story, () => this.loop.face.time()));
+    return (this.#journal ??= new Journal(this.#fabric.story, () => this.loop.facade.time()));
   }
 
   /** `undefined` if the run had no bridge, or one of them failed. */
@@ -150,7 +150,7 @@ export class Bridges implements Dispatcher, RealServers {
     const effects = this.#effects;
     this.#effects = [];
     if (this.loop.closed) return;
-    this.loop.face.callSoon(() => {
+    this.loop.facade.callSoon(() => {
       for (const effect of effects) effect();
       for (const link of this.#links) link.review();
     });

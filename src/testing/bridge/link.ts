@@ -94,7 +94,7 @@ export class Link implements Client, ChannelOwner {
     this.#busy = true;
     // The delays shrink, so that a long pipeline takes little more time than a short one.
     const delay = this.#dispatcher.delay() / ++this.#pipelined;
-    this.#timer = this.#dispatcher.loop.face.callLater(delay, () =>
+    this.#timer = this.#dispatcher.loop.facade.callLater(delay, () =>
       this.#work(async () => {
         if (this.#machine.up && this.#session.ready) await this.#session.step();
         this.#busy = false;
@@ -143,7 +143,7 @@ export class Link implements Client, ChannelOwner {
     let wanted = true;
     let timer: TimerHandle | undefined;
     const fire = (): void => this.#work(async () => (wanted ? job() : undefined));
-    dispatcher.defer(() => (timer = dispatcher.loop.face.callLater(seconds, fire)));
+    dispatcher.defer(() => (timer = dispatcher.loop.facade.callLater(seconds, fire)));
     return () => {
       wanted = false;
       dispatcher.defer(() => timer?.cancel());

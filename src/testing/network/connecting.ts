@@ -69,7 +69,7 @@ export function connectFrom(
     if (!fabric.connected(from, to)) {
       if (attempt === 0) story.tell(`${from.name} tried to connect to ${placeOn(to, remote)}, across a partition`);
       const delay = CONNECT_RETRIES[attempt];
-      return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.face.callLater(delay, arrive, attempt + 1));
+      return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.facade.callLater(delay, arrive, attempt + 1));
     }
     const bound = to.boundTo<SimulatedListener>("tcp", remote);
     const listener = fabric.pick(bound.filter((each) => each.started));
@@ -77,16 +77,16 @@ export function connectFrom(
       const noFile = typeof remote === "string" && bound.length === 0;
       const hidden = typeof remote !== "string" && to.boundTo("tcp", { ...remote, host: "127.0.0.1" }).length > 0;
       const why = hidden && to !== from ? ", as that server listens on localhost only" : "";
-      timer = loop.face.callLater(fabric.latency(), fail, noFile ? "ENOENT" : "ECONNREFUSED", why);
+      timer = loop.facade.callLater(fabric.latency(), fail, noFile ? "ENOENT" : "ECONNREFUSED", why);
       return;
     }
     const [ours, theirs] = SimulatedChannel.pair(fabric, [from, name], [to, remote]);
     story.tell(`${from.name} connected to ${placeOn(to, remote)}`);
     channel = ours;
-    timer = loop.face.callLater(fabric.latency(), connected, ours);
+    timer = loop.facade.callLater(fabric.latency(), connected, ours);
     listener.acceptor.accepted(theirs);
   };
-  timer = loop.face.callLater(fabric.latency(), arrive, 0);
+  timer = loop.facade.callLater(fabric.latency(), arrive, 0);
   return () => {
     timer.cancel();
     channel?.destroy();

@@ -216,7 +216,7 @@ export class Fabric {
   /** Without `pairs`, ends every partition. */
   heal(pairs: string[] | undefined): void {
     for (const pair of pairs ?? this.#partitions) this.#partitions.delete(pair);
-    for (const resume of this.#blocked) this.loop.face.callSoon(resume);
+    for (const resume of this.#blocked) this.loop.facade.callSoon(resume);
     this.#blocked.clear();
     this.#partitionsChanged();
   }

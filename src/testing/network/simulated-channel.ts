@@ -58,7 +58,7 @@ export class SimulatedChannel implements Channel, Severable {
     this.#fabric = fabric;
     this.#machine = machine;
     this.#name = name;
-    this.#lastHeard = fabric.loop.face.time();
+    this.#lastHeard = fabric.loop.facade.time();
     machine.socketOpened(this);
   }
 
@@ -134,8 +134,8 @@ export class SimulatedChannel implements Channel, Severable {
       this.#givingUp = undefined;
       return;
     }
-    const firstLostProbe = loop.face.time() + idle - ((loop.face.time() - this.#lastHeard) % idle);
-    this.#givingUp ??= loop.face.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
+    const firstLostProbe = loop.facade.time() + idle - ((loop.facade.time() - this.#lastHeard) % idle);
+    this.#givingUp ??= loop.facade.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
       // As in TCP, a connection that has something to send is not idle.
       if (this.#inFlight.size === 0) this.#fail(systemError("ETIMEDOUT", "read"), "reset");
     });
@@ -187,7 +187,7 @@ export class SimulatedChannel implements Channel, Severable {
   #flushSoon(): void {
     if (this.#flushQueued) return;
     this.#flushQueued = true;
-    this.#fabric.loop.face.callSoon(() => {
+    this.#fabric.loop.facade.callSoon(() => {
       this.#flushQueued = false;
       this.flush();
     });
@@ -196,9 +196,9 @@ export class SimulatedChannel implements Channel, Severable {
   #transmit(packet: Packet): void {
     const { loop } = this.#fabric;
     if (this.#closed && this.#peer.#closed) return;
-    const due = loop.face.time() + this.#fabric.latency();
+    const due = loop.facade.time() + this.#fabric.latency();
     this.#inFlight.push({ packet, due });
-    loop.face.callAt(due, this.#land);
+    loop.facade.callAt(due, this.#land);
   }
 
   /** A packet that is due waits for a slower one ahead of it, so the two are read together. */
@@ -210,13 +210,13 @@ export class SimulatedChannel implements Channel, Severable {
     }
     this.#stalled = cutOff;
     if (cutOff) return fabric.retryAfterHealing(this.#land);
-    while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.face.time())
+    while ((this.#inFlight.peek()?.due ?? Infinity) <= fabric.loop.facade.time())
       this.#peer.#receive(this.#inFlight.shift().packet);
   };
 
   #receive(packet: Packet): void {
     if (this.#closed) return typeof packet === "string" ? undefined : this.#transmit("reset");
-    this.#lastHeard = this.#fabric.loop.face.time();
+    this.#lastHeard = this.#fabric.loop.facade.time();
     this.#peerEnded ||= packet === "end";
     if (typeof packet !== "string") this.#arrived.push(packet);
     else if (this.#ending !== "reset") this.#ending = packet;
@@ -228,7 +228,7 @@ export class SimulatedChannel implements Channel, Severable {
     if (this.#deliveryQueued || !this.#reading || this.#closed) return;
     if (this.#arrived.length === 0 && (this.#ending === undefined || this.#endDelivered)) return;
     this.#deliveryQueued = true;
-    this.#fabric.loop.face.callSoon(() => {
+    this.#fabric.loop.facade.callSoon(() => {
       this.#deliveryQueued = false;
       if (this.#reading && !this.#closed) this.#deliver();
       this.#deliverSoon();

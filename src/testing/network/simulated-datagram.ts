@@ -49,7 +49,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
     for (const machine of everyone ? fabric.machines.values() : [fabric.route(this.#machine, { host, port })]) {
       if (machine === undefined || (fabric.datagramLoss > 0 && fabric.random() < fabric.datagramLoss)) continue;
       const copy = Buffer.from(data);
-      fabric.loop.face.callLater(fabric.latency(), () => {
+      fabric.loop.facade.callLater(fabric.latency(), () => {
         if (!fabric.connected(this.#machine, machine)) return;
         const bindings = machine.boundTo<SimulatedDatagram>("udp", { host, port });
         const receiver = fabric.pick(bindings.filter((each) => each.#hears(from)));
@@ -79,6 +79,6 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
   }
 
   #failSoon(code: string, syscall: string, delay: number): void {
-    this.#fabric.loop.face.callLater(delay, () => this.#owner?.failed(systemError(code, syscall)));
+    this.#fabric.loop.facade.callLater(delay, () => this.#owner?.failed(systemError(code, syscall)));
   }
 }

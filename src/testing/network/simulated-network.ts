@@ -33,7 +33,7 @@ export class SimulatedHost {
     const machine = this.#liveMachine();
     const context = copyContext();
     context.run(() => fabric.currentMachine.set(machine));
-    return fabric.loop.face.createTask(work, { name: this.name, ...options, context });
+    return fabric.loop.facade.createTask(work, { name: this.name, ...options, context });
   }
 
   /** Runs `service` as a task on this host, now and after every restart. */

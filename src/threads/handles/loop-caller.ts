@@ -10,7 +10,7 @@ import { RuntimeError, show } from "../../base/errors.ts";
 import type { ResultOf } from "../../core/work.ts";
 import { ConcurrentFuture } from "../concurrent-future.ts";
 import { CLOSED, drain, type LoopHandle, openChannel, REPLIES, type Reply, type Request } from "./loop-handle.ts";
-import { lostOutcome } from "../messages/roll-call.ts";
+import { lostOutcome } from "../messages/lost-calls.ts";
 import { cloneFailure, pack } from "../messages/wire.ts";
 import { armTidyUp, exitHooks } from "../../core/loop/exit.ts";
 
@@ -110,9 +110,9 @@ class Caller {
     if ("id" in reply) return this.#futures.get(reply.id)?.conclude(reply);
     if (reply.kind === "unreadable") {
       const ids = [...this.#futures.keys()];
-      return this.post({ kind: "rollCall", caller: this.name, ids, reason: reply.reason, callsSoon: this.#callsSoon });
+      return this.post({ kind: "pendingCalls", caller: this.name, ids, reason: reply.reason, callsSoon: this.#callsSoon });
     }
-    if (reply.kind === "absent") {
+    if (reply.kind === "unknownCalls") {
       for (const id of reply.ids) this.#futures.get(id)?.conclude(lostOutcome(id, reply.reason));
       return;
     }

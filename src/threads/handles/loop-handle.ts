@@ -11,8 +11,8 @@ import { outsideScopes, type AsyncContext } from "../../core/current.ts";
 import { requireFunction, show } from "../../base/errors.ts";
 import { callbackAsyncContext } from "../../transports/base-transport.ts";
 import type { AnyFunction } from "../job.ts";
-import type { Absent, Outcome, RollCall, Unreadable } from "../messages/messages.ts";
-import { answerRollCall, takeMessage, unreadable, unreadableValue } from "../messages/roll-call.ts";
+import type { UnknownCalls, Outcome, PendingCalls, Unreadable } from "../messages/messages.ts";
+import { findUnknownCalls, takeMessage, unreadable, unreadableValue } from "../messages/lost-calls.ts";
 import { TaskHost } from "../workers/task-host.ts";
 import { packThrown } from "../messages/thrown.ts";
 import { type Packed, unpack } from "../messages/wire.ts";
@@ -45,11 +45,11 @@ export type Request = { caller: string } & (
   // First, so that the loop knows whom to tell if it cannot read the next.
   | { kind: "hello" }
   // These two count the `callSoon` requests so far, which have no future to say that one was lost.
-  | (RollCall & { callsSoon: number })
+  | (PendingCalls & { callsSoon: number })
   | { kind: "leave"; callsSoon: number }
 );
 
-export type Reply = Outcome | Unreadable | Absent | { kind: "welcome" | "closed" };
+export type Reply = Outcome | Unreadable | UnknownCalls | { kind: "welcome" | "closed" };
 
 interface KnownCaller {
   readonly channel: BroadcastChannel;
@@ -136,13 +136,13 @@ export class Offer {
     if ("callsSoon" in request) this.#reportLostCalls(known, request.callsSoon);
     if (request.kind === "hello") return;
     if (request.kind === "leave") return this.#forget(caller);
-    if (request.kind === "rollCall") return this.#reply(caller, answerRollCall(tasks, request));
+    if (request.kind === "pendingCalls") return this.#reply(caller, findUnknownCalls(tasks, request));
     if (request.kind === "cancel") return tasks.cancel(request.id, undefined);
     if (request.kind === "callSoon") known.callsSoon++;
     const offered = this.#functions.get(request.name)!;
     const args = unpack(request.args);
     this.#asyncContext.runInAsyncScope(() => {
-      if (request.kind === "callSoon") this.#loop.face.callSoon(offered, ...args);
+      if (request.kind === "callSoon") this.#loop.facade.callSoon(offered, ...args);
       else tasks.start(request.id, () => offered(...args), request.name, false);
     });
   };
@@ -150,7 +150,7 @@ export class Offer {
   #reportLostCalls(known: KnownCaller, sent: number): void {
     for (; known.callsSoon < sent; known.callsSoon++) {
       const exception = unreadableValue("an argument", this.#whyUnreadable);
-      this.#loop.face.callExceptionHandler({ message: "A call from callSoonThreadsafe() was not made", exception });
+      this.#loop.facade.callExceptionHandler({ message: "A call from callSoonThreadsafe() was not made", exception });
     }
   }
 

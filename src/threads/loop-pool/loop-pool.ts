@@ -23,7 +23,7 @@ import { checkOptionsWithTls } from "../../net/tls.ts";
 import { gather } from "../../tasks/gather.ts";
 import { type BrokenExecutorError, SHUTDOWN_OPTIONS, type ShutdownOptions } from "../executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "../job.ts";
-import type { News, PoolRequestSettings, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
+import type { WorkerUpdate, PoolRequestSettings, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
 import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "../pool-executor.ts";
 import { PoolLife } from "../pool-life.ts";
@@ -113,7 +113,7 @@ export class LoopPool implements AsyncDisposable {
         transferList,
       );
     };
-    return currentScope().loop.face.createTask(work, { name: job.exportName, eagerStart: true }) as Task<ResultOf<F>>;
+    return currentScope().loop.facade.createTask(work, { name: job.exportName, eagerStart: true }) as Task<ResultOf<F>>;
   }
 
   /**
@@ -164,7 +164,7 @@ export class LoopPool implements AsyncDisposable {
     const { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit } = requireOptions(options);
     const clients = new PoolClients(++this.#lastId, () => this.#leastBusy());
     const settings = { tls, tlsHandshakeTimeout, tlsShutdownTimeout, keepAlive, limit };
-    return yield* this.#open(clients, { speaks: "streams", job, options: settings }, () =>
+    return yield* this.#open(clients, { protocol: "streams", job, options: settings }, () =>
       listenOnTcp(currentNetwork(), clients, options),
     );
   }
@@ -181,7 +181,7 @@ export class LoopPool implements AsyncDisposable {
     const server = yield* listenOnTcp(currentNetwork(), clients, { ...options, startServing: false });
     try {
       this.#life.requireOpen();
-      const plan: ServicePlan = { speaks: "http", job, settings, address: server.addresses[0]! };
+      const plan: ServicePlan = { protocol: "http", job, settings, address: server.addresses[0]! };
       return yield* this.#open(clients, plan, (service) => this.#startHttp(service, server));
     } catch (error) {
       server.close();
@@ -263,7 +263,7 @@ export class LoopPool implements AsyncDisposable {
     for (const service of this.#services.values()) worker.send(this.#setUp(service));
   }
 
-  #received(worker: RemoteWorker, message: News): void {
+  #received(worker: RemoteWorker, message: WorkerUpdate): void {
     if (message.kind === "report") return this.#life.relay(message);
     if (message.kind === "counts") return this.#services.get(message.service)?.clients.update(worker, message.counts);
     if (message.kind === "serverClosed") return this.#applicationClosed(message.service);

@@ -44,11 +44,11 @@ export class PoolClients implements Clients {
     const worker = this.#leastBusy();
     const { service } = this;
     const names = { peername: channel.info("peername"), sockname: channel.info("sockname") } as Names;
-    const fd = worker.entrust && channel.detachDescriptor?.();
+    const fd = worker.trackDescriptor && channel.detachDescriptor?.();
     if (!this.#shares.has(worker)) this.#shares.set(worker, { sent: 0, accepted: 0, connections: 0, handlers: 0 });
     this.#shares.get(worker)!.sent++;
     if (fd !== undefined) {
-      worker.entrust!(fd);
+      worker.trackDescriptor!(fd);
       return worker.send({ kind: "accept", service, connection: fd, names });
     }
     // Node alone cannot move a socket to a thread, so this one carries its bytes.

@@ -8,14 +8,14 @@ type Piece = Uint8Array | "end" | "receipt";
 /** One end of a byte stream between threads, with one message in flight each way. Destroying it resets the other end. */
 export function portStream(port: MessagePort): Duplex {
   let onReceipt: (() => void) | undefined;
-  let owesReceipt = false;
+  let receiptPending = false;
   let inputEnded = false;
   const post = (piece: Piece): void =>
     port.postMessage(piece, typeof piece === "string" ? [] : [piece.buffer as ArrayBuffer]);
   const stream = new nodeStream.Duplex({
     read() {
-      if (owesReceipt) post("receipt");
-      owesReceipt = false;
+      if (receiptPending) post("receipt");
+      receiptPending = false;
     },
     write(chunk: Buffer, _encoding, done) {
       onReceipt = done;
@@ -33,7 +33,7 @@ export function portStream(port: MessagePort): Duplex {
   port.on("message", (piece: Piece) => {
     if (piece === "receipt") return onReceipt!();
     inputEnded = piece === "end";
-    owesReceipt = !inputEnded;
+    receiptPending = !inputEnded;
     stream.push(piece === "end" ? null : piece);
   });
   port.once("close", () => {

@@ -42,14 +42,14 @@ export class ServiceHost implements Flushable {
     this.#plan = plan;
   }
 
-  get speaksHttp(): boolean {
-    return this.#plan.speaks === "http";
+  get servesHttp(): boolean {
+    return this.#plan.protocol === "http";
   }
 
   *prepare(): Steps<void> {
     const plan = this.#plan;
     try {
-      if (plan.speaks === "http") this.#clients = yield* this.#serveHttp(plan);
+      if (plan.protocol === "http") this.#clients = yield* this.#serveHttp(plan);
       else this.#clients = handlerClients(this.#loop, (yield* loaded(plan.job)) as ConnectionHandler, plan.options);
       this.#clients.whenFewer(() => this.#reportSoon());
       for (const message of this.#early.splice(0)) this.handle(message);
@@ -61,7 +61,7 @@ export class ServiceHost implements Flushable {
   handle(message: ServiceMessage): void {
     const clients = this.#clients;
     if (clients === undefined) {
-      if (message.kind === "abort" && this.speaksHttp) this.#dropEarlyClients();
+      if (message.kind === "abort" && this.servesHttp) this.#dropEarlyClients();
       else this.#early.push(message);
     } else if (message.kind === "accept") {
       clients.accept(this.#take(message));
@@ -80,7 +80,7 @@ export class ServiceHost implements Flushable {
 
   /** Stops an HTTP server, and waits for no longer than its grace. */
   *finishRequests(): Steps<void> {
-    if (this.#plan.speaks !== "http") return;
+    if (this.#plan.protocol !== "http") return;
     yield* finishesWithin(this.#plan.settings.grace, this.#stopHttp());
   }
 
@@ -90,7 +90,7 @@ export class ServiceHost implements Flushable {
     this.#send({ kind: "counts", service: this.#service, counts: { accepted: this.#accepted, connections, handlers } });
   }
 
-  *#serveHttp({ job, settings, address }: ServicePlan & { speaks: "http" }): Steps<Clients> {
+  *#serveHttp({ job, settings, address }: ServicePlan & { protocol: "http" }): Steps<Clients> {
     const timeout = typeof settings.timeout === "number" ? settings.timeout : yield* loaded(settings.timeout);
     const application = yield* makeServer(job);
     const { server } = application;
@@ -99,7 +99,7 @@ export class ServiceHost implements Flushable {
     const onClose = (): void => this.#send({ kind: "serverClosed", service: this.#service });
     const started = new Latch(() => "Fastify to load its plugins");
     const listen = (): void => (pretendToListen(server, addressInfo(address), onClose), started.open());
-    const task = this.#loop.face.createTask(service.run(listen), { name: "HTTP server", eagerStart: true });
+    const task = this.#loop.facade.createTask(service.run(listen), { name: "HTTP server", eagerStart: true });
     this.#http = { service, task };
     task.addDoneCallback(() => started.open());
     if (!task.done() && !server.listening) yield* started;

@@ -4,7 +4,7 @@
  */
 import v8 from "node:v8";
 import type { Unreadable } from "./messages.ts";
-import { unreadable } from "./roll-call.ts";
+import { unreadable } from "./lost-calls.ts";
 
 export type Envelope = { asyncio?: unknown } | null;
 

@@ -1,6 +1,6 @@
 import type { MessagePort, TransferListItem } from "node:worker_threads";
 import type { KillGuard } from "../../drivers/system/kill-guard.ts";
-import type { SharedLedger } from "../../drivers/system/ledger.ts";
+import type { DescriptorTable } from "../../drivers/system/descriptor-tracker.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
 import type { Address } from "../../drivers/driver.ts";
 import type { RequestSettings } from "../../http/request-settings.ts";
@@ -15,17 +15,17 @@ export type Outcome =
   | { kind: "threw"; id: number; error: Thrown }
   | { kind: "cancelled"; id: number; message: string };
 
-/** Stands in for a message that could not be read. See roll-call.ts for this and the next two. */
+/** Stands in for a message that could not be read. See lost-calls.ts for this and the next two. */
 export type Unreadable = { kind: "unreadable"; reason: string };
-export type RollCall = { kind: "rollCall"; ids: number[]; reason: string };
-export type Absent = { kind: "absent"; ids: number[]; reason: string };
+export type PendingCalls = { kind: "pendingCalls"; ids: number[]; reason: string };
+export type UnknownCalls = { kind: "unknownCalls"; ids: number[]; reason: string };
 
 /** `job` is the handler of each connection, or else makes an HTTP server. */
 export type PoolRequestSettings = Omit<RequestSettings, "timeout"> & { timeout: number | ThreadFunction };
 
 export type ServicePlan = { job: ThreadFunction } & (
-  | { speaks: "streams"; options: ClientOptions & ReaderOptions }
-  | { speaks: "http"; settings: PoolRequestSettings; address: Address }
+  | { protocol: "streams"; options: ClientOptions & ReaderOptions }
+  | { protocol: "http"; settings: PoolRequestSettings; address: Address }
 );
 
 export type ServiceMessage =
@@ -38,7 +38,7 @@ export type ToWorker =
   | { kind: "call"; id: number; job: ThreadFunction; args: Packed }
   | { kind: "cancel"; id: number; message: string | undefined }
   | { kind: "stop" }
-  | RollCall
+  | PendingCalls
   | ServiceMessage;
 
 export interface Counts {
@@ -47,14 +47,14 @@ export interface Counts {
   handlers: number;
 }
 
-/** What a pool hears from its worker. */
-export type News =
+/** What a worker tells its pool. */
+export type WorkerUpdate =
   | Outcome
   | { kind: "report"; message: string; exception: Thrown | undefined }
   | { kind: "counts"; service: number; counts: Counts }
   | { kind: "serverClosed"; service: number };
 
-export type FromWorker = News | Unreadable | Absent;
+export type FromWorker = WorkerUpdate | Unreadable | UnknownCalls;
 
 export type Send<Message> = (message: Message, transferList?: TransferListItem[]) => void;
 
@@ -62,11 +62,11 @@ export type Send<Message> = (message: Message, transferList?: TransferListItem[]
 export interface WorkerSettings {
   port: MessagePort;
   /** Counts the messages sent, as a futex. */
-  doorbell: Int32Array;
+  sentCount: Int32Array;
   backlog: Int32Array;
   children: Int32Array;
   guard: KillGuard;
-  ledger: SharedLedger | undefined;
+  descriptorTable: DescriptorTable | undefined;
   driver?: "node" | "epoll" | "uring";
 }
 

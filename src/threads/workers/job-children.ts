@@ -5,7 +5,7 @@
 import type { ChildProcess } from "node:child_process";
 import { setTimeout } from "../../base/real-timers.ts";
 import { outsideScopes } from "../../core/current.ts";
-import { endsInOrder } from "../../drivers/system/ledger.ts";
+import { endsInOrder } from "../../drivers/system/descriptor-tracker.ts";
 import { loadSyscalls } from "../../drivers/system/syscalls.ts";
 
 /** Children beyond this many at once are not listed. */

@@ -18,7 +18,7 @@ export interface Output {
 const LARGEST_BACKLOG = 1024 * 1024;
 const COST_OF_A_MESSAGE = 256;
 /** A parent that prints nothing for this long may be blocked on the job, so the job goes on. */
-const PATIENCE_MS = 1000;
+const STALL_TIMEOUT_MS = 1000;
 
 const STREAMS = ["stdout", "stderr"] as const;
 
@@ -67,7 +67,7 @@ export function sendOutputTo(port: MessagePort, backlog: Int32Array): void {
       const output: Output = { kind: "output", stream, data: typeof data === "string" ? data : new Uint8Array(data) };
       let size = Atomics.load(backlog, 0);
       while (size > LARGEST_BACKLOG && size !== stalledAt) {
-        if (Atomics.wait(backlog, 0, size, PATIENCE_MS) === "timed-out") stalledAt = size;
+        if (Atomics.wait(backlog, 0, size, STALL_TIMEOUT_MS) === "timed-out") stalledAt = size;
         size = Atomics.load(backlog, 0);
       }
       const before = Atomics.add(backlog, 0, costOf(output));

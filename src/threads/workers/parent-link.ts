@@ -1,12 +1,12 @@
 /** A worker's end of the connection to its pool. */
 import type { ChildProcess } from "node:child_process";
 import type { MessagePort } from "node:worker_threads";
-import { keepKillGuard, unkillable } from "../../drivers/system/kill-guard.ts";
-import { keepSharedLedger } from "../../drivers/system/ledger.ts";
+import { useKillGuard, unkillable } from "../../drivers/system/kill-guard.ts";
+import { useDescriptorTable } from "../../drivers/system/descriptor-tracker.ts";
 import { cloneAcrossProcesses, type Envelope, seal, unseal } from "../messages/envelope.ts";
 import { startListed } from "./job-children.ts";
 import { sendOutputTo, writeOutputAtOnce } from "./job-output.ts";
-import { watchLifeline } from "./lifeline.ts";
+import { watchParent } from "./parent-pipe.ts";
 import {
   flatten,
   type FromWorker,
@@ -16,7 +16,7 @@ import {
   type Unreadable,
   type WorkerSettings,
 } from "../messages/messages.ts";
-import { takeMessage, unreadable } from "../messages/roll-call.ts";
+import { takeMessage, unreadable } from "../messages/lost-calls.ts";
 import { packThrown, type Thrown } from "../messages/thrown.ts";
 
 export type FromParent = ToWorker | Unreadable;
@@ -34,20 +34,20 @@ export interface ParentLink {
 }
 
 /** Longer than a 4 ms kernel tick: at 0.5, small jobs lose a fifth of their rate. Timers that jobs left wait this long too. */
-const PATIENCE_MS = 5;
+const NEXT_MESSAGE_WAIT_MS = 5;
 
 /** With nothing else to do, a thread waits briefly on a futex, which wakes it sooner than a message event does. */
-function nextIfSoon(port: MessagePort, doorbell: Int32Array): FromParent | undefined {
-  const rings = Atomics.load(doorbell, 0);
+function nextIfSoon(port: MessagePort, sentCount: Int32Array): FromParent | undefined {
+  const sent = Atomics.load(sentCount, 0);
   const ready = takeMessage(port);
-  if (ready === undefined) Atomics.wait(doorbell, 0, rings, PATIENCE_MS);
+  if (ready === undefined) Atomics.wait(sentCount, 0, sent, NEXT_MESSAGE_WAIT_MS);
   const next = ready ?? takeMessage(port);
   return next && unflattenCall(next.message);
 }
 
-export function linkThread({ port, doorbell, backlog, children, guard, ledger }: WorkerSettings): ParentLink {
-  if (ledger !== undefined) keepSharedLedger(ledger);
-  keepKillGuard(guard);
+export function linkThread({ port, sentCount, backlog, children, guard, descriptorTable }: WorkerSettings): ParentLink {
+  if (descriptorTable !== undefined) useDescriptorTable(descriptorTable);
+  useKillGuard(guard);
   sendOutputTo(port, backlog);
   return {
     send: (message, transferList) => port.postMessage(flatten(message), transferList),
@@ -57,7 +57,7 @@ export function linkThread({ port, doorbell, backlog, children, guard, ledger }:
       port.on("message", (message) => received(unflattenCall(message)));
       port.on("messageerror", (error) => received(unreadable(error)));
     },
-    nextIfSoon: () => nextIfSoon(port, doorbell),
+    nextIfSoon: () => nextIfSoon(port, sentCount),
     exit: () => process.exit(),
   };
 }
@@ -66,7 +66,7 @@ export function linkProcess(): ParentLink {
   const send = (message: FromWorker): void => {
     if (process.connected) process.send!(seal(message), undefined, undefined, () => {});
   };
-  const launch = watchLifeline((error) => {
+  const launch = watchParent((error) => {
     const message = "A busy job would outlive this process, because no thread could be started to watch for its end";
     send({ kind: "report", message, exception: packThrown(error) });
   });

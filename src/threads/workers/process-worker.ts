@@ -1,7 +1,7 @@
 import childProcess, { type ChildProcess } from "node:child_process";
 import { outsideScopes } from "../../core/current.ts";
 import { type Envelope, seal, unseal } from "../messages/envelope.ts";
-import { holdLifeline, LIFELINE_FD } from "./lifeline.ts";
+import { openParentPipe, PARENT_PIPE_FD } from "./parent-pipe.ts";
 import type { FromWorker } from "../messages/messages.ts";
 import { dispatch, workerEntry, type RemoteWorker, type StartWorker, workerEnded } from "./remote-worker.ts";
 
@@ -17,7 +17,7 @@ export const startProcess: StartWorker = (events) => {
     childProcess.fork(workerEntry(), [], {
       execArgv,
       serialization: "advanced",
-      stdio: ["ignore", "inherit", "inherit", "ipc", LIFELINE_FD === undefined ? "ignore" : "pipe"],
+      stdio: ["ignore", "inherit", "inherit", "ipc", PARENT_PIPE_FD === undefined ? "ignore" : "pipe"],
     }),
   );
   let failure: Error | undefined;
@@ -32,14 +32,14 @@ export const startProcess: StartWorker = (events) => {
     events.exit(workerEnded(signal === null ? `exited with code ${code}` : `was killed by ${signal}${hint}`));
   });
   const worker: RemoteWorker = {
-    entrust: undefined,
+    trackDescriptor: undefined,
     // A failure to deliver means that the child has gone, which its close event reports.
     send: (message) => void (child.connected && child.send(seal(message), () => {})),
     keepProcessAlive(on) {
       // Bun's channel has neither method.
       for (const handle of [child, child.channel]) handle?.[on ? "ref" : "unref"]?.();
     },
-    kill: holdLifeline(child),
+    kill: openParentPipe(child),
   };
   worker.keepProcessAlive(false);
   return worker;

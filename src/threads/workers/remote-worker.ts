@@ -2,13 +2,13 @@
 import { join } from "node:path";
 import type { TransferListItem } from "node:worker_threads";
 import { NotImplementedError } from "../../base/errors.ts";
-import { distFolder, KEEP_EXTERNAL } from "../../base/whereabouts.ts";
+import { distFolder, KEEP_EXTERNAL } from "../../base/package-location.ts";
 import { BrokenExecutorError } from "../executor.ts";
-import type { FromWorker, News, ToWorker } from "../messages/messages.ts";
-import { lostOutcome } from "../messages/roll-call.ts";
+import type { FromWorker, WorkerUpdate, ToWorker } from "../messages/messages.ts";
+import { lostOutcome } from "../messages/lost-calls.ts";
 
 export interface WorkerEvents {
-  message(message: News): void;
+  message(message: WorkerUpdate): void;
   /** The ids of the calls that have no outcome yet. */
   pending(): number[];
   /** Called once, after the last message. `error` says how it ended. */
@@ -17,7 +17,7 @@ export interface WorkerEvents {
 
 export interface RemoteWorker {
   /** Makes a descriptor the worker's, to be closed if it dies. Only for a thread that can take one. */
-  readonly entrust: ((fd: number) => void) | undefined;
+  readonly trackDescriptor: ((fd: number) => void) | undefined;
   /** Throws if the message cannot be cloned. */
   send(message: ToWorker, transferList?: TransferListItem[]): void;
   keepProcessAlive(on: boolean): void;
@@ -39,8 +39,8 @@ export function workerEnded(how: string, cause?: unknown): BrokenExecutorError {
 
 /** Passes a worker's message on to its pool. One that could not be read, at either end, becomes its call's failure. */
 export function dispatch(message: FromWorker, worker: RemoteWorker, events: WorkerEvents): void {
-  if (message.kind === "unreadable") return worker.send({ ...message, kind: "rollCall", ids: events.pending() });
-  if (message.kind !== "absent") return events.message(message);
+  if (message.kind === "unreadable") return worker.send({ ...message, kind: "pendingCalls", ids: events.pending() });
+  if (message.kind !== "unknownCalls") return events.message(message);
   const pending = new Set(events.pending());
   for (const id of message.ids) if (pending.has(id)) events.message(lostOutcome(id, message.reason));
 }

@@ -33,7 +33,7 @@ export class TaskHost {
   start(id: number, work: Work<unknown>, name: string, eagerStart: boolean): void {
     let task: Task<unknown>;
     try {
-      task = this.#loop.face.createTask(work, { name, eagerStart });
+      task = this.#loop.facade.createTask(work, { name, eagerStart });
     } catch (error) {
       return this.#fail(id, error); // From a task factory.
     }

@@ -10,8 +10,13 @@ import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
-import { type KillGuard, mayKill, newKillGuard, PATIENCE } from "../../drivers/system/kill-guard.ts";
-import { descriptorsIn, mappingsIn, newSharedLedger, type SharedLedger } from "../../drivers/system/ledger.ts";
+import { type KillGuard, mayKill, newKillGuard, KILL_DELAY_MS } from "../../drivers/system/kill-guard.ts";
+import {
+  descriptorsIn,
+  mappingsIn,
+  newDescriptorTable,
+  type DescriptorTable,
+} from "../../drivers/system/descriptor-tracker.ts";
 import { loadSyscalls } from "../../drivers/system/syscalls.ts";
 import type { BrokenExecutorError } from "../executor.ts";
 import { killChildren, newChildList, reap } from "./job-children.ts";
@@ -25,7 +30,7 @@ import {
   workerEnded,
   type WorkerEvents,
 } from "./remote-worker.ts";
-import { takeMessage, unreadable } from "../messages/roll-call.ts";
+import { takeMessage, unreadable } from "../messages/lost-calls.ts";
 import { armTidyUp, exitHooks } from "../../core/loop/exit.ts";
 
 /** Node ignores any other, which would leave the thread with no limit. */
@@ -37,30 +42,30 @@ const LIMITS: OptionNames<ResourceLimits> = {
 };
 
 class ThreadWorker implements RemoteWorker {
-  readonly entrust: ((fd: number) => void) | undefined;
+  readonly trackDescriptor: ((fd: number) => void) | undefined;
   readonly #events: WorkerEvents;
   readonly #worker: Worker;
   /** A port of our own, so that a job may use parentPort as it likes. */
   readonly #port: MessagePort;
-  readonly #doorbell = new Int32Array(new SharedArrayBuffer(4));
+  readonly #sentCount = new Int32Array(new SharedArrayBuffer(4));
   readonly #backlog = newBacklog();
   readonly #children = newChildList();
   readonly #guard: KillGuard = newKillGuard();
-  readonly #ledger: SharedLedger | undefined;
+  readonly #descriptorTable: DescriptorTable | undefined;
   #killTimer: NodeJS.Timeout | undefined;
   #crash: BrokenExecutorError | undefined;
 
   constructor(events: WorkerEvents, resourceLimits: ResourceLimits | undefined, driver: WorkerSettings["driver"]) {
     const { port1, port2 } = new workerThreads.MessageChannel();
-    // Any other thread may be terminated, and its workers with it, and nobody would be left to read their ledgers.
-    const ledger = workerThreads.isMainThread ? newSharedLedger() : undefined;
+    // Any other thread may be terminated, and its workers with it, and nobody would be left to close their descriptors.
+    const descriptorTable = workerThreads.isMainThread ? newDescriptorTable() : undefined;
     const workerData: WorkerSettings = {
       port: port2,
-      doorbell: this.#doorbell,
+      sentCount: this.#sentCount,
       backlog: this.#backlog,
       children: this.#children,
       guard: this.#guard,
-      ledger,
+      descriptorTable,
       driver,
     };
     // Evaluated, because a file as entry point is refused when the parent was started with --input-type.
@@ -68,8 +73,8 @@ class ThreadWorker implements RemoteWorker {
     this.#worker = new workerThreads.Worker(source, { eval: true, workerData, transferList: [port2], resourceLimits });
     this.#events = events;
     this.#port = port1;
-    this.#ledger = ledger;
-    this.entrust = ledger && ((fd) => void (ledger.descriptors[fd] = 1));
+    this.#descriptorTable = descriptorTable;
+    this.trackDescriptor = descriptorTable && ((fd) => void (descriptorTable.descriptors[fd] = 1));
     port1.on("message", this.#received).on("messageerror", (error) => this.#received(unreadable(error)));
     port1.unref();
     this.#worker.on("error", this.#crashed).once("exit", this.#exited).unref();
@@ -79,8 +84,8 @@ class ThreadWorker implements RemoteWorker {
 
   send(message: ToWorker, transferList?: TransferListItem[]): void {
     this.#port.postMessage(flatten(message), transferList);
-    Atomics.add(this.#doorbell, 0, 1);
-    Atomics.notify(this.#doorbell, 0);
+    Atomics.add(this.#sentCount, 0, 1);
+    Atomics.notify(this.#sentCount, 0);
   }
 
   keepProcessAlive(on: boolean): void {
@@ -115,14 +120,14 @@ class ThreadWorker implements RemoteWorker {
     for (let last; (last = takeMessage(this.#port)) !== undefined;) this.#received(last.message);
     exitHooks.delete(this.#beforeExit);
     this.#port.close();
-    if (this.#ledger !== undefined) release(this.#ledger);
+    if (this.#descriptorTable !== undefined) release(this.#descriptorTable);
     killChildren(this.#children).forEach(reap);
     this.#events.exit(this.#crash ?? workerEnded(`exited with code ${code}`));
   };
 
   /** Node is about to terminate the thread. Leaks no longer matter, but an abort, orphans and lost output would. */
   readonly #beforeExit = (): void => {
-    for (let waited = PATIENCE.importing; !mayKill(this.#guard, waited); waited++) pause(1);
+    for (let waited = KILL_DELAY_MS.importing; !mayKill(this.#guard, waited); waited++) pause(1);
     killChildren(this.#children);
     // Only what has been sent so far, since the thread may be printing without end.
     for (let left = Atomics.load(this.#backlog, 0); left > 0;) {
@@ -134,15 +139,15 @@ class ThreadWorker implements RemoteWorker {
 }
 
 /** Descriptors first: loading koffi needs one, and they may have run out. */
-function release(ledger: SharedLedger): void {
-  for (const fd of descriptorsIn(ledger)) {
+function release(descriptorTable: DescriptorTable): void {
+  for (const fd of descriptorsIn(descriptorTable)) {
     try {
       closeSync(fd);
     } catch {
       // The job closed it by other means.
     }
   }
-  for (const mapping of mappingsIn(ledger)) loadSyscalls()?.munmap(...mapping);
+  for (const mapping of mappingsIn(descriptorTable)) loadSyscalls()?.munmap(...mapping);
 }
 
 export function threadStarter(

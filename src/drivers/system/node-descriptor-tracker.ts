@@ -1,5 +1,5 @@
 import fs from "node:fs";
-import type { Ledger } from "./ledger.ts";
+import type { DescriptorTracker } from "./descriptor-tracker.ts";
 
 export interface DescriptorCalls {
   /** Makes `to` a copy of `from`, closing what it was. */
@@ -10,10 +10,10 @@ export interface DescriptorCalls {
 }
 
 /**
- * The ledger of a Worker that is no pool's. However a Worker ends, Node closes the numbers that `fs.open` gave it
+ * The tracker of a Worker outside a pool. However a Worker ends, Node closes the numbers that `fs.open` gave it
  * (`trackUnmanagedFds`), whatever they have come to stand for. So each descriptor is moved to such a number.
  */
-export class NodeLedger implements Ledger {
+export class NodeDescriptorTracker implements DescriptorTracker {
   readonly #calls: DescriptorCalls;
   readonly #tracked = new Set<number>();
 

@@ -7,7 +7,7 @@
  * This costs nothing until a message is unreadable.
  */
 import workerThreads, { type MessagePort } from "node:worker_threads";
-import type { Absent, Outcome, RollCall, Unreadable } from "./messages.ts";
+import type { UnknownCalls, Outcome, PendingCalls, Unreadable } from "./messages.ts";
 import { packThrown } from "./thrown.ts";
 import type { TaskHost } from "../workers/task-host.ts";
 
@@ -24,8 +24,8 @@ export function takeMessage(port: MessagePort): { message: unknown } | undefined
   }
 }
 
-export function answerRollCall(tasks: TaskHost, { ids, reason }: RollCall): Absent {
-  return { kind: "absent", ids: ids.filter((id) => !tasks.has(id)), reason };
+export function findUnknownCalls(tasks: TaskHost, { ids, reason }: PendingCalls): UnknownCalls {
+  return { kind: "unknownCalls", ids: ids.filter((id) => !tasks.has(id)), reason };
 }
 
 export function unreadableValue(what: string, reason: string): TypeError {

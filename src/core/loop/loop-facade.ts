@@ -1,4 +1,4 @@
-/** The public loop, as the floors below `runtime/` see it. */
+/** The public loop, as the layers below `runtime/` see it. */
 import type { Duration } from "../../base/duration.ts";
 import { show } from "../../base/errors.ts";
 import type { Handle, TimerHandle } from "../handle.ts";
@@ -10,8 +10,8 @@ import type { LoopCore } from "./loop-core.ts";
 /** @internal A symbol, so that no field of a subclass can take its place. */
 export const CORE: unique symbol = Symbol.for("asyncio-ts.core");
 
-/** The public members that the library itself uses. It goes through the face, since a program may replace them. */
-export interface LoopFace {
+/** The public members that the library itself uses. It goes through the facade, since a program may replace them. */
+export interface LoopFacade {
   /** @internal */
   readonly [CORE]: LoopCore;
   readonly slowCallbackDuration: number;
@@ -32,9 +32,9 @@ export interface LoopFace {
 export interface DeclaredAbove {}
 
 /** For signatures that take a loop from the program, or give it one. */
-export type EventLoop = DeclaredAbove extends { loop: infer Loop } ? Loop : LoopFace;
+export type EventLoop = DeclaredAbove extends { loop: infer Loop } ? Loop : LoopFacade;
 
-export function coreOf(loop: LoopFace): LoopCore {
+export function coreOf(loop: LoopFacade): LoopCore {
   const core = loop[CORE] as LoopCore | undefined;
   if (core !== undefined) return core;
   throw new TypeError(`loop must be an EventLoop, such as getRunningLoop() gives, not ${show(loop)}`);

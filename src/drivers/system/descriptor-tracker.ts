@@ -1,6 +1,6 @@
 /**
  * Node closes a dead thread's handles, but knows nothing of what was opened through koffi. So every thread but the main
- * one enters that in a ledger, from which someone else can release it. An entry is removed before its descriptor is
+ * one records those descriptors, so that another thread can close them. An entry is removed before its descriptor is
  * closed, so a stale one can never name someone else's.
  */
 import workerThreads from "node:worker_threads";
@@ -9,15 +9,15 @@ import { systemError } from "../system-error.ts";
 import { allowForHandover } from "./kill-guard.ts";
 
 /** Either method may move the descriptor, and gives the number to use from then on. */
-export interface Ledger {
+export interface DescriptorTracker {
   own(fd: number): number;
   disown(fd: number): number;
 }
 
 export type Mapping = [address: number, size: number];
 
-/** The ledger of a pool's thread, in memory that it shares with the main thread. */
-export interface SharedLedger {
+/** What a pool's thread has open, in memory that it shares with the main thread. */
+export interface DescriptorTable {
   /** 1 for each descriptor that is held, or `ADOPTED`. */
   readonly descriptors: Uint8Array;
   /** For an adopted descriptor, its socket's inode. */
@@ -33,10 +33,10 @@ const MOST_MAPPINGS = 2048;
 
 const ADOPTED = 2;
 
-let ledger: Ledger | undefined;
-let shared: SharedLedger | undefined;
+let tracker: DescriptorTracker | undefined;
+let shared: DescriptorTable | undefined;
 
-export function newSharedLedger(): SharedLedger {
+export function newDescriptorTable(): DescriptorTable {
   return {
     descriptors: new Uint8Array(new SharedArrayBuffer(MOST_DESCRIPTORS)),
     inodes: new Uint32Array(new SharedArrayBuffer(MOST_DESCRIPTORS * 4)),
@@ -44,18 +44,18 @@ export function newSharedLedger(): SharedLedger {
   };
 }
 
-export function keepLedger(kept: Ledger): void {
-  ledger = kept;
+export function useTracker(given: DescriptorTracker): void {
+  tracker = given;
 }
 
-export function keepSharedLedger(kept: SharedLedger): void {
-  const marking = (mark: number) => (fd: number) => ((kept.descriptors[fd] = mark), fd);
-  shared = kept;
-  keepLedger({ own: marking(1), disown: marking(0) });
+export function useDescriptorTable(given: DescriptorTable): void {
+  const marking = (mark: number) => (fd: number) => ((given.descriptors[fd] = mark), fd);
+  shared = given;
+  useTracker({ own: marking(1), disown: marking(0) });
 }
 
 /**
- * Whether this thread can only end with the process, or at the hands of a pool on the main thread. Any other can be
+ * Whether this thread can only end with the process, or be killed by a pool on the main thread. Any other can be
  * terminated at any moment, with nobody left to tidy up.
  */
 export function endsInOrder(): boolean {
@@ -63,7 +63,7 @@ export function endsInOrder(): boolean {
 }
 
 export function own(fd: number): number {
-  return ledger === undefined || fd < 0 ? fd : ledger.own(fd);
+  return tracker === undefined || fd < 0 ? fd : tracker.own(fd);
 }
 
 function socketInode(fd: number): number | undefined {
@@ -76,9 +76,9 @@ function socketInode(fd: number): number | undefined {
 }
 
 /**
- * Enters a socket that the program opened by other means. It may be one of Node's, which Node closes without telling
- * the ledger, so the entry counts only while the number stands for the same socket. A Worker that is no pool's has no
- * such check, and enters nothing.
+ * Records a socket that the program opened by other means. It may be one of Node's, which Node closes without telling
+ * the tracker, so the entry counts only while the number stands for the same socket. A Worker outside a pool has no
+ * such check, and records nothing.
  */
 export function adopt(fd: number): void {
   if (shared?.descriptors[fd] !== 0) return;
@@ -90,9 +90,9 @@ export function adopt(fd: number): void {
 
 /** The caller closes the descriptor, or gives it a new owner, before it next waits. */
 export function disown(fd: number): number {
-  if (ledger === undefined || fd < 0) return fd;
+  if (tracker === undefined || fd < 0) return fd;
   allowForHandover();
-  return ledger.disown(fd);
+  return tracker.disown(fd);
 }
 
 export function ownMapping(mapping: Mapping): void {
@@ -107,12 +107,12 @@ export function disownMapping([address]: Mapping): void {
   if (at >= 0) shared!.mappings.fill(0, at, at + 2);
 }
 
-export function* descriptorsIn({ descriptors, inodes }: SharedLedger): Iterable<number> {
+export function* descriptorsIn({ descriptors, inodes }: DescriptorTable): Iterable<number> {
   for (let fd = descriptors.indexOf(1); fd >= 0; fd = descriptors.indexOf(1, fd + 1)) yield fd;
   for (let fd = descriptors.indexOf(ADOPTED); fd >= 0; fd = descriptors.indexOf(ADOPTED, fd + 1))
     if (socketInode(fd) === inodes[fd]) yield fd;
 }
 
-export function* mappingsIn({ mappings }: SharedLedger): Iterable<Mapping> {
+export function* mappingsIn({ mappings }: DescriptorTable): Iterable<Mapping> {
   for (let at = 0; at < mappings.length; at += 2) if (mappings[at] !== 0) yield [mappings[at]!, mappings[at + 1]!];
 }

@@ -1,5 +1,5 @@
-/** What a simulation hears from the floors below it. Other loops have none. */
-export interface Witness {
+/** Tells a simulation what happens in the layers below it. Other loops have no observer. */
+export interface LoopObserver {
   taskCancelled(label: string, message: string | undefined): void;
   /** Gives what must be added to the message of the `TimeoutError`. */
   timedOut(label: string, seconds: number): string;

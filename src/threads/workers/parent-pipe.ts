@@ -16,28 +16,28 @@ import { outsideScopes } from "../../core/current.ts";
 import { newChildList, startListed } from "./job-children.ts";
 
 /** On Windows, Node's children already die with it. */
-export const LIFELINE_FD = process.platform === "win32" ? undefined : 4;
+export const PARENT_PIPE_FD = process.platform === "win32" ? undefined : 4;
 
 /** Time for a worker that is not busy to cancel its job, run the cleanup and end its own children. */
 const GRACE_MS = 250;
 
 /** How long a worker that was told to die has before it gets SIGKILL all the same. It may have been stopped. */
-const PATIENCE_MS = 2000;
+const SIGKILL_AFTER_MS = 2000;
 
 /** Bits of the gate, which keeps a start and the killing of the children from overlapping. */
-const [STARTING, DOOMED] = [1, 2];
+const [STARTING, DYING] = [1, 2];
 
 const WATCHER = `
   const { children, gate } = require("node:worker_threads").workerData;
   function die() {
-    Atomics.or(gate, 0, ${DOOMED});
-    Atomics.wait(gate, 0, ${STARTING | DOOMED}, ${GRACE_MS});
+    Atomics.or(gate, 0, ${DYING});
+    Atomics.wait(gate, 0, ${STARTING | DYING}, ${GRACE_MS});
     const pids = [...children.filter((pid) => pid > 0)];
     for (const target of [...pids.flatMap((pid) => [-pid, pid]), process.pid]) {
       try { process.kill(target, "SIGKILL"); } catch {}
     }
   }
-  new (require("node:net").Socket)({ fd: ${LIFELINE_FD}, writable: false })
+  new (require("node:net").Socket)({ fd: ${PARENT_PIPE_FD}, writable: false })
     .on("error", () => {}).on("data", die).on("close", () => setTimeout(die, ${GRACE_MS}));
 `;
 
@@ -45,8 +45,8 @@ const WATCHER = `
  * The worker's end. Gives the function that starts a child that dies with it. Calls `failed` if there can be
  * no such thread, as under Node's permission model.
  */
-export function watchLifeline(failed: (error: unknown) => void): (start: () => ChildProcess) => ChildProcess {
-  if (LIFELINE_FD === undefined) return (start) => start();
+export function watchParent(failed: (error: unknown) => void): (start: () => ChildProcess) => ChildProcess {
+  if (PARENT_PIPE_FD === undefined) return (start) => start();
   const children = newChildList();
   const gate = new Int32Array(new SharedArrayBuffer(4));
   let mustTell = true;
@@ -62,9 +62,9 @@ export function watchLifeline(failed: (error: unknown) => void): (start: () => C
     unwatched(error);
   }
   return (start) => {
-    if (mustTell) tellParent(LIFELINE_FD);
+    if (mustTell) tellParent(PARENT_PIPE_FD);
     mustTell = false;
-    while (Atomics.compareExchange(gate, 0, 0, STARTING) !== 0) Atomics.wait(gate, 0, DOOMED);
+    while (Atomics.compareExchange(gate, 0, 0, STARTING) !== 0) Atomics.wait(gate, 0, DYING);
     try {
       return startListed(children, start);
     } finally {
@@ -83,22 +83,22 @@ function tellParent(fd: number): void {
 }
 
 /** The parent's end. Gives the function that kills the worker. */
-export function holdLifeline(worker: ChildProcess): () => void {
-  const lifeline = LIFELINE_FD && (worker.stdio?.[LIFELINE_FD] as Socket | undefined);
+export function openParentPipe(worker: ChildProcess): () => void {
+  const pipe = PARENT_PIPE_FD && (worker.stdio?.[PARENT_PIPE_FD] as Socket | undefined);
   const kill = (): void => void worker.kill("SIGKILL");
   let hasChildren = false;
   let timer: NodeJS.Timeout | undefined;
-  lifeline
+  pipe
     ?.on("error", () => {})
     .on("data", () => (hasChildren = true))
     .unref();
   worker.once("exit", () => {
     clearTimeout(timer);
-    lifeline?.destroy();
+    pipe?.destroy();
   });
   return () => {
-    if (!hasChildren || !lifeline?.writable) return kill();
-    lifeline.write("k");
-    timer ??= outsideScopes(() => setTimeout(kill, PATIENCE_MS).unref());
+    if (!hasChildren || !pipe?.writable) return kill();
+    pipe.write("k");
+    timer ??= outsideScopes(() => setTimeout(kill, SIGKILL_AFTER_MS).unref());
   };
 }
