@@ -72,7 +72,7 @@ function refuse(duration: unknown, reason = ""): never {
 export function requireTime(when: number): number {
   if (typeof when === "number" && when === when) return when;
   const Type = typeof when === "number" ? RangeError : TypeError;
-  throw new Type(`${show(when)} is not a time: give seconds on the loop's clock, like loop.face.time() + 1`);
+  throw new Type(`${show(when)} is not a time: give seconds on the loop's clock, like loop.time() + 1`);
 }
 
 export function formatSeconds(seconds: number): string {
