@@ -1,6 +1,7 @@
 // Every ```ts block of the manual is a whole program. It is type-checked and run, and must print the ```text block
 // that follows it, in which "…" stands for anything. A block that begins with "// name.ts" is a module for the others,
 // or a service that services.test.js runs.
+// One that imports node:test is a test file, and must pass.
 // One that reads REDIS_URL is given a Redis, with a worker for the module "jobs" on the queue "jobs".
 import assert from "node:assert/strict";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
@@ -34,7 +35,18 @@ async function startFleet(context) {
   return { REDIS_URL: url };
 }
 
-for (const { page, name, output, code: source } of blocks.filter((block) => !block.isModule)) {
+const isTestFile = ({ code }) => code.includes('"node:test"');
+
+for (const { page, name } of blocks.filter(isTestFile)) {
+  test(`${page}: ${name}`, async () => {
+    const args = ["--test-reporter=tap", `out/${name}.js`];
+    const { code, stdout, stderr } = await start(process.execPath, args, { cwd: folder }).ended;
+    assert.match(stdout, /^# pass [1-9]/m);
+    assert.deepEqual([code, stderr], [0, ""], stdout);
+  });
+}
+
+for (const { page, name, output, code: source } of blocks.filter((block) => !block.isModule && !isTestFile(block))) {
   const usesRedis = source.includes("REDIS_URL");
   test(`${page}: ${name}`, usesRedis ? needsRedis : {}, async (context) => {
     const env = usesRedis ? await startFleet(context) : {};

@@ -46,6 +46,16 @@ test("links between pages lead somewhere", async () => {
   assert.deepEqual(await brokenLinks(pages.map((page) => [page, read(page)])), []);
 });
 
+test("the README leads to every page, and each guide opens with an example", () => {
+  const [guides, reference] = read("README.md").split("## Manual")[1].split("| Reference");
+  const linked = (text) => text.match(/docs\/[\w-]+\.md/g);
+  assert.deepEqual(
+    [...linked(guides), ...linked(reference)].sort(),
+    pages.filter((page) => /^docs\/[^/]+$/.test(page)).sort(),
+  );
+  for (const page of linked(guides)) assert.match(read(page).split("\n## ")[0], /^```ts$/m, page);
+});
+
 test("a link to a missing page or heading is noticed, and code is not taken for a link", async () => {
   const good = "[a](b.md#leaving-run) [b](b.md#leaving-run-1) [c](#top) [d](../README.md) `[Symbol.x](y)`";
   const broken = await brokenLinks([

@@ -51,6 +51,16 @@ for (const [framework, lastWords] of [
   });
 }
 
+test("on Ctrl-C the guide's service answers its request, and then runs its cleanup", async (context) => {
+  const { get, port, child, saw, ended } = await startService(context, "stoppingService");
+  const answer = get("/");
+  await saw(/working\n/);
+  child.kill("SIGINT");
+  assert.equal(String((await answer).body), "done");
+  const stdout = `port ${port}\nworking\nclose your pools here\n`;
+  assert.deepEqual(await ended, { code: null, signal: "SIGINT", stdout, stderr: "" });
+});
+
 describe("with PostgreSQL", needsPostgres, () => {
   let postgres, admin;
   before(async () => {
