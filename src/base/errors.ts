@@ -11,7 +11,7 @@ export function nameError(type: { prototype: Error }, name: string): void {
 
 export type CancelReason = "timeout" | "disconnect" | "shutdown" | "failure" | "cancel";
 
-/** Thrown at the wait where a cancelled task or scope stands. Let it propagate. */
+/** What a library wait throws when its task or scope is cancelled. Let it propagate. */
 export class CancelledError extends Error {
   static {
     nameError(this, "CancelledError");

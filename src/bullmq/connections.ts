@@ -6,7 +6,7 @@ import { isReadOnly, isRefusal } from "./refusals.ts";
 import { Resender } from "./resender.ts";
 import { BLOCKING_READ } from "./settings.ts";
 import type { Target } from "./target.ts";
-import { PATIENCE, type Report, Troubles } from "./troubles.ts";
+import { OUTAGE_SECONDS, type Report, ErrorReporter } from "./error-reporter.ts";
 
 /** Seconds between two attempts to find a primary behind the address of a replica. */
 const RECONNECT_PAUSE = 1;
@@ -21,7 +21,7 @@ function keepClosed(client: IRedisClient): void {
 /** The connections that BullMQ holds for one caller or worker: whether they came up, what ails them, and their end. */
 export class Connections {
   readonly #target: Target;
-  readonly #troubles: Troubles;
+  readonly #errors: ErrorReporter;
   readonly #onInterruption: () => void;
   /** The first is the main one: that of the queue or worker, and not of a reader of events. */
   readonly #backends: RedisQueueBackend[] = [];
@@ -36,7 +36,7 @@ export class Connections {
   /** `onInterruption` is called whenever a reply or an event may have been lost. */
   constructor(target: Target, report: Report, onInterruption: () => void) {
     this.#target = target;
-    this.#troubles = new Troubles(target, report);
+    this.#errors = new ErrorReporter(target, report);
     this.#onInterruption = onInterruption;
   }
 
@@ -60,11 +60,11 @@ export class Connections {
     // The part passes its connections' errors on with its own, just after this listener has seen them.
     backend.prependListener("error", (error) => {
       this.#lastError = error;
-      this.#troubles.explainOutage(error);
+      this.#errors.explainOutage(error);
       this.#failToReach?.(error);
     });
     // BullMQ repeats by itself the one command that no resender sees, which is a worker's wait for a job.
-    part.on("error", (error) => error === this.#lastError || isRefusal(error) || this.complain(error));
+    part.on("error", (error) => error === this.#lastError || isRefusal(error) || this.reportError(error));
     backend.on("close", this.#interrupted);
     backend.client.then(
       (client) => this.#closed || client.on(NODE_LOST, this.#interrupted),
@@ -72,12 +72,12 @@ export class Connections {
     );
     const resender = new Resender(backend, {
       refused: (error) => isMain && this.#refused(error),
-      accepted: () => isMain && this.#troubles.outageEnded("refusing"),
+      accepted: () => isMain && this.#errors.outageEnded("refusing"),
     });
     this.#resenders.push(resender);
     if (isMain) {
-      backend.on("close", () => this.#closed || this.#troubles.outageBegan("disconnected"));
-      backend.on("ready", () => this.#troubles.outageEnded("disconnected"));
+      backend.on("close", () => this.#closed || this.#errors.outageBegan("disconnected"));
+      backend.on("ready", () => this.#errors.outageEnded("disconnected"));
     }
     return part;
   }
@@ -96,10 +96,13 @@ export class Connections {
     let timer: NodeJS.Timeout | undefined;
     try {
       await new Promise((resolve, reject) => {
-        const silence = Object.assign(new Error(`no answer in ${PATIENCE} s`), { code: "ETIMEDOUT" });
+        const silence = Object.assign(new Error(`no answer in ${OUTAGE_SECONDS} s`), { code: "ETIMEDOUT" });
         // Counted in steps, so that time for which this thread was blocked is not held against Redis.
         let seconds = 0;
-        timer = setInterval(() => ++seconds >= PATIENCE && this.#failToReach!(this.#lastRefusal ?? silence), 1000);
+        timer = setInterval(
+          () => ++seconds >= OUTAGE_SECONDS && this.#failToReach!(this.#lastRefusal ?? silence),
+          1000,
+        );
         this.#failToReach = reject;
         connecting.then(resolve, reject);
       });
@@ -113,19 +116,19 @@ export class Connections {
     }
   }
 
-  readonly complain = (error: unknown): void => {
-    if (!this.#closed && this.#failToReach === undefined) this.#troubles.complain(error);
+  readonly reportError = (error: unknown): void => {
+    if (!this.#closed && this.#failToReach === undefined) this.#errors.reportError(error);
   };
 
   /** Drops every connection now. BullMQ's own gentler ways of closing wait for a Redis that may be gone. */
   close(): void {
     this.#closed = true;
     this.#failToReach?.(new Error("the attempt was given up"));
-    this.#troubles.close();
-    for (const reader of this.#readers) reader.close().catch(this.complain);
+    this.#errors.close();
+    for (const reader of this.#readers) reader.close().catch(this.reportError);
     for (const backend of this.#backends) {
-      backend.close(true).catch(this.complain);
-      backend.client.then((client) => client.off(NODE_LOST, this.#interrupted), this.complain);
+      backend.close(true).catch(this.reportError);
+      backend.client.then((client) => client.off(NODE_LOST, this.#interrupted), this.reportError);
     }
     for (const resender of this.#resenders) resender.close();
     this.#forOwnClients(keepClosed);
@@ -137,9 +140,9 @@ export class Connections {
 
   #refused(error: unknown): void {
     this.#lastRefusal = error;
-    this.#troubles.explainOutage(error);
+    this.#errors.explainOutage(error);
     // While it connects, `reach` says what is wrong.
-    if (this.#failToReach === undefined) this.#troubles.outageBegan("refusing");
+    if (this.#failToReach === undefined) this.#errors.outageBegan("refusing");
     if (!isReadOnly(error) || this.#target.lendsClient || realTime() - this.#reconnectedAt < RECONNECT_PAUSE) return;
     // After a failover by DNS or a proxy, the old primary stays a replica, and only a new connection finds the new one.
     this.#reconnectedAt = realTime();
@@ -151,7 +154,7 @@ export class Connections {
     for (const backend of this.#backends) {
       const isUsers = backend === this.#backends[0] && this.#target.lendsClient;
       for (const client of [isUsers ? undefined : backend.client, backend.blockingClient]) {
-        client?.then(act, this.complain);
+        client?.then(act, this.reportError);
       }
     }
   }

@@ -22,7 +22,7 @@ export function cancellationsOf(queue: string): string {
 }
 
 /** How long a caller or worker that is closing waits for a Redis that does not answer. */
-export const CLOSING_PATIENCE = 3000;
+export const CLOSE_TIMEOUT_MS = 3000;
 
 export const WORKER_LOST =
   "its worker died, or was blocked or cut off from Redis for 10 s. Give a worker with CPU-bound jobs an executor " +

@@ -6,7 +6,7 @@ import { renderTable, renderTree } from "../inspect/render.ts";
 import type { Snapshot, TaskRow } from "../inspect/snapshot.ts";
 import { requirePrivate, socketFolder } from "../inspect/socket-path.ts";
 
-const PATIENCE_MS = 5000;
+const REPLY_TIMEOUT_MS = 5000;
 const REFRESH_MS = 1000;
 
 function exists(pid: number): boolean {
@@ -30,7 +30,10 @@ function toSnapshot(answer: Snapshot | RowWithEdges[]): Snapshot {
 async function fetchSnapshot(pid: number): Promise<Snapshot> {
   try {
     requirePrivate(socketFolder());
-    const socket = net.connect({ path: `${socketFolder()}/${pid}.sock`, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const socket = net.connect({
+      path: `${socketFolder()}/${pid}.sock`,
+      signal: AbortSignal.timeout(REPLY_TIMEOUT_MS),
+    });
     return toSnapshot(JSON.parse(await text(socket)) as Snapshot | RowWithEdges[]);
   } catch (cause) {
     const { code } = cause as NodeJS.ErrnoException;

@@ -19,7 +19,7 @@ import { Strand, type Suspension } from "./strand.ts";
  */
 let marker = -1;
 let microtaskOfLastRead = 0;
-/** Reads of `then` not yet followed by a call: the other waits of a `Promise.all`, which must begin before a hand-back. */
+/** Reads of `then` with no call yet: the other waits of a `Promise.all`, which must begin before the turn goes on. */
 let callsExpected = 0;
 let forgetting = false;
 /** All reads of `then`. It wraps around, so as to stay a small integer. */
@@ -37,9 +37,9 @@ function advanceMarker(): void {
 
 type Reaction = (outcome: unknown) => void;
 
-/** Waits that are about to begin, and are the cleanup of a line which a cancellation has reached. */
+/** Waits that are about to begin, and are taken for cleanup: the pending cancellation must not interrupt them. */
 const spared = new WeakMap<object, Cancellation>();
-/** Spares a lookup on every other wait. It is too high for good if code reads `then` and never calls it. */
+/** Saves other waits a lookup in `spared`. It stays too high if code reads `then` and never calls it. */
 let sparedCount = 0;
 
 function spareIfCleanup(awaitable: object): void {
@@ -103,7 +103,7 @@ function misused(): never {
 /** What the engine's call gives back, and ignores. Any other caller who gets it is told what to do instead. */
 const NO_PROMISE = { then: misused, catch: misused, finally: misused };
 
-/** The async code that `strand` serves has stopped at a library wait, and the stack holds no user code. */
+/** Lets the paused turn go on. Call it when the async code of `strand` is at a library wait, and off the stack. */
 export function handBack(strand: Strand): void {
   if (callsExpected === 0) strand.scope.loop.scheduler.handBack(strand.scope.owner);
   else if (!forgetting) forgetExpectedCalls();
@@ -119,8 +119,8 @@ function forgetExpectedCalls(): void {
   });
 }
 
-/** Sent into a waiting generator, this brings back where it stands, and leaves it there. */
-export class Inquiry {
+/** Sent into a waiting generator to get the call site of its wait. The generator stays suspended there. */
+export class CallSiteQuery {
   site: CallSite | undefined;
 
   answer(site: CallSite): void {
@@ -140,7 +140,7 @@ export class YieldOnce<T> implements Iterator<Suspension, T, unknown> {
 
   next(sent?: unknown): IteratorResult<Suspension, T> {
     if (this.#yielded) {
-      if (sent instanceof Inquiry) return (sent.answer(new CallSite()), this as IteratorResult<Suspension, T>);
+      if (sent instanceof CallSiteQuery) return (sent.answer(new CallSite()), this as IteratorResult<Suspension, T>);
       this.done = true;
       this.value = sent;
     }

@@ -13,7 +13,7 @@ import {
   type Suspension,
 } from "./strand.ts";
 import { expectStart, noteUnstarted, type Unstarted } from "./reports/unstarted.ts";
-import { Visit } from "./visit.ts";
+import { ContextSwitch } from "./context-switch.ts";
 
 /** A waiting call that does nothing until it is awaited, or made a task. It runs once. */
 export abstract class Coroutine<T> extends Awaitable<T> {
@@ -90,7 +90,7 @@ function* refused<T>(): Steps<T> {
 /** A library call that is written as a generator. */
 class GeneratorCoroutine<T> extends Coroutine<T> {
   readonly #steps: Steps<T>;
-  /** Whether it is left unstarted, with no effect at all, if a cancellation has come before it. */
+  /** Whether it is left unstarted, with no effect at all, if a cancellation is already pending. */
   readonly #refusable: boolean;
 
   constructor(steps: Steps<T>, refusable: boolean) {
@@ -151,7 +151,7 @@ class BodyCoroutine<T> extends Coroutine<T> implements Unstarted {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
     expectStart(this);
-    return new Visit(this.#asyncContext, this.#steps);
+    return new ContextSwitch(this.#asyncContext, this.#steps);
   }
 }
 

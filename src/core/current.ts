@@ -31,7 +31,7 @@ export function loopOrCurrent(given: LoopFacade | null | undefined): LoopCore {
   return given == null ? currentScope().loop : coreOf(given);
 }
 
-/** Makes `scope` current until the enclosing `AsyncContext` are left. */
+/** Makes `scope` current until the running code leaves its async context. */
 export function enterScope(scope: Scope): void {
   storage.enterWith(scope);
 }
@@ -40,7 +40,7 @@ export function callInScope<T>(scope: Scope, callback: () => T): T {
   return storage.run(scope, callback);
 }
 
-/** As `callInScope`, where there may be none, and it is often the current one. */
+/** As `callInScope`, but `scope` may be `undefined`, and it costs less if `scope` is current already. */
 export function withScope<T>(scope: Scope | undefined, callback: () => T): T {
   return storage.getStore() === scope ? callback() : storage.run(scope, callback);
 }

@@ -2,7 +2,7 @@ import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./reports/call-site.ts";
 import { errorOfCurrentCause } from "./cancellation/cause.ts";
 import type { Canceller } from "./cancellation/deadline.ts";
-import { entrust } from "./cancellation/provenance.ts";
+import { addRecipient } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
 import { inheritedScope, loopOrCurrent } from "./current.ts";
 import { DeferredReport } from "./reports/deferred-report.ts";
@@ -19,7 +19,7 @@ import type { EventLoop } from "./loop/loop-facade.ts";
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {
   wake(): void;
-  /** Who waits through it, if cancelling them would cancel the future. */
+  /** The scope or future that it waits for the sake of, if cancelling that would cancel the watched future. */
   canceller?(): Canceller | undefined;
 }
 
@@ -128,7 +128,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** Gives the exception, or `undefined` after a result. Throws as `result()` does if cancelled or not done. */
   exception(): unknown {
     if (this.#state === PENDING) throw new InvalidStateError(`${this.label()} is not done yet: await it first`);
-    if (this.#state !== FULFILLED) this.entrustTo(inheritedScope());
+    if (this.#state !== FULFILLED) this.markReceivedBy(inheritedScope());
     if (this.#state === CANCELLED) throw this.#value;
     if (this.#state === FULFILLED) return undefined;
     unretrieved.get(this)?.withdraw();
@@ -233,7 +233,7 @@ export class Future<T = unknown> extends Awaitable<T> {
     else Future.#settle(this, other.#state, other.#value);
   }
 
-  /** @internal Gives a function that makes a look-alike, for a report after this future is collected. */
+  /** @internal Gives a function that makes a substitute for this future, for a report after it is collected. */
   standIn(): () => Future<unknown> {
     return blankFuture.bind(undefined, this.loop);
   }
@@ -271,9 +271,9 @@ export class Future<T = unknown> extends Awaitable<T> {
     strand.wait(mustQueue ? behindQueuedJobs(this) : this);
   }
 
-  /** @internal Code in `scope` has asked for the outcome, so a `CancelledError` in that is its own to throw. */
-  entrustTo(scope: Scope | undefined): void {
-    if (this.#value instanceof CancelledError) entrust(this.#value, scope?.owner ?? this.loop);
+  /** @internal Code in `scope` has read the outcome. If that is a `CancelledError`, the scope may now end with it. */
+  markReceivedBy(scope: Scope | undefined): void {
+    if (this.#value instanceof CancelledError) addRecipient(this.#value, scope?.owner ?? this.loop);
   }
 
   /** @internal */
@@ -284,7 +284,7 @@ export class Future<T = unknown> extends Awaitable<T> {
   /** @internal */
   poll(strand: Strand): Polled<T> {
     if (this.#state !== PENDING) {
-      this.entrustTo(strand.scope);
+      this.markReceivedBy(strand.scope);
       return this.result();
     }
     const { task, loop } = strand.scope;

@@ -2,7 +2,7 @@ import { Wait } from "./coroutine.ts";
 import type { Future } from "./future.ts";
 import { PARK, type Polled, type Strand } from "./strand.ts";
 
-/** A wait for one waiter and one signal: lighter than a future, and it can say what it stands for. */
+/** A wait for one waiter and one signal: lighter than a future, and it can describe what is waited for. */
 export class Latch extends Wait<void> {
   readonly #describe: () => string;
   readonly #dependencies: Iterable<Future<unknown>>;

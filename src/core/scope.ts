@@ -1,17 +1,20 @@
 /**
  * A scope is the unit of cancellation. A task has one; `timeout`, `taskGroup` and `uncancellable` open one inside it.
  *
- * - Its members are the waits that stand in it and the scopes open inside it. Cancelling interrupts them all; what
- *   happens then is told in `cancellation/cancellation.ts`.
+ * A *library wait* is an `await` or `yield*` of one of this library's calls. Any other promise is a *foreign promise*,
+ * and a wait for that cannot be interrupted.
+ *
+ * - A scope's members are the library waits in progress in it and the scopes open inside it. Cancelling interrupts
+ *   them all; `cancellation/cancellation.ts` describes what happens then.
  * - A closed scope has no members: it only says which loop, task and context its code has. What begins in it joins
  *   the nearest open scope. Callbacks run in scopes that were never open.
  */
 import { Cancellation } from "./cancellation/cancellation.ts";
 import { cancelFor, type Cause, currentCause } from "./cancellation/cause.ts";
 import type { BodyMark } from "./cancellation/main-line.ts";
-import { isEntrusted, strayIn } from "./cancellation/provenance.ts";
+import { hasRecipient, strayIn } from "./cancellation/provenance.ts";
 import { ScopeSignals } from "./cancellation/scope-signal.ts";
-import { cancellationBehind, isVerdict } from "./cancellation/shapes.ts";
+import { cancellationBehind, isFinalError } from "./cancellation/shapes.ts";
 import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
 import { Watchers } from "./cancellation/watchers.ts";
 import { Context, contextOf, type Values } from "./context.ts";
@@ -24,13 +27,13 @@ export interface Member {
   holder: Scope | undefined;
   previous: Member | undefined;
   next: Member | undefined;
-  /** `cancellation` is its holder's. */
+  /** Called with the cancellation of the scope that holds this member. */
   interrupt(cancellation: Cancellation): void;
   /** Its holder is closing with `requests` in force. They can no longer be taken back, and still apply to the member. */
   outliveHolder(requests: number): void;
 }
 
-/** No package makes one of these of a call that was stopped, so it must not be hidden behind the cancellation. */
+/** No package reports a stopped call as one of these errors, so the cancellation must not hide them. */
 function isBug(error: unknown): boolean {
   return error instanceof ReferenceError || error instanceof TypeError;
 }
@@ -45,7 +48,7 @@ export class Scope implements Member {
   open = false;
   /** How many times this scope itself has been cancelled, less those taken back. */
   requests = 0;
-  /** The latest, whatever has become of it. */
+  /** The latest cancellation, whether it is pending, delivered or taken back. */
   cancellation: Cancellation | undefined = undefined;
   /** The strand whose generator runs in this scope. An async task has none. */
   driver: Strand | undefined = undefined;
@@ -53,7 +56,7 @@ export class Scope implements Member {
   body: BodyMark | undefined = undefined;
   /** The requests of enclosing scopes that closed first, as when one branch of a `Promise.all` ends a timeout. */
   #outlivedRequests = 0;
-  /** The members form a ring, oldest first. */
+  /** The members form a circular list, oldest first. */
   #first: Member | undefined = undefined;
   /** Most tasks never set a variable, so they do without a Context of their own until one is asked for. */
   #context: Context | Values;
@@ -74,17 +77,17 @@ export class Scope implements Member {
     return this.#context instanceof Context ? this.#context.entriesByVariable : this.#context;
   }
 
-  /** Whom a turn pauses for when it resumes this scope's async code. */
+  /** Identifies this scope's async code to the scheduler, which pauses the turn while that code runs. */
   get owner(): object {
     return this.task ?? this.loop;
   }
 
-  /** A scope that only gathers other people's callbacks has none. */
+  /** False for a scope that has no body, and only runs callbacks. */
   get hasMainLine(): boolean {
     return this.driver !== undefined || this.body !== undefined || this.task?.scope === this;
   }
 
-  /** Whether no library wait stands in it. */
+  /** Whether it has no members. */
   get idle(): boolean {
     return this.#first === undefined;
   }
@@ -131,7 +134,7 @@ export class Scope implements Member {
     this.open = true;
   }
 
-  /** The generator of `strand` is its main line. */
+  /** Makes the generator of `strand` the scope's main line. */
   drivenBy(strand: Strand): void {
     this.driver = strand;
   }
@@ -159,10 +162,10 @@ export class Scope implements Member {
     }
   }
 
-  /** Closes it. What begins in it from now on joins `heir`. */
-  closeInto(heir: Scope): void {
+  /** Closes it. What begins in it from now on joins `successor`. */
+  closeInto(successor: Scope): void {
     this.close();
-    this.holder = heir;
+    this.holder = successor;
   }
 
   /** A `CancelledError` that was thrown in it has ended as an unhandled rejection. */
@@ -211,7 +214,7 @@ export class Scope implements Member {
     return scopes;
   }
 
-  /** The library waits that stand in those. */
+  /** The library waits in progress in this scope and in those inside it. */
   waits(): Strand[] {
     return this.scopes().flatMap((scope) => scope.members().filter((member) => !(member instanceof Scope)) as Strand[]);
   }
@@ -225,14 +228,14 @@ export class Scope implements Member {
   cancel(message?: string, byItself = false): void {
     const cause = currentCause() ?? this.newCause("cancel");
     this.requests++;
-    this.spread(new Cancellation(this, cause, message, !byItself));
+    this.propagate(new Cancellation(this, cause, message, !byItself));
   }
 
   newCause(reason: CancelReason, grace?: number): Cause {
     return { reason, at: this.loop.scheduler.clock.now(), grace, overdue: false };
   }
 
-  /** As `cancel`, from outside. */
+  /** As `cancel`, with a given cause, for a caller outside the scope. */
   cancelFor(cause: Cause, message?: string): void {
     cancelFor(cause, () => this.cancel(message));
   }
@@ -247,15 +250,15 @@ export class Scope implements Member {
   }
 
   interrupt(outer: Cancellation): void {
-    this.spread(new Cancellation(this, outer.cause, outer.message, outer.prompt, outer));
+    this.propagate(new Cancellation(this, outer.cause, outer.message, outer.prompt, outer));
   }
 
-  spread(cancellation: Cancellation): void {
+  propagate(cancellation: Cancellation): void {
     const first = this.#first;
     if (first !== undefined && first.next === first) first.interrupt(cancellation);
     // A member can cancel this scope again, through tasks that await each other.
     else for (const member of this.members()) member.interrupt(this.cancellation ?? cancellation);
-    // A wait that stands here directly will be heard of again when it resumes.
+    // A wait that is a direct member needs no watchdog yet: the cancellation is checked again when that wait resumes.
     if (first === undefined || first instanceof Scope || this.#signals !== undefined) watch(cancellation);
     this.loop.debugger?.watchForStuck(cancellation);
     this.#signals?.abort(cancellation);
@@ -267,23 +270,23 @@ export class Scope implements Member {
   }
 
   /** The error that takes the place of the body's `result`, if a cancellation never reached the body. */
-  overrule(result: unknown, evenIfNotPrompt = false): CancelledError | undefined {
-    const error = this.cancellation?.overrules(evenIfNotPrompt);
+  overrideResult(result: unknown, evenIfNotPrompt = false): CancelledError | undefined {
+    const error = this.cancellation?.overrideResult(evenIfNotPrompt);
     if (error !== undefined && !this.cancellation!.overdue) warnIfDropped(result, this.label());
     return error;
   }
 
-  /** What the scope ends with when its body throws `error`: a `CancelledError` exactly if that stands for one. */
+  /** What the scope ends with when its body throws `error`: a `CancelledError` only if `error` is or wraps one. */
   interpret(error: unknown): unknown {
     const cancelled = cancellationBehind(error, this);
     if (cancelled === undefined) {
       const { cancellation } = this;
       const stopped = cancellation?.stoppedCall === true && cancellation.inForce;
-      return stopped && !isVerdict(error) && !isBug(error) ? cancellation.replaces(error) : error;
+      return stopped && !isFinalError(error) && !isBug(error) ? cancellation.replaces(error) : error;
     }
-    // Code that wraps a cancellation which it has refused, or one of its own making, means to fail.
+    // If code wraps a cancellation that it has taken back, or a CancelledError that it made, the wrapper is a failure.
     const lapsed =
-      this.cancelling() === 0 && (!isEntrusted(cancelled) || this.cancellation?.explains(cancelled) === true);
+      this.cancelling() === 0 && (!hasRecipient(cancelled) || this.cancellation?.explains(cancelled) === true);
     return strayIn(this, cancelled) ?? (lapsed ? error : cancelled);
   }
 

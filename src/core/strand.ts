@@ -1,7 +1,8 @@
 /**
- * A strand is one line of waiting: a generator task, or one `await` of a library call.
+ * A *strand* runs one sequence of waits: a generator task, or one `await` of a library call. A *blocker* is what it
+ * waits for, such as a future, a sleep or a read.
  *
- * It polls a `Blocker`. If that must wait, the strand parks as a member of its scope until the blocker wakes it, and
+ * It polls the blocker. If that must wait, the strand parks as a member of its scope until the blocker wakes it, and
  * polls again in the next turn. With `steps`, it feeds each outcome to the generator and polls what that yields.
  */
 import type { Cancellation } from "./cancellation/cancellation.ts";
@@ -13,7 +14,7 @@ import { CancelledError, RuntimeError, show } from "../base/errors.ts";
 import type { Future } from "./future.ts";
 import type { Job } from "../scheduler/scheduler.ts";
 import type { Member, Scope } from "./scope.ts";
-import { Visit } from "./visit.ts";
+import { ContextSwitch } from "./context-switch.ts";
 
 /** From `poll`: the blocker will call `strand.wake()`. Registered, so that another copy's blocker is not misread. */
 export const PARK: unique symbol = Symbol.for("asyncio-ts.park");
@@ -29,13 +30,13 @@ export interface Blocker<T = unknown> {
   interrupt(strand: Strand, message: string | undefined): boolean;
   /** The strand resumes with a cancellation instead of polling: give back whatever was set aside for it. */
   abandon(): void;
-  /** Whether a cancellation that is due may take its place. Work that is under way must be polled, and so told. */
+  /** Whether a pending cancellation may skip it. Work that has started must be polled, so that it is interrupted. */
   refusable?(): boolean;
   /** For a blocker that passes cancellations on: forgets the strand without being cancelled. */
   unwatch?(strand: Strand): void;
   /** What is waited for, in words. */
   describe(): string;
-  /** The futures that must move before this can, for the call graph. */
+  /** The futures that it waits for, for the call graph. */
   dependencies?(): Iterable<Future<unknown>>;
   /** Whether it waits for something that stays real in a simulation, such as a child. */
   readonly waitsOutside?: boolean;
@@ -67,7 +68,7 @@ class Interruption {
   }
 }
 
-/** Stands in for a wait that a cancellation has come before. Parking interrupts it at once. */
+/** Replaces a wait that begins while a cancellation is pending. It is interrupted as soon as it parks. */
 const REFUSAL: Blocker = {
   poll: () => PARK,
   interrupt: (strand) => (strand.wakeCancelled(), true),
@@ -75,9 +76,9 @@ const REFUSAL: Blocker = {
   describe: () => "its cancellation",
 };
 
-/** For `yield*`, when a strand `mustRefuse`: throws the cancellation that is due. */
+/** For `yield*`, when a strand `mustRefuse`: throws the pending cancellation. */
 export function* refusal(): Steps<void> {
-  // Only a throw ends it. Being asked where it stands must not.
+  // Only a throw ends it. A `CallSiteQuery` that is sent in must not.
   for (;;) yield REFUSAL as unknown as Suspension;
 }
 
@@ -111,7 +112,7 @@ export class Strand implements Job, Member {
   next: Member | undefined = undefined;
   blocker: Blocker | undefined = undefined;
   woken = false;
-  /** A cancellation that it has taken for a scope which it does not drive, and may be bringing to the main line. */
+  /** A cancellation that has interrupted it, of a scope that it does not drive. Its awaiter may be the main line. */
   carrying: Cancellation | undefined = undefined;
   readonly resolve: (value: never) => void;
   readonly reject: (error: unknown) => void;
@@ -126,7 +127,7 @@ export class Strand implements Job, Member {
     this.reject = reject;
   }
 
-  /** Whether the strand stands at a library wait, as opposed to having ended or following async code. */
+  /** Whether the strand is at a library wait, as opposed to having ended or following async code. */
   get parked(): boolean {
     return this.blocker !== undefined;
   }
@@ -154,7 +155,7 @@ export class Strand implements Job, Member {
       : undefined;
   }
 
-  /** Whether a cancellation has come before its next call, which must then throw even if it need not wait. */
+  /** Whether its next library call must throw a pending cancellation, even if that call has no need to wait. */
   get mustRefuse(): boolean {
     return this.pending()?.prompt === true;
   }
@@ -307,12 +308,12 @@ export class Strand implements Job, Member {
 
   /** Sends an outcome into the generator, and goes on until that has to wait, or ends. */
   continueWith(failed: boolean, value: unknown): void {
-    let elsewhere = this.advance(failed, value);
+    let nextContext = this.advance(failed, value);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- the next argument binds it
-    while (elsewhere !== undefined) elsewhere = elsewhere.runInAsyncScope(this.arrive, this);
+    while (nextContext !== undefined) nextContext = nextContext.runInAsyncScope(this.continueInContext, this);
   }
 
-  private arrive(): AsyncContext | undefined {
+  private continueInContext(): AsyncContext | undefined {
     this.#asyncContext = undefined;
     if (inheritedScope() !== this.scope) enterScope(this.scope);
     return this.advance(false, undefined);
@@ -340,7 +341,7 @@ export class Strand implements Job, Member {
         if (typeof blocker?.poll === "function") {
           value = blocker.poll(this);
         } else {
-          if (!(value instanceof Visit)) refuse(value);
+          if (!(value instanceof ContextSwitch)) refuse(value);
           running = outer;
           return value.destination;
         }
@@ -384,7 +385,7 @@ export class Strand implements Job, Member {
     this.settle(failed, value);
   }
 
-  // Apart from `finish`, whose every call would otherwise allocate this closure's variables.
+  // A separate method, or else every call of `finish` would allocate this closure's variables.
   private handOver(cancellation: Cancellation, failed: boolean, value: unknown): void {
     // A promise that is known to be awaited cannot go unhandled, so its scope need not be entered.
     cancellation.handOver(this, value, (awaited) =>

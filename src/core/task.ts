@@ -109,7 +109,7 @@ export class Task<T = unknown> extends Future<T> {
   }
 
   /**
-   * Asks the task to stop: `CancelledError` is thrown at every library wait where it stands, or else at its next one.
+   * Asks the task to stop: each library wait that it has in progress throws `CancelledError`, or else its next one does.
    * The task may clean up, or even refuse. False if it was already done.
    */
   override cancel(message?: string | null): boolean {
@@ -182,12 +182,12 @@ export class Task<T = unknown> extends Future<T> {
     return `Task "${escapeControls(this.getName())}"`;
   }
 
-  /** @internal What it waits for when it stands at no library wait. */
+  /** @internal What it waits for when it is at no library wait. */
   describeForeignWait(): string {
     return "a foreign promise";
   }
 
-  /** @internal The library waits where the task stands. */
+  /** @internal The task's library waits that are in progress. */
   waits(): Strand[] {
     return this.scope.waits();
   }
@@ -202,7 +202,7 @@ export class Task<T = unknown> extends Future<T> {
     return { message: "Task exception was never retrieved", exception, future: this, task: this };
   }
 
-  /** @internal Ends it as cancelled, with no cleanup, if it stands at no library wait. For code that can never go on. */
+  /** @internal Ends it as cancelled, with no cleanup, if it is at no library wait. For code that can never resume. */
   endIfStranded(message: string): boolean {
     if (this.#work === undefined || this.#work === NO_WORK || this.waits().length > 0) return false;
     for (const scope of this.scope.scopes().reverse()) scope.cancellation?.end();
@@ -224,7 +224,7 @@ export class Task<T = unknown> extends Future<T> {
   // This and `#end` are static, as a `#` instance method would add 8 bytes to every task.
   static #begin(this: void, task: Task<unknown>): void {
     const { scope } = task;
-    const cancellation = scope.overrule(undefined, true);
+    const cancellation = scope.overrideResult(undefined, true);
     if (cancellation !== undefined) {
       if (task.#work instanceof Coroutine) task.#work.close();
       return Task.#end(task, true, cancellation);
@@ -268,9 +268,9 @@ export class Task<T = unknown> extends Future<T> {
   static #end(this: void, task: Task<unknown>, failed: boolean, value: unknown): void {
     if (task.#work === undefined) return; // It has been ended as stranded.
     const { scope, loop } = task;
-    const overruling = failed ? undefined : scope.overrule(value, true);
-    const outcome = failed ? scope.interpret(value) : (overruling ?? value);
-    const succeeded = !failed && overruling === undefined;
+    const replacement = failed ? undefined : scope.overrideResult(value, true);
+    const outcome = failed ? scope.interpret(value) : (replacement ?? value);
+    const succeeded = !failed && replacement === undefined;
     if (succeeded && scope.requests > 0) warnSwallowed(scope);
     scope.close();
     loop.releaseTask(task);

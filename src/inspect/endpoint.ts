@@ -16,7 +16,7 @@ export interface Inspection extends Disposable {
   close(): void;
 }
 
-const CLIENT_PATIENCE_MS = 10_000;
+const CLIENT_TIMEOUT_MS = 10_000;
 let current: Inspection | undefined;
 
 function report(exception: unknown): void {
@@ -26,7 +26,7 @@ function report(exception: unknown): void {
 /** Each client is sent one snapshot. Nothing that it sends is read. */
 function answer(client: Socket): void {
   const drop = (): void => void client.destroy();
-  client.on("error", drop).setTimeout(CLIENT_PATIENCE_MS, drop).unref();
+  client.on("error", drop).setTimeout(CLIENT_TIMEOUT_MS, drop).unref();
   snapshotWithPlaces(liveLoops).then((taken) => client.end(JSON.stringify(taken), drop), report);
 }
 

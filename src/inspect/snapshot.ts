@@ -1,4 +1,4 @@
-import { Place } from "../core/reports/places.ts";
+import { WaitLocation } from "../core/reports/wait-location.ts";
 import type { Task } from "../core/task.ts";
 import { stateOf, type WaitGraph, waitGraphOf } from "./wait-graph.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
@@ -28,10 +28,10 @@ export function snapshot(loops: Iterable<LoopCore>): Snapshot {
   return { tasks: tasks.map(rowOf), ...waitGraphOf(tasks) };
 }
 
-/** As `snapshot`, with the place of each task that stands at a library wait. Finding those takes a microtask. */
+/** As `snapshot`, with the place of each task that is at a library wait. Finding those takes a microtask. */
 export async function snapshotWithPlaces(loops: Iterable<LoopCore>): Promise<Snapshot> {
   const taken = snapshot(loops);
-  const places = tasksOf(loops).map((task) => new Place(task.scope));
+  const places = tasksOf(loops).map((task) => new WaitLocation(task.scope));
   await Promise.resolve();
   taken.tasks.forEach((row, index) => (row.place ??= places[index]!.frames(true)[0]));
   return taken;

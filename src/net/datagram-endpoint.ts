@@ -11,7 +11,7 @@ import { type Network, resolve } from "./network.ts";
 export interface DatagramEndpointOptions {
   /** The `{ host, port }` to receive on. By default every interface, on a port that the system picks. */
   localAddress?: GivenAddress | null;
-  /** `sendTo` then needs no address. Only this peer is heard, unless it is a broadcast address. */
+  /** `sendTo` then needs no address. Only this peer's datagrams are received, unless it is a broadcast address. */
   remoteAddress?: GivenAddress | null;
   /** By default that of the addresses, or 4. */
   family?: Family | null;

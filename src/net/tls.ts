@@ -23,7 +23,7 @@ import type { LoopCore } from "../core/loop/loop-core.ts";
 export interface TlsTimeouts {
   /** How long the TLS handshake may take. 60 s by default. */
   tlsHandshakeTimeout?: Duration | null;
-  /** How long `close()` may take to send what is left and hear the peer's goodbye. 30 s by default. */
+  /** How long `close()` may take to send what is left and get the peer's TLS close_notify. 30 s by default. */
   tlsShutdownTimeout?: Duration | null;
 }
 

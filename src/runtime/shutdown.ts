@@ -48,16 +48,16 @@ function* closeResources(loop: LoopCore): Steps<void> {
   if (loop.resources.size > 0) yield* allClosed;
 }
 
-/** Gives each stage `patience` seconds, then names what refuses to end and moves on. */
-export function* shutDown(loop: LoopCore, patience: number): Steps<void> {
+/** Gives each stage `stageTimeout` seconds, then names what refuses to end and moves on. */
+export function* shutDown(loop: LoopCore, stageTimeout: number): Steps<void> {
   loop.beginShutdown();
-  const limit = `${formatSeconds(patience)} (shutdownTimeout)`;
+  const limit = `${formatSeconds(stageTimeout)} (shutdownTimeout)`;
   const servesRequests = [...loop.resources].some((resource) => resource.finishRequests !== undefined);
   // What is left is cancelled next, and named if it stays.
-  if (servesRequests) yield* finishesWithin(patience, finishRequests(loop));
+  if (servesRequests) yield* finishesWithin(stageTimeout, finishRequests(loop));
   // Closing a resource calls protocols back, and they may start tasks, so tasks are cancelled once more at the end.
   for (const stage of [cancelTasks, finaliseAsyncGenerators, closeResources, cancelTasks]) {
-    if (yield* finishesWithin(patience, stage(loop))) continue;
+    if (yield* finishesWithin(stageTimeout, stage(loop))) continue;
     if (stage === closeResources) abandonResources(loop, limit);
     else abandonTasks(loop, limit);
   }

@@ -163,12 +163,12 @@ export class Scheduler {
 
   addTimer(timer: Timer): void {
     this.#timers.add(timer);
-    if (!this.#inBurst && timer.heapIndex === 0) this.#setAlarm();
+    if (!this.#inBurst && timer.heapIndex === 0) this.#requestWakeUp();
   }
 
   removeTimer(timer: Timer): void {
     this.#timers.remove(timer);
-    if (!this.#inBurst && this.#timers.first === undefined) this.#setAlarm();
+    if (!this.#inBurst && this.#timers.first === undefined) this.#requestWakeUp();
   }
 
   /** Flushes `item` before Node next polls, even on a stopped loop. The caller defers an item once per flush. */
@@ -238,7 +238,7 @@ export class Scheduler {
     this.clock.wakeSoon(this.#queuedBurst);
   }
 
-  #setAlarm(): void {
+  #requestWakeUp(): void {
     if (this.#running && !this.#burstQueued) this.clock.wakeAt(this.#timers.first?.deadline, this.#burst);
   }
 
@@ -331,7 +331,7 @@ export class Scheduler {
       this.#requestBurst();
     } else {
       if (this.#ready.length > LARGEST_KEPT_QUEUE) this.#ready = [];
-      this.#setAlarm();
+      this.#requestWakeUp();
     }
   }
 

@@ -48,7 +48,7 @@ export class StreamProtocol implements Protocol {
     this.reader!.feed(data);
   }
 
-  /** A TLS peer that has said goodbye is waiting for ours. */
+  /** A TLS peer that has sent close_notify is waiting for ours. */
   eofReceived(): boolean {
     this.reader!.feedEof();
     return this.transport.canWriteEof();

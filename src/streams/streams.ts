@@ -80,7 +80,7 @@ class HandlerProtocol extends StreamProtocol {
     new Listener(task, () => this.#handlerEnded(task, writer));
   }
 
-  /** A handler gets to answer a TLS client that has already said goodbye. */
+  /** A handler gets to answer a TLS client that has already sent close_notify. */
   override eofReceived(): boolean {
     return super.eofReceived() || this.#handling;
   }

@@ -24,8 +24,8 @@ export class BrokenBarrierError extends RuntimeError {
 
 type State = "filling" | "draining" | "resetting" | "broken";
 
-/** Waiters beyond a round's worth that a change of state wakes. Waking a whole crowd each round would be quadratic. */
-const MOST_ONLOOKERS = 32;
+/** Waiters beyond a round's worth that a change of state wakes. Waking all of them each round would be quadratic. */
+const MOST_EXTRA_WAITERS = 32;
 
 class Party extends Waiter<number> {
   /** Given when the barrier opens, so that a party that left earlier leaves no gap. */
@@ -76,8 +76,8 @@ export class Barrier {
   readonly inside = new Set<Party>();
   /** @internal */
   state: State = "filling";
-  /** Newcomers for whom there is no room among the onlookers yet. */
-  readonly #crowd = new WaitQueue();
+  /** Newcomers that do not fit in `waiters` yet: see `MOST_EXTRA_WAITERS`. */
+  readonly #overflow = new WaitQueue();
 
   /** `parties` is a whole number, at least 1. */
   constructor(parties: number) {
@@ -143,23 +143,23 @@ export class Barrier {
 
   *#wait(): Steps<number> {
     try {
-      if (this.emptying && (this.#crowd.contenders > 0 || this.#room() <= 0)) yield* this.#crowd.wait("Barrier");
+      if (this.emptying && (this.#overflow.contenders > 0 || this.#room() <= 0)) yield* this.#overflow.wait("Barrier");
       return yield* new Party(this);
     } catch (error) {
-      this.#crowd.wakeNext(); // In its place, or the next round might never fill.
+      this.#overflow.wakeNext(); // In its place, or the next round might never fill.
       throw error;
     }
   }
 
   #room(): number {
-    return this.parties + MOST_ONLOOKERS - this.waiters.contenders;
+    return this.parties + MOST_EXTRA_WAITERS - this.waiters.contenders;
   }
 
   #become(state: State): void {
     this.state = state;
     this.waiters.wakeAll();
-    if (state === "broken") this.#crowd.wakeAll();
-    else if (state === "filling") for (let room = this.#room(); room > 0 && this.#crowd.wakeNext(); room--);
+    if (state === "broken") this.#overflow.wakeAll();
+    else if (state === "filling") for (let room = this.#room(); room > 0 && this.#overflow.wakeNext(); room--);
   }
 }
 

@@ -86,7 +86,7 @@ class Admission extends Wait<void> {
     this.#strand!.wake();
   }
 
-  /** It is late, and is next. No release may come to notice that its cancellation has not. */
+  /** It is next, but its deadline has passed. If it is not cancelled after all, there may be no release to admit it. */
   lookAgainLater(): void {
     if (this.#nextLook !== undefined) return;
     const { scheduler } = this.#strand!.scope.loop;

@@ -1,7 +1,7 @@
 /**
  * The queue for a scarce resource, under `Limiter` and the instrumented pools. It only chooses who is next.
  *
- * While the oldest waiter has stood for less than 100 ms, that one is next. Otherwise the queue is overloaded, and takes:
+ * While the oldest has waited for less than 100 ms, that one is next. Otherwise the queue is overloaded, and takes:
  *
  * 1. a waiter with no deadline whose turn has come: it is the oldest, or as many have been served as were ahead of it;
  * 2. the oldest waiter whose nearest deadline is that of a request which has held the resource;
@@ -182,7 +182,7 @@ export class OverloadQueue<Item> {
   #choose(): Entry<Item> | undefined {
     const oldest = this.#inTime.first?.entry;
     if (oldest === undefined) return undefined;
-    if (!oldest.ticket.hasStood(OVERLOADED_AFTER) || !oldest.ticket.hasDeadline()) return oldest;
+    if (!oldest.ticket.hasWaited(OVERLOADED_AFTER) || !oldest.ticket.hasDeadline()) return oldest;
     if (this.#servedSince(oldest) >= 2 * this.#mostWaiting && oldest.ticket.hasHalfItsTime()) return oldest;
     const withoutDeadline = this.#ranks[NO_DEADLINE]!.first;
     if (withoutDeadline !== undefined && this.#servedSince(withoutDeadline) >= withoutDeadline.ahead)
@@ -212,6 +212,6 @@ export class OverloadQueue<Item> {
   #isLongJob({ ticket, rank }: Entry<Item>, rival: Entry<Item>): boolean {
     const request = ticket.requests[rank!]!;
     const rivalsDeadline = rival.ticket.requests.at(-1)!.deadline();
-    return request.deadline() > rivalsDeadline && this.#holders.get(request)!.hasStood(LONG_JOB_AFTER);
+    return request.deadline() > rivalsDeadline && this.#holders.get(request)!.hasWaited(LONG_JOB_AFTER);
   }
 }

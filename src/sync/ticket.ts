@@ -51,7 +51,7 @@ export class Ticket {
     return this.#clock.now() - this.#since;
   }
 
-  hasStood(seconds: number): boolean {
+  hasWaited(seconds: number): boolean {
     return this.#clock.now() >= this.#since + seconds;
   }
 

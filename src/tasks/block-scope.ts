@@ -6,7 +6,7 @@ import { currentStrand } from "../core/strand.ts";
 export class BlockScope extends Scope {
   readonly #kind: string;
   #outer: Scope | undefined;
-  /** The outer cancellations that predate the block. Those that were already thrown are no concern of it. */
+  /** The outer cancellations that predate the block. The block ignores those that were already thrown. */
   #cancellingAtEntry = 0;
   #pendingAtEntry: Cancellation | undefined = undefined;
 

@@ -35,10 +35,10 @@ class Gathering extends Future<unknown[]> {
     return accepted;
   }
 
-  override entrustTo(scope: Scope | undefined): void {
-    if (this.cancelled()) super.entrustTo(scope);
-    else if (this.#returnExceptions) for (const child of this.#children) child.entrustTo(scope);
-    else this.#endedBy?.entrustTo(scope);
+  override markReceivedBy(scope: Scope | undefined): void {
+    if (this.cancelled()) super.markReceivedBy(scope);
+    else if (this.#returnExceptions) for (const child of this.#children) child.markReceivedBy(scope);
+    else this.#endedBy?.markReceivedBy(scope);
   }
 
   override describe(): string {

@@ -12,7 +12,7 @@ function cancelAll(futures: Future<unknown>[], cause: Cause | undefined): void {
 }
 
 /** Waits until `losers` are done, however often it is cancelled, and then throws the first cancellation. */
-function* outlast(losers: Future<unknown>[]): Steps<void> {
+function* waitForLosers(losers: Future<unknown>[]): Steps<void> {
   let cancellation: [unknown] | undefined;
   for (let left = losers; (left = left.filter((future) => !future.done())).length > 0;) {
     const pending = currentStrand().pending();
@@ -44,7 +44,7 @@ function* firstToFinish(list: Iterable<Waitable>): Steps<unknown> {
     yield* watchFutures(entrants, { returnWhen: FIRST_COMPLETED });
   } finally {
     decide();
-    yield* outlast(entrants);
+    yield* waitForLosers(entrants);
   }
   return winner!.result();
 }

@@ -18,9 +18,9 @@ class Shield<T> extends Future<T> {
     return super.cancel(message);
   }
 
-  override entrustTo(scope: Scope | undefined): void {
-    if (this.cancelled()) super.entrustTo(scope);
-    else this.#listener.future.entrustTo(scope);
+  override markReceivedBy(scope: Scope | undefined): void {
+    if (this.cancelled()) super.markReceivedBy(scope);
+    else this.#listener.future.markReceivedBy(scope);
   }
 
   override describe(): string {

@@ -19,8 +19,8 @@ class GroupScope extends BlockScope {
   readonly children = new Children(this);
 
   /** Children are cancelled when the body has ended, but an overdue deadline does not wait for that. */
-  override spread(cancellation: Cancellation): void {
-    super.spread(cancellation);
+  override propagate(cancellation: Cancellation): void {
+    super.propagate(cancellation);
     if (cancellation.cause.overdue) this.cancelChildren(cancellation.cause);
   }
 
@@ -105,7 +105,7 @@ export class TaskGroup {
     try {
       result = yield* perform(body, this);
       // A group that was told to stop keeps its body's result.
-      cancellation = scope.overrule(this.#cancelCalled ? undefined : result);
+      cancellation = scope.overrideResult(this.#cancelCalled ? undefined : result);
     } catch (error) {
       const outcome = scope.interpret(error);
       if (outcome instanceof CancelledError) cancellation = outcome;
@@ -165,7 +165,7 @@ export class TaskGroup {
       else started.fail(new RuntimeError(`${child.label()} ended before it said that it was ready`));
     } else if (child.failed()) {
       const error = child.exception();
-      // A promise of the body's can bring a child the group's cancellation before the group itself does.
+      // A child that awaits one of the body's promises can get the group's cancellation before the group cancels it.
       if (error instanceof StrayCancellation && this.#scope.cancelling() > 0) return;
       this.errors.push(error);
       if (!this.#childrenCancelled) this.#cancelEverything("failure", false);
@@ -186,7 +186,7 @@ export class TaskGroup {
   }
 }
 
-/** Code that was cancelled during a foreign promise did no wrong in going on, so it gets that and no error of its own. */
+/** Code that was cancelled during a foreign promise could not know, so it gets the cancellation and no usage error. */
 function throwIfDue(): void {
   const cancellation = inheritedScope()?.nearestOpen()?.cancellation;
   if (cancellation?.pending !== true || !cancellation.prompt) return;

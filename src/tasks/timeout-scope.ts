@@ -1,7 +1,7 @@
 import { deadlineExpired } from "../base/channels.ts";
 import type { Cause } from "../core/cancellation/cause.ts";
 import { whenQuiet } from "../core/cancellation/quiet.ts";
-import { Place } from "../core/reports/places.ts";
+import { WaitLocation } from "../core/reports/wait-location.ts";
 import type { Timer } from "../scheduler/timer-heap.ts";
 import { BlockScope } from "./block-scope.ts";
 
@@ -15,13 +15,13 @@ export interface TimeoutSettings {
 
 interface Expiry {
   readonly cause: Cause;
-  /** Where the body stood. */
-  readonly place: Place;
+  /** Where the body was waiting. */
+  readonly place: WaitLocation;
   /** What a simulation has to add to the error. */
   readonly remark: string;
 }
 
-class Alarm implements Timer {
+class DeadlineTimer implements Timer {
   readonly deadline: number;
   serial = 0;
   heapIndex = -1;
@@ -38,19 +38,19 @@ class Alarm implements Timer {
 
   run(): void {
     const scope = this.#scope;
-    if (!scope.open || scope.driver?.parked === true) return scope.ring(this);
+    if (!scope.open || scope.driver?.parked === true) return scope.fire(this);
     // An async body may be on its way out with a result, such as a connection, that would then be dropped.
-    whenQuiet(scope.loop.scheduler, (done) => (scope.ring(this), done()));
+    whenQuiet(scope.loop.scheduler, (done) => (scope.fire(this), done()));
   }
 }
 
-/** The scope of a `timeout`. Its alarm rings at the deadline, and once more at the end of a grace. */
+/** The scope of a `timeout`. Its timer fires at the deadline, and once more at the end of a grace. */
 export class TimeoutScope extends BlockScope {
   /** The deadline, on the loop's clock. */
   when: number | undefined = undefined;
   expiry: Expiry | undefined = undefined;
   readonly #settings: TimeoutSettings;
-  #alarm: Alarm | undefined = undefined;
+  #timer: DeadlineTimer | undefined = undefined;
 
   constructor(settings: TimeoutSettings) {
     super(settings.name === undefined ? "a timeout" : `the timeout "${settings.name}"`);
@@ -59,7 +59,7 @@ export class TimeoutScope extends BlockScope {
 
   schedule(when: number | undefined, now: number): void {
     this.when = when;
-    this.#setAlarm(when, now);
+    this.#setTimer(when, now);
   }
 
   /** Without a grace, a deadline whose cancellation was taken back can do no more. */
@@ -70,32 +70,32 @@ export class TimeoutScope extends BlockScope {
 
   override expireIfDue(): void {
     const due = this.expiry === undefined && this.loop.scheduler.clock.now() > (this.when ?? Infinity);
-    if (due) this.ring(this.#alarm!);
+    if (due) this.fire(this.#timer!);
   }
 
-  ring(alarm: Alarm): void {
-    if (alarm !== this.#alarm) return;
+  fire(timer: DeadlineTimer): void {
+    if (timer !== this.#timer) return;
     if (this.expiry !== undefined) return this.cancelFor({ ...this.expiry.cause, overdue: true });
     const { loop, task } = this;
     const { name, grace, internal } = this.#settings;
-    const timeout = alarm.deadline - alarm.setAt;
+    const timeout = timer.deadline - timer.setAt;
     const cause = this.newCause("timeout", grace);
-    const place = new Place(this);
+    const place = new WaitLocation(this);
     const remark = loop.observer?.timedOut(task?.label() ?? "a callback", timeout) ?? "";
     this.expiry = { cause, place, remark };
-    this.#setAlarm(Number.isFinite(grace) ? cause.at + grace! : undefined, cause.at);
+    this.#setTimer(Number.isFinite(grace) ? cause.at + grace! : undefined, cause.at);
     this.cancelFor(cause);
     if (deadlineExpired.hasSubscribers && internal !== true)
       deadlineExpired.publish({ name, timeout, request: undefined });
   }
 
   override leave(): void {
-    this.#setAlarm(undefined, 0);
+    this.#setTimer(undefined, 0);
     super.leave();
   }
 
-  #setAlarm(when: number | undefined, now: number): void {
-    if (this.#alarm !== undefined) this.loop.scheduler.removeTimer(this.#alarm);
-    this.#alarm = when === undefined ? undefined : new Alarm(this, when, now);
+  #setTimer(when: number | undefined, now: number): void {
+    if (this.#timer !== undefined) this.loop.scheduler.removeTimer(this.#timer);
+    this.#timer = when === undefined ? undefined : new DeadlineTimer(this, when, now);
   }
 }

@@ -5,7 +5,7 @@ import { type Duration, formatSeconds, requireTime, secondsOf, toSeconds } from 
 import { CancelledError, escapeControls, RuntimeError, show, TimeoutError } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import { withoutStack } from "../base/stack.ts";
-import type { Place } from "../core/reports/places.ts";
+import type { WaitLocation } from "../core/reports/wait-location.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";
 import { perform, requireWork, type Work } from "../core/work.ts";
 import { TimeoutScope, type TimeoutSettings } from "./timeout-scope.ts";
@@ -83,7 +83,7 @@ export function timedOut(seconds: number, cause: unknown, remark = ""): TimeoutE
 }
 
 /** Its stack runs from the wait that was cut short out to the timeout's callers. Most are never read, so it is lazy. */
-function timedOutAt(place: Place, message: string, cause: unknown): TimeoutError {
+function timedOutAt(place: WaitLocation, message: string, cause: unknown): TimeoutError {
   const error = withoutStack(TimeoutError, message, { cause });
   const callers = new CallSite();
   const set = (value: unknown): unknown =>
@@ -113,7 +113,7 @@ function* withDeadline<T>(
   try {
     const result = yield* perform(body, new Timeout(scope));
     if (strict) scope.expireIfDue();
-    const overruling = scope.overrule(result);
+    const overruling = scope.overrideResult(result);
     if (overruling !== undefined) throw overruling;
     if (strict && scope.expiry !== undefined) throw scope.cancellation!.newError();
     if (scope.requests > 0 && scope.cancellation?.pending !== true) warnSwallowed(scope);

@@ -4,7 +4,7 @@ import { perform, requireWork, type Work } from "../core/work.ts";
 import { BlockScope } from "./block-scope.ts";
 
 /** Outer cancellations stop at its edge, so they stay pending outside. */
-class ShelteredScope extends BlockScope {
+class UncancellableScope extends BlockScope {
   override get cancellable(): boolean {
     return false;
   }
@@ -16,9 +16,9 @@ class ShelteredScope extends BlockScope {
   override interrupt(): void {}
 }
 
-function* shelter<T>(body: Work<T>): Steps<T> {
+function* runUncancellable<T>(body: Work<T>): Steps<T> {
   requireWork(body, "uncancellable()");
-  const scope = new ShelteredScope("an uncancellable block");
+  const scope = new UncancellableScope("an uncancellable block");
   scope.enter();
   try {
     return yield* perform(body);
@@ -29,7 +29,7 @@ function* shelter<T>(body: Work<T>): Steps<T> {
 
 /**
  * For the library's own loops that wait again however often they are cancelled. Once a deadline is overdue no wait
- * would ever succeed, so it is sheltered.
+ * would ever succeed, so it runs in `uncancellable`.
  */
 export function despiteGrace<T>(wait: Coroutine<T> | Steps<T>): Coroutine<T> | Steps<T> {
   return currentStrand().pending()?.overdue === true ? uncancellable(wait) : wait;
@@ -38,8 +38,8 @@ export function despiteGrace<T>(wait: Coroutine<T> | Steps<T>): Coroutine<T> | S
 /**
  * Runs `body` to its end and gives its result. Timeouts inside the body still work.
  *
- * If cancelled: the cancellation is held back, and thrown at the first wait after the body.
+ * If cancelled: the cancellation is held back, and the first wait after the body throws it.
  */
 export function uncancellable<T>(body: Work<T>): Coroutine<T> {
-  return withBody("uncancellable", shelter(body));
+  return withBody("uncancellable", runUncancellable(body));
 }

@@ -81,7 +81,7 @@ export async function explore(
     try {
       await run.play(work);
     } catch (thrown) {
-      let note = run.story.take();
+      let note = run.eventLog.take();
       if (run.transcript !== undefined) {
         const again = new Run({ network, intercept, debug, seed });
         note += await checkReplay(run.transcript, thrown, again, async () => {

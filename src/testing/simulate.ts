@@ -23,10 +23,10 @@ import { SimulatedNetwork } from "./network/simulated-network.ts";
 import { randomStreams } from "./random.ts";
 import { ADVICE } from "./real/real-things.ts";
 import { RealWorld } from "./real/real-world.ts";
-import { Story } from "./story.ts";
+import { EventLog } from "./event-log.ts";
 import { VirtualClock } from "./virtual-clock.ts";
 
-/** No task of a simulation can ever move again. The message has the task tree. */
+/** No task of a simulation can ever resume. The message has the task tree. */
 export class DeadlockError extends RuntimeError {
   static {
     nameError(this, "DeadlockError");
@@ -77,7 +77,7 @@ function warnOfUnseenWork(runtime: string): void {
 
 /** One simulation, from its parts to its outcome. */
 export class Run {
-  readonly story: Story;
+  readonly eventLog: EventLog;
   readonly #clock = new VirtualClock();
   readonly #options: SimulateOptions;
   #failure: { error: unknown } | undefined;
@@ -89,7 +89,7 @@ export class Run {
       throw new TypeError(`intercept must be true or false, not ${show(options.intercept)}`);
     }
     this.#options = options;
-    this.story = new Story(() => this.#clock.now());
+    this.eventLog = new EventLog(() => this.#clock.now());
   }
 
   /** What real servers answered. `undefined` if the run had no bridge, or a bridge is what failed. */
@@ -112,14 +112,14 @@ export class Run {
     const seed = this.#options.seed ?? undefined;
     if (intercept === true) await installHooks();
     if (otherRuntime !== undefined) warnOfUnseenWork(otherRuntime);
-    const { story } = this;
+    const { eventLog } = this;
     const random = randomStreams(seed ?? 0);
     const loop = new EventLoop({ clock: this.#clock });
     const core = coreOf(loop);
     const { scheduler } = core;
-    const fabric = new Fabric(core, story, random.network, seed !== undefined);
+    const fabric = new Fabric(core, eventLog, random.network, seed !== undefined);
     const fail = (error: unknown): void => {
-      story.end();
+      eventLog.end();
       this.#failure ??= { error };
       loop.stop();
     };
@@ -133,10 +133,10 @@ export class Run {
     const bridges = (this.#bridges = new Bridges(fabric, seed === undefined ? undefined : random.bridge, fail));
     this.#clock.attach({ loop: core, real, node: world, servers: bridges, onDeadlock });
     core.observer = {
-      taskCancelled: (label, message) => story.tell(`${label} was cancelled${message ? `: ${message}` : ""}`),
+      taskCancelled: (label, message) => eventLog.add(`${label} was cancelled${message ? `: ${message}` : ""}`),
       timedOut(label, seconds) {
-        story.tell(`${label} timed out after ${formatSeconds(seconds)}`);
-        return core.shuttingDown ? "" : real.excuseTimeout(seconds);
+        eventLog.add(`${label} timed out after ${formatSeconds(seconds)}`);
+        return core.shuttingDown ? "" : real.explainTimeout(seconds);
       },
       takesRejection: (reason) => world?.takesError(reason) === true,
       jitter: random.jitter,
@@ -151,7 +151,7 @@ export class Run {
       const controls = new SimulatedNetwork(fabric, (machine, settings) => bridges.open(machine, settings));
       const simulation = { network: controls, seed, random: random.program };
       const main = (): T => {
-        currentTask()?.addDoneCallback(() => story.end());
+        currentTask()?.addDoneCallback(() => eventLog.end());
         return begin(work, simulation) as T;
       };
       const runner = new Runner({ loopFactory: () => loop, handleSignals: false, debug });
@@ -170,7 +170,7 @@ export class Run {
 
 /**
  * Runs `work` as `run()` does, on a virtual clock and a simulated network. The clock starts at 0, and jumps to the
- * next deadline whenever every task waits and no real work is in flight. Throws `DeadlockError` if nothing can move.
+ * next deadline whenever every task waits and no real work is in flight. Throws `DeadlockError` if no task can resume.
  */
 export async function simulate<T>(
   work: Work<T, [simulation: Simulation]>,

@@ -31,7 +31,7 @@ export interface NodeSide {
   endStrandedTasks(nextDeadline: number): boolean;
 }
 
-/** The real servers behind a simulation's bridges. They work only while nothing in the simulation can move. */
+/** The real servers behind a simulation's bridges. They work only while nothing in the simulation can run. */
 export interface RealServers {
   /** Whether they have work that must be done before the clock moves. */
   readonly due: boolean;
@@ -41,7 +41,7 @@ export interface RealServers {
 
 const NO_DEADLINES = { foreground: Infinity, once: Infinity, repeating: Infinity };
 
-interface AsyncContext {
+interface ClockEnvironment {
   loop: LoopCore;
   real: RealWorld;
   node: NodeSide | undefined;
@@ -55,7 +55,7 @@ export class VirtualClock implements Clock {
   /** Opened, all at once, in place of the next jump. */
   readonly #idleWaiters = new Set<Latch>();
   #now = 0;
-  #around!: AsyncContext;
+  #environment!: ClockEnvironment;
   #wake: (() => void) | undefined;
   #deadline = Infinity;
   #checkQueued = false;
@@ -67,11 +67,11 @@ export class VirtualClock implements Clock {
   #ticksSeen = 0;
   #proofsSeen = proofs.count;
   #checksWhileBusy = 0;
-  /** Set from the first jump for an unref'd timer, until a task that was waiting then moves. */
+  /** Set from the first jump for an unref'd timer, until a task that was waiting then resumes. */
   #background: { since: number; jumps: number } | undefined;
 
-  attach(asyncContext: AsyncContext): void {
-    this.#around = asyncContext;
+  attach(environment: ClockEnvironment): void {
+    this.#environment = environment;
   }
 
   now(): number {
@@ -91,7 +91,7 @@ export class VirtualClock implements Clock {
   wakeAt(deadline: number | undefined, wake: () => void): void {
     this.#deadline = deadline ?? Infinity;
     this.#wake = wake;
-    this.#around.real.loopMoved();
+    this.#environment.real.loopRan();
     this.#checksWhileBusy = 0;
     this.#queueCheck(++this.#jumps % JUMPS_BETWEEN_POLLS === 0 ? setImmediate : afterMicrotasks);
   }
@@ -115,7 +115,7 @@ export class VirtualClock implements Clock {
 
   readonly #check = (): void => {
     this.#checkQueued = false;
-    const { loop, real, node } = this.#around;
+    const { loop, real, node } = this.#environment;
     if (this.#serving || !loop.scheduler.running || !loop.scheduler.idle) return;
     if (real.work.immediatePending()) return this.#spin();
     if (this.#ticksSeen !== real.work.ticksMade) {
@@ -133,7 +133,7 @@ export class VirtualClock implements Clock {
   };
 
   #spin(): void {
-    const { node, real, servers } = this.#around;
+    const { node, real, servers } = this.#environment;
     if (node !== undefined) {
       if (++this.#spins < SPINS_IN_A_MILLISECOND) return this.#queueCheck(setImmediate);
       if (servers.due && ++this.#postponements > MOST_POSTPONEMENTS) return this.#serve(true);
@@ -147,7 +147,7 @@ export class VirtualClock implements Clock {
 
   #serve(spinning: boolean): void {
     this.#serving = true;
-    void this.#around.servers.serve(spinning).then(() => {
+    void this.#environment.servers.serve(spinning).then(() => {
       this.#serving = false;
       this.#spins = this.#postponements = 0;
       this.#queueCheck(setImmediate);
@@ -155,12 +155,12 @@ export class VirtualClock implements Clock {
   }
 
   #moveOn(): void {
-    const { real, node, servers } = this.#around;
+    const { real, node, servers } = this.#environment;
     const { foreground, once, repeating } = node?.deadlines() ?? NO_DEADLINES;
     const awaited = Math.min(this.#deadline, foreground);
     const next = Math.min(awaited, once, repeating);
     const verdict = real.mayTimePass(this.#now, next < Infinity || this.#idleWaiters.size > 0 || servers.due);
-    if ("reason" in verdict) return this.#around.onDeadlock(verdict.reason);
+    if ("reason" in verdict) return this.#environment.onDeadlock(verdict.reason);
     if (servers.due && verdict.until > -Infinity) return this.#serve(false);
     if (verdict.until < Infinity) return next <= verdict.until ? this.#jumpTo(next) : this.#checkLater();
 
@@ -175,7 +175,7 @@ export class VirtualClock implements Clock {
     const remark = real.confirmDeadlock();
     if (remark === undefined) return this.#checkLater();
     const since = next < Infinity ? formatSeconds(this.#background!.since) : undefined;
-    this.#around.onDeadlock(
+    this.#environment.onDeadlock(
       since ? `\nUnref'd timers have run since ${since}, and woke none of them.${remark}` : remark,
     );
   }
@@ -184,7 +184,7 @@ export class VirtualClock implements Clock {
     if (this.#background !== undefined) return ++this.#background.jumps < MOST_BACKGROUND_JUMPS;
     const since = this.#now;
     this.#background = { since, jumps: 0 };
-    const stop = this.#around.loop.scheduler.observe({
+    const stop = this.#environment.loop.scheduler.observe({
       stepBegan: (job) => {
         if (!((taskOf(job)?.startedAt ?? Infinity) <= since)) return;
         this.#background = undefined;
@@ -196,10 +196,10 @@ export class VirtualClock implements Clock {
   }
 
   #jumpTo(time: number): void {
-    const { node, real } = this.#around;
+    const { node, real } = this.#environment;
     this.#now = Math.max(this.#now, time);
     this.#spins = this.#readings = this.#checksWhileBusy = 0;
-    real.loopMoved();
+    real.loopRan();
     node?.fireDue();
     if (this.#deadline <= this.#now) this.#wake!();
     else this.#queueCheck(setImmediate);

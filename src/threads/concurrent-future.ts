@@ -33,7 +33,7 @@ export class ConcurrentFuture<T = unknown> {
   #block: ((seconds: number) => void) | undefined = undefined;
   readonly #onCancel: (() => void) | undefined;
 
-  /** An `Executor` gives `onCancel` to hear that it should stop the work. */
+  /** An `Executor` gives `onCancel` to be told that it should stop the work. */
   constructor(
     options?: {
       /** Called when the future is cancelled. */

@@ -126,7 +126,7 @@ export abstract class BaseTransport<P extends BaseProtocol<never>> {
     return !this.lost && this.info("fd") === fd;
   }
 
-  /** @internal Ends the connection now. The protocol hears of it in the next turn, never from inside its own call. */
+  /** @internal Ends the connection now. The protocol is told in the next turn, never from inside its own call. */
   lose(error: Error | undefined): void {
     if (this.lost) return;
     this.closing = this.lost = true;

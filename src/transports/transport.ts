@@ -168,7 +168,7 @@ export class Transport extends WritingTransport<Protocol> {
 
   /** @internal */
   start(): this {
-    this.#suspended = true; // So that a stream that has already ended cannot be heard of before connectionMade.
+    this.#suspended = true; // So that a stream that has already ended cannot report that before connectionMade.
     this.channel.open(this);
     this.#suspended = false;
     this.notify("connectionMade", this);

@@ -84,9 +84,9 @@ test("the options that are Durations, and the calls that take them", () => {
 });
 
 test("every other call that is listed exists, and gives the class that is listed", () => {
-  const { SCOPE_CALLS, SHELTER_CALLS, CALLBACK_POSITIONS, CLASSES, AWAITED_CLASSES } = catalogue;
+  const { SCOPE_CALLS, SHIELDING_CALLS, CALLBACK_POSITIONS, CLASSES, AWAITED_CLASSES } = catalogue;
   const signatures = new Map(calls);
-  const missing = [...SCOPE_CALLS, ...SHELTER_CALLS, ...CALLBACK_POSITIONS.keys()].filter(
+  const missing = [...SCOPE_CALLS, ...SHIELDING_CALLS, ...CALLBACK_POSITIONS.keys()].filter(
     (path) => !signatures.has(path),
   );
   assert.deepEqual(missing, []);

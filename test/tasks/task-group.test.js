@@ -61,7 +61,7 @@ simTest("an outer cancellation or timeout passes through, after the children end
   assert.equal(loop.time(), 2);
 });
 
-simTest("a cancellation that the group's errors displaced is thrown at the next wait", async () => {
+simTest("a cancellation that the group's errors displaced is thrown by the next wait", async () => {
   const task = createTask(async () => {
     assert.ok(
       (await thrownBy(taskGroup((group) => void group.createTask(failInCleanUp("x"))))) instanceof ExceptionGroup,

@@ -11,9 +11,9 @@ import { type AnyFunction, requireJob, type ThreadFunction } from "../../threads
 import { disposalOptions, PoolLife } from "../../threads/pool-life.ts";
 import { readReply, writeCall } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
-import { CLOSING_PATIENCE } from "../settings.ts";
+import { CLOSE_TIMEOUT_MS } from "../settings.ts";
 import { QUEUE_OPTIONS, type QueueOptions, Target } from "../target.ts";
-import { type Fate, QueueLink } from "./queue-link.ts";
+import { type JobOutcome, QueueLink } from "./queue-link.ts";
 
 export interface BullMQExecutorOptions extends QueueOptions {
   /**
@@ -98,7 +98,7 @@ export class BullMQExecutor extends Executor implements AsyncDisposable {
   #connect(): QueueLink {
     return new QueueLink(this.#target, this.#hasConnected, {
       started: (id) => this.#submissions.get(id)?.future.setRunningOrNotifyCancel(),
-      ended: (id, fate) => this.#ended(id, fate),
+      ended: (id, outcome) => this.#ended(id, outcome),
       tick: (silentSeconds) => this.#tick(silentSeconds),
       idle: () => this.#endIfDone(),
       broken: (error) => {
@@ -123,18 +123,18 @@ export class BullMQExecutor extends Executor implements AsyncDisposable {
     outsideScopes(() => this.#link?.cancel(id));
   }
 
-  #ended(id: string, fate: Fate): void {
+  #ended(id: string, outcome: JobOutcome): void {
     const { name, future } = this.#submissions.get(id)!;
     this.#submissions.delete(id);
     this.#usedSinceTick = true;
     const lose = (reason: string): void =>
       future.setException(new BrokenExecutorError(`the job ${name} did not finish: ${reason}`));
-    if (fate.kind === "removed") return void future.cancel();
-    if (fate.kind === "unreachable") return future.setException(fate.error);
-    if (fate.kind === "lost") return lose(fate.reason);
+    if (outcome.kind === "removed") return void future.cancel();
+    if (outcome.kind === "unreachable") return future.setException(outcome.error);
+    if (outcome.kind === "lost") return lose(outcome.reason);
     let reply;
     try {
-      reply = readReply(fate.reply);
+      reply = readReply(outcome.reply);
     } catch (error) {
       return future.setException(new BrokenExecutorError(`the job ${name} ran, but ${(error as Error).message}`));
     }
@@ -149,7 +149,7 @@ export class BullMQExecutor extends Executor implements AsyncDisposable {
     this.#usedSinceTick = false;
     if (this.#link!.idle) {
       if (!used && !this.#isInRun()) this.#disconnect();
-    } else if (this.life.closing && silentSeconds * 1000 >= CLOSING_PATIENCE) {
+    } else if (this.life.closing && silentSeconds * 1000 >= CLOSE_TIMEOUT_MS) {
       const submissions = [...this.#submissions.values()];
       if (!this.#cancellingAll && !submissions.every(({ future }) => future.done())) return;
       if (submissions.length > 0) {

@@ -13,9 +13,9 @@ import { isPointer } from "../format/payloads.ts";
 import { loadBullMQ } from "../load-bullmq.ts";
 import { CANCELLATIONS_KEPT, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
 import type { Target } from "../target.ts";
-import type { Report } from "../troubles.ts";
+import type { Report } from "../error-reporter.ts";
 
-export type Fate =
+export type JobOutcome =
   | { kind: "replied"; reply: unknown }
   | { kind: "lost"; reason: string }
   | { kind: "unreachable"; error: Error }
@@ -23,7 +23,7 @@ export type Fate =
 
 export interface LinkEvents {
   started(id: string): void;
-  ended(id: string, fate: Fate): void;
+  ended(id: string, outcome: JobOutcome): void;
   /** Called each second, with how many of them have passed since Redis last answered. */
   tick(silentSeconds: number): void;
   /** It has no job out, and nothing left to tell Redis. */
@@ -35,7 +35,7 @@ export interface LinkEvents {
 
 interface Tracked {
   readonly id: string;
-  /** Counts up, as the jobs stand in the queue. */
+  /** Counts up, in the order of the jobs in the queue. */
   readonly order: number;
   readonly attempts: number;
   /** Until Redis has the job, nothing may be asked about it: commands that are sent again can change places. */
@@ -68,8 +68,8 @@ export class QueueLink {
   #early: Map<string, () => void> | undefined = new Map();
   /** What is left of the patrol's round, the oldest job last. */
   #round: string[] = [];
-  #patrolling = false;
-  #patrolFailed = false;
+  #polling = false;
+  #pollFailed = false;
   #wasAway = false;
   #silentSeconds = 0;
   #added = 0;
@@ -80,8 +80,8 @@ export class QueueLink {
   /** Adds and removals that Redis has yet to answer. */
   #unanswered = 0;
 
-  /** With `patient`, it waits for a Redis that is not there. */
-  constructor(target: Target, patient: boolean, events: LinkEvents) {
+  /** With `waitsForRedis`, it waits for a Redis that is not there. */
+  constructor(target: Target, waitsForRedis: boolean, events: LinkEvents) {
     this.#target = target;
     this.#events = events;
     this.#connections = new Connections(target, events.report, () => (this.#wasAway = true));
@@ -91,8 +91,8 @@ export class QueueLink {
     this.#keys = new QueueKeys(this.#backend, this.#connections.commands);
     this.#timer = setInterval(() => this.#tick(), STALLING.stalledInterval);
     const opening = this.#open();
-    (patient ? opening : this.#connections.reach(opening)).catch((error: unknown) =>
-      this.#break(patient ? target.failure("cannot reach", error) : (error as Error)),
+    (waitsForRedis ? opening : this.#connections.reach(opening)).catch((error: unknown) =>
+      this.#break(waitsForRedis ? target.failure("cannot reach", error) : (error as Error)),
     );
   }
 
@@ -157,7 +157,7 @@ export class QueueLink {
     reader.on("active", ({ jobId }) => this.#jobs.has(jobId) && this.#events.started(jobId));
     reader.on("completed", ({ jobId, returnvalue }) => this.#completed(jobId, returnvalue));
     reader.on("failed", ({ jobId, failedReason }) => this.#end(jobId, { kind: "lost", reason: failedReason }));
-    reader.on("stalled", ({ jobId }) => void this.#stalled(jobId).catch(this.#connections.complain));
+    reader.on("stalled", ({ jobId }) => void this.#stalled(jobId).catch(this.#connections.reportError));
     const early = this.#early!;
     this.#early = undefined;
     for (const send of early.values()) send();
@@ -188,7 +188,7 @@ export class QueueLink {
       } catch (error) {
         // The patrol tries again.
         for (const job of jobs) if (job.cancellation === "sending") job.cancellation = "wanted";
-        this.#connections.complain(error);
+        this.#connections.reportError(error);
       }
     }
     this.#cancelling = false;
@@ -224,7 +224,7 @@ export class QueueLink {
         if (text !== undefined) this.#end(id, { kind: "replied", reply: JSON.parse(text) });
         else this.#missing(id);
       })
-      .catch(this.#connections.complain);
+      .catch(this.#connections.reportError);
   }
 
   /** BullMQ has put the job back in the queue. A worker would refuse it there, but no worker may be left. */
@@ -235,13 +235,13 @@ export class QueueLink {
     if (startsLeft(job) < 1) this.#end(id, { kind: "lost", reason: WORKER_LOST });
   }
 
-  #end(id: string, fate: Fate, inRedis = true): void {
+  #end(id: string, outcome: JobOutcome, inRedis = true): void {
     const job = this.#jobs.get(id);
     if (job === undefined) return;
     this.#jobs.delete(id);
     // If the add is still out, it may be sent again, and only the finished job keeps it from running twice.
     if (inRedis && job.stored) this.#remove(id);
-    this.#events.ended(id, fate);
+    this.#events.ended(id, outcome);
     if (this.idle) this.#events.idle();
   }
 
@@ -256,7 +256,7 @@ export class QueueLink {
       void this.#keys
         .remove(this.#finished.splice(-REMOVED_AT_ONCE))
         // A worker holds a lost job for the moment that it takes to refuse it.
-        .then((held) => held.forEach((id) => this.#remove(id)), this.#connections.complain)
+        .then((held) => held.forEach((id) => this.#remove(id)), this.#connections.reportError)
         .then(() => this.#answered());
     }
   }
@@ -268,13 +268,13 @@ export class QueueLink {
   }
 
   #tick(): void {
-    if (this.opened && !this.#patrolling && !this.idle) void this.#patrol();
+    if (this.opened && !this.#polling && !this.idle) void this.#pollJobs();
     this.#silentSeconds = this.idle ? 0 : this.#silentSeconds + 1;
     this.#events.tick(this.#silentSeconds - 1);
   }
 
-  async #patrol(): Promise<void> {
-    this.#patrolling = true;
+  async #pollJobs(): Promise<void> {
+    this.#polling = true;
     try {
       // Workers make this check too. BullMQ lets only one through in each interval.
       await this.#backend.moveStalledJobsToWait();
@@ -282,27 +282,27 @@ export class QueueLink {
       this.#wasAway = false;
       if (thorough || this.#round.length === 0) this.#round = [...this.#jobs.keys()].reverse();
       // One missed ending makes more likely.
-      for (let found = true; found && this.#round.length > 0;) found = (await this.#askAfterBatch()) || thorough;
+      for (let found = true; found && this.#round.length > 0;) found = (await this.#checkBatch()) || thorough;
       this.#silentSeconds = 0;
-      this.#patrolFailed = false;
+      this.#pollFailed = false;
     } catch (error) {
       if (this.#client!.status === "end") this.#break(this.#target.failure("cannot reach", error));
-      else if (!this.#patrolFailed) this.#connections.complain(error);
-      this.#patrolFailed = true;
+      else if (!this.#pollFailed) this.#connections.reportError(error);
+      this.#pollFailed = true;
     } finally {
-      this.#patrolling = false;
+      this.#polling = false;
     }
   }
 
   /** Whether it found a job that has ended. */
-  async #askAfterBatch(): Promise<boolean> {
+  async #checkBatch(): Promise<boolean> {
     const batch: Tracked[] = [];
     while (batch.length < BATCH && this.#round.length > 0) {
       const job = this.#jobs.get(this.#round.pop()!);
       if (job?.stored) batch.push(job);
     }
     if (batch.length === 0) return false;
-    return (await Promise.all([...batch.map((job) => this.#askAfter(job)), this.#findStalled(batch)])).includes(true);
+    return (await Promise.all([...batch.map((job) => this.#checkJob(job)), this.#findStalled(batch)])).includes(true);
   }
 
   /** Such a job looks like any that is queued. Whether it found one that has no start left. */
@@ -313,7 +313,7 @@ export class QueueLink {
     return spent.length > 0;
   }
 
-  async #askAfter(job: Tracked): Promise<boolean> {
+  async #checkJob(job: Tracked): Promise<boolean> {
     const { id } = job;
     const [state, text] = (await this.#backend.isFinished(id, true)) as [number, string];
     this.#silentSeconds = 0;

@@ -7,7 +7,7 @@ import { type Pointer, pointTo, readCall, type Reply, writeReply } from "../form
 import { loadBullMQ } from "../load-bullmq.ts";
 import { BLOCKING_READ, cancellationsOf, STALLING, startsLeft, WORKER_LOST } from "../settings.ts";
 import type { Target } from "../target.ts";
-import type { Report } from "../troubles.ts";
+import type { Report } from "../error-reporter.ts";
 import type { JobRunner } from "./job-runner.ts";
 
 /**
@@ -85,7 +85,7 @@ export class QueueWorker {
   start(onBroken: (error: Error) => void): void {
     const fail = (error: unknown): void => onBroken(this.#plan.target.failure("cannot go on with", error));
     this.#worker.run().catch(fail);
-    this.#onInterruption = () => void this.#recover(fail).catch(this.#connections.complain);
+    this.#onInterruption = () => void this.#recover(fail).catch(this.#connections.reportError);
     const { keepResults } = this.#plan;
     if (keepResults === Infinity) return;
     this.#cleaner = setInterval(() => void this.#clean(), Math.min(Math.max(keepResults, 1), 60) * 1000);
@@ -94,7 +94,7 @@ export class QueueWorker {
 
   stopTaking(): void {
     this.#stopping = true;
-    this.#worker.pause(true).catch(this.#connections.complain);
+    this.#worker.pause(true).catch(this.#connections.reportError);
   }
 
   /** Once no job runs: waits until Redis has every outcome, and every job that arrived too late is handed back. */
@@ -112,7 +112,7 @@ export class QueueWorker {
 
   close(): void {
     clearInterval(this.#cleaner);
-    this.#worker.close(true).catch(this.#connections.complain);
+    this.#worker.close(true).catch(this.#connections.reportError);
     this.#connections.close();
   }
 
@@ -137,7 +137,7 @@ export class QueueWorker {
   }
 
   /**
-   * A connection can break between Redis giving this worker a job and the worker hearing of it. That job would stall,
+   * A connection can break between Redis giving this worker a job and the worker receiving it. That job would stall,
    * and so use up an attempt without having run. It is handed back instead.
    */
   async #recover(fail: (error: Error) => void): Promise<void> {
@@ -166,7 +166,7 @@ export class QueueWorker {
         while ((await this.#backend.cleanJobsByState(state, before, CLEANED_AT_ONCE)).length === CLEANED_AT_ONCE);
       }
     } catch (error) {
-      this.#connections.complain(error);
+      this.#connections.reportError(error);
     }
     this.#cleaning = false;
   }

@@ -14,9 +14,9 @@ import type { Executor } from "../../threads/executor.ts";
 import { loadJob, requireJob, type ThreadFunction } from "../../threads/job.ts";
 import { requireExecutor } from "../../threads/loop-executors.ts";
 import { PoolExecutor } from "../../threads/pool-executor.ts";
-import { CLOSING_PATIENCE } from "../settings.ts";
+import { CLOSE_TIMEOUT_MS } from "../settings.ts";
 import { QUEUE_OPTIONS, type QueueOptions, Target } from "../target.ts";
-import type { Report } from "../troubles.ts";
+import type { Report } from "../error-reporter.ts";
 import { type Catalogue, JobRunner, STOPPED } from "./job-runner.ts";
 import { QueueWorker } from "./queue-worker.ts";
 
@@ -68,7 +68,7 @@ function* drain(worker: QueueWorker, runner: JobRunner, grace: number): Steps<vo
 
 function* windDown(worker: QueueWorker, runner: JobRunner, grace: number, report: Report): Steps<void> {
   yield* drain(worker, runner, grace);
-  if (yield* finishesWithin(CLOSING_PATIENCE / 1000, untilResolved(worker.finish()))) return;
+  if (yield* finishesWithin(CLOSE_TIMEOUT_MS / 1000, untilResolved(worker.finish()))) return;
   report("Redis did not answer as this worker stopped, so the outcomes of its last jobs may be lost");
 }
 

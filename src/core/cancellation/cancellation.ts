@@ -1,27 +1,33 @@
 /**
  * The life of a cancellation in one scope.
  *
- * A scope's *main line* is the code that its body is waiting for. Its other waits are *side waits*.
+ * A *line* is a chain of async functions that await each other. A scope's *main line* is the one that its body is
+ * waiting for. Others, such as a listener or a call that nobody awaits, can wait in the same scope.
  *
  *     pending ─┬─ proof ──────────────────────────────────────────────▶ delivered
  *              └─ a guess, or a stopped call ─▶ assumed ─┬─ proof ────▶ delivered
  *                                                        └─ 10 s ─────▶ pending again
  *
- * *Proof* is one of three things. The error goes into the generator that drives the scope; or into an `await` that
- * the engine traces to the scope's body; or it leaves that body. A trace proves nothing after all if its error then goes
- * unhandled, as through `.then(resolve)`, and the cancellation is pending again. Every guess is in `guesses.ts`.
+ * A cancellation is *delivered* when there is proof that its error has reached the main line. There are three proofs:
+ * the error is thrown into the generator that drives the scope; it rejects an `await` that the engine's async stack
+ * trace connects to the scope's body; or the body throws it. If a traced error then becomes an unhandled rejection, as
+ * it can with `.then(resolve)`, that proof was wrong and the cancellation is pending again. Without proof, a
+ * cancellation may be *assumed delivered*. All such guesses are in `guesses.ts`.
  *
  * Invariants:
  *
- * 1. Every cancelled scope has a cancellation of its own, and only its own main line can settle that. An inner block
- *    that delivers one makes its strand a *carrier* for the scope outside, which decides when that strand ends.
- * 2. While it is pending, every wait is interrupted, except those of carriers and the cleanup of a line that it reached.
- * 3. A scope that ends with one pending or assumed ends cancelled.
- * 4. A scope with no known main line, such as a request's, can get no proof. So its cancellation stays pending, and
- *    reaches each of its lines once.
- * 5. It lapses when no request is in force any more. A newer one replaces it, and several pending become one.
- * 6. One that is *overdue*, since its deadline's grace has passed, is pending for good and spares no wait.
- * 7. Nothing that only asks about it changes its state.
+ * 1. Every cancelled scope has its own `Cancellation`, which can be delivered only to that scope's main line. When an
+ *    inner block's is delivered, the block's strand carries the outer one (`Strand.carrying`). Whether the outer one is
+ *    delivered is decided when that strand ends.
+ * 2. While it is pending, every wait is interrupted, with two exceptions: the waits of a strand that carries it, and
+ *    the cleanup of a line that has already had its error.
+ * 3. A scope that ends while its cancellation is pending or assumed delivered ends as cancelled.
+ * 4. A scope with no known main line, such as an HTTP request's, can get no proof. So its cancellation stays pending,
+ *    and each of its lines is cancelled once.
+ * 5. It stops applying when every call of `cancel()` has been taken back. A newer cancellation replaces it, so several
+ *    that are pending are delivered as one.
+ * 6. It is *overdue* once its deadline's grace has passed. It then stays pending, and interrupts cleanup too.
+ * 7. Asking about a cancellation never changes its state.
  */
 import { afterMicrotasks } from "../../scheduler/clock.ts";
 import { cancelledError, CancelledError } from "../../base/errors.ts";
@@ -29,9 +35,9 @@ import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 import type { Timer } from "../../scheduler/timer-heap.ts";
 import type { Cause } from "./cause.ts";
-import { anyWaitDelivers, BENEFIT_OF_DOUBT, stopFollowing, watchAfterThrow, watchAfterWait } from "./guesses.ts";
+import { anyWaitDelivers, ASSUMED_CLEANUP_SECONDS, stopFollowing, watchAfterThrow, watchAfterWait } from "./guesses.ts";
 import { isMainLine, isResumedFunction, traceHere, traceWait } from "./main-line.ts";
-import { entrust, markAsProof } from "./provenance.ts";
+import { addRecipient, markAsProof } from "./provenance.ts";
 import { whenQuiet } from "./quiet.ts";
 import { unwatch, warnIfInexact, warnRepeated, watch } from "./watchdog.ts";
 
@@ -46,16 +52,16 @@ export class Cancellation {
   readonly firstCause: Cause;
   readonly overdue: boolean;
   readonly message: string | undefined;
-  /** Whether it stops even calls that need not wait. One that code asked for itself does not, until that code waits. */
+  /** Whether it stops even calls that need not wait. If code has cancelled itself, it is false until that code waits. */
   prompt: boolean;
-  /** The errors that stand for it and that code may still hold, newest last. */
+  /** The errors that were made or claimed for it and that code may still hold, newest last. */
   errors: CancelledError[] = [];
   /** How many waits it has reached, on whatever line. */
   waitsReached = 0;
   /** Whether it has made a call of another package fail. */
   stoppedCall = false;
   #state: "pending" | "assumed" | "delivered" = "pending";
-  #doubt: Timer | undefined = undefined;
+  #repeatTimer: Timer | undefined = undefined;
 
   /** Becomes the cancellation of `scope`. The caller interrupts whatever waits there. */
   constructor(scope: Scope, cause: Cause, message: string | undefined, prompt: boolean, outer?: Cancellation) {
@@ -96,12 +102,12 @@ export class Cancellation {
     return error;
   }
 
-  /** Takes `error` as standing for this cancellation, as that of a future which it cancelled does. */
+  /** Counts `error` as one of this cancellation's, such as the error of a future that it cancelled. */
   claim(error: CancelledError): void {
     // An overdue one may be thrown without end.
     if (this.errors.length === 0 || this.overdue) this.errors = [error];
     else if (this.errors.at(-1) !== error) this.errors.push(error);
-    entrust(error, this.origin);
+    addRecipient(error, this.origin);
   }
 
   /** Nothing caught `error`, so no code holds it. */
@@ -129,7 +135,7 @@ export class Cancellation {
     else strand.carry(this);
   }
 
-  /** Calls `settle`, which gives a carrier's `outcome` to its awaiter, and learns whether that is the main line. */
+  /** A strand that carries it has ended. Calls `settle` to resume its awaiter, and checks if that is the main line. */
   handOver(strand: Strand, outcome: unknown, settle: (awaited: boolean) => void): void {
     if (!this.unsettled) return settle(false);
     whenQuiet(this.scope.loop.scheduler, (done) =>
@@ -146,7 +152,7 @@ export class Cancellation {
     );
   }
 
-  /** The running code has called `thrower`, which is no wait, and is about to get one of its errors thrown. */
+  /** `thrower`, a synchronous call such as `throwIfAborted`, is about to throw one of this cancellation's errors. */
   thrownBy(thrower: (...args: never[]) => unknown): void {
     if (!this.unsettled) return;
     const trace = traceHere(this.scope, thrower);
@@ -157,52 +163,52 @@ export class Cancellation {
   /** A call of another package has failed with one of its errors. Cleanup may then take `seconds`. */
   failedCall(seconds: number): void {
     this.stoppedCall = true;
-    this.assumeDelivered(Math.max(seconds, BENEFIT_OF_DOUBT));
+    this.assumeDelivered(Math.max(seconds, ASSUMED_CLEANUP_SECONDS));
   }
 
-  assumeDelivered(seconds = BENEFIT_OF_DOUBT): void {
+  assumeDelivered(seconds = ASSUMED_CLEANUP_SECONDS): void {
     if (!this.pending || this.overdue) return;
     this.#state = "assumed";
     stopFollowing(this);
     this.repeatAfter(seconds);
   }
 
-  /** Bounds the harm of a wrong guess. A deadline with a grace does that itself. */
+  /** Cancels again after `seconds`, in case a guess was wrong. A deadline with a grace has its own timer for that. */
   repeatAfter(seconds: number): void {
     const { scope } = this;
-    if (this.#doubt !== undefined || Number.isFinite(this.cause.grace)) return;
+    if (this.#repeatTimer !== undefined || Number.isFinite(this.cause.grace)) return;
     const run = (): void => {
       if (!this.unsettled) return;
       if (scope.hasMainLine || !scope.idle) warnRepeated(scope, seconds);
       this.repeat();
     };
-    this.#doubt = { deadline: scope.loop.facade.time() + seconds, serial: 0, heapIndex: -1, run };
-    scope.loop.scheduler.addTimer(this.#doubt);
+    this.#repeatTimer = { deadline: scope.loop.facade.time() + seconds, serial: 0, heapIndex: -1, run };
+    scope.loop.scheduler.addTimer(this.#repeatTimer);
   }
 
   /** The scope's body has returned. Gives the error that the scope must end with instead, if any. */
-  overrules(evenIfNotPrompt: boolean): CancelledError | undefined {
+  overrideResult(evenIfNotPrompt: boolean): CancelledError | undefined {
     if (!this.unsettled || !(this.prompt || evenIfNotPrompt)) return undefined;
     if (this.waitsReached > 0) warnIfInexact(this.scope);
     this.#deliver();
     return this.newError();
   }
 
-  /** The scope's body has thrown `error`, which a package made of a call that this stopped. */
+  /** The scope's body has thrown `error`, a package's own error for a call that this stopped. Gives its replacement. */
   replaces(error: unknown): CancelledError {
     this.#deliver();
     return Object.defineProperty(this.newError(), "cause", { value: error, writable: true, configurable: true });
   }
 
-  /** What was taken for delivery was none, or may have been none. */
+  /** Cancels the scope again, because the earlier delivery did not happen, or may not have. */
   repeat(): void {
-    if (this.inForce) this.scope.spread(new Cancellation(this.scope, this.cause, this.message, true));
+    if (this.inForce) this.scope.propagate(new Cancellation(this.scope, this.cause, this.message, true));
   }
 
   /** It has been delivered, or the scope has closed or has a newer one. */
   end(): void {
-    if (this.#doubt !== undefined) this.scope.loop.scheduler.removeTimer(this.#doubt);
-    this.#doubt = undefined;
+    if (this.#repeatTimer !== undefined) this.scope.loop.scheduler.removeTimer(this.#repeatTimer);
+    this.#repeatTimer = undefined;
     stopFollowing(this);
     unwatch(this);
   }
@@ -216,7 +222,7 @@ export class Cancellation {
   }
 }
 
-/** Makes the cancellations in force at `scope` pending again, for its next wait: other errors have taken their place. */
+/** Makes the cancellations in force at `scope` pending again, for its next wait, since other errors replaced theirs. */
 export function repeatAt(scope: Scope): Cancellation | undefined {
   if (scope.cancelling() === 0) return undefined;
   const outer = scope.cancelling() > scope.requests && scope.holder !== undefined ? repeatAt(scope.holder) : undefined;

@@ -18,14 +18,14 @@ export function currentCause(): Cause | undefined {
   return current;
 }
 
-/** Gives the one before, which the caller must put back. */
+/** Sets the current cause and gives the previous one, which the caller must restore. */
 export function swapCause(cause: Cause | undefined): Cause | undefined {
   const before = current;
   current = cause;
   return before;
 }
 
-/** `cancel(message)` is public and can be overridden, so the cause goes beside the call and not in it. */
+/** `cancel(message)` is public and can be overridden, so the cause is passed in a module variable instead. */
 export function cancelFor<T>(cause: Cause | undefined, cancel: () => T): T {
   const before = swapCause(cause);
   try {

@@ -1,9 +1,9 @@
 /**
  * Every guess about a cancellation whose delivery cannot be proved. There are three, and one more on Bun:
  *
- * 1. *The main line has it*, if that resumes just after a promise was rejected by it. Delivery is then assumed.
- * 2. *A wait is cleanup*, and is spared, if it is made by a line that the cancellation has reached. That line is
- *    followed from `await` to `await`.
+ * 1. *It is assumed delivered* if the main line resumes just after the cancellation has rejected a promise.
+ * 2. *A wait is cleanup*, and is not interrupted, if it is made by a line that has had the cancellation's error. That
+ *    line is followed from `await` to `await`.
  * 3. *An `AbortError` that gives no reason is this cancellation*, if the scope's signal rejected a promise with one.
  *
  * What a wrong guess costs. If 1 or 2 says yes wrongly, the main line is cancelled up to 10 s late, or at the end of
@@ -11,8 +11,8 @@
  * wrong, an `AbortError` with no cause is taken for the cancellation, or the scope fails with it. None can lose a
  * cancellation, or give one to another scope.
  *
- * Code is watched for a *moment*: the ticks and microtasks that follow an event. No guess looks at a function's name or
- * its place in the source.
+ * The evidence is gathered by an `Observation`, which lasts for the ticks and microtasks that follow an event. No guess
+ * looks at a function's name or its place in the source.
  */
 import { settled } from "../../base/engine-promise.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
@@ -31,14 +31,14 @@ import {
   traceHere,
 } from "./main-line.ts";
 import { hasPromiseEvents, listenToPromises, type PromiseListener, rejectionOf } from "./promise-events.ts";
-import { afterAftermath } from "./quiet.ts";
+import { afterTickRounds } from "./quiet.ts";
 import { watch } from "./watchdog.ts";
 
-/** Seconds that cleanup may take on a guess. */
-export const BENEFIT_OF_DOUBT = 10;
+/** Seconds that cleanup may take after a guess, before the scope is cancelled again. */
+export const ASSUMED_CLEANUP_SECONDS = 10;
 /** A poller that is chained by callbacks begins again each time that it is cancelled. After so many waits, it is spared. */
 const MOST_WAITS_REACHED = 1000;
-/** A moment takes a stack trace for, or keeps, no more promises than this. */
+/** One observation takes stack traces for, and keeps, at most this many promises. */
 const MOST_PROMISES = 200;
 
 function isTraceable(scope: Scope): boolean {
@@ -47,7 +47,7 @@ function isTraceable(scope: Scope): boolean {
 
 /**
  * Bun's guess: *any wait is the main line's*. Nothing can be proved there, so otherwise no code could catch its
- * cancellation. If it is wrong, a side wait uses the cancellation up, and the scope warns when it ends.
+ * cancellation. If it is wrong, another line uses the cancellation up, and the scope warns when it ends.
  */
 export function anyWaitDelivers(): boolean {
   return otherRuntime === "Bun" && !engineTraces();
@@ -56,17 +56,17 @@ export function anyWaitDelivers(): boolean {
 interface Links {
   /** What resumed the running code, or the latest code for which that is known. */
   awaited: Promise<unknown> | undefined;
-  /** The promises of functions that have ended, and that the main line was awaiting before the moment. */
+  /** The promises of functions that have ended, and that the main line was awaiting before the observation. */
   readonly ended: Promise<unknown>[];
 }
 
-class Moment {
+class Observation {
   readonly cause: Cause;
   /** Whether the code that runs is a line that the cancellation has reached. */
   cleanupRuns = false;
   /** Whether code that may be another line has been taken for cleanup. */
   unsure = false;
-  /** Set if it began while the scope's code was running. That may go on for any reason, so it must show why it does. */
+  /** Set if it began while the scope's code was running. That may resume for any reason, so the reason is tracked. */
   readonly links: Links | undefined;
   /** Whether it began with the scope's signal. */
   bySignal = false;
@@ -105,10 +105,10 @@ class Moment {
   }
 }
 
-const moments = new Map<Cancellation, Moment>();
+const observations = new Map<Cancellation, Observation>();
 /** What each cleanup is waiting for: the promises that its `await`s and `then`s made. */
 const followed = new Map<Cancellation, { readonly promises: Set<Promise<unknown>>; readonly since: number }>();
-/** What each promise follows that was made in a moment with links. */
+/** The parent of each promise that was made during an observation with `links`. */
 const parents = new WeakMap<Promise<unknown>, { readonly links: Links; readonly parent: Promise<unknown> }>();
 const followers = new WeakMap<Promise<unknown>, Cancellation>();
 /** Promises that a scope's signal rejected with no reason, and the causes of those aborts. */
@@ -118,60 +118,60 @@ let sweepArmed = false;
 
 /** Whether any code is being watched. If not, `isCleanup` is false. */
 export function guessing(): boolean {
-  return moments.size > 0;
+  return observations.size > 0;
 }
 
 function listenIfNeeded(): void {
-  if (moments.size + followed.size > 0) return void (stopListening ??= listenToPromises(listener));
+  if (observations.size + followed.size > 0) return void (stopListening ??= listenToPromises(listener));
   stopListening?.();
   stopListening = undefined;
 }
 
-function openMoment(cancellation: Cancellation, closed?: () => void, links?: Links): Moment {
-  const moment = new Moment(cancellation.cause, links);
+function beginObservation(cancellation: Cancellation, closed?: () => void, links?: Links): Observation {
+  const observation = new Observation(cancellation.cause, links);
   const close = (): void => {
-    if (moment.bySignal) moment.sawRejection();
-    if (moments.get(cancellation) === moment) moments.delete(cancellation);
+    if (observation.bySignal) observation.sawRejection();
+    if (observations.get(cancellation) === observation) observations.delete(cancellation);
     listenIfNeeded();
     closed?.();
   };
-  outsideScopes(() => afterAftermath(close));
-  moments.set(cancellation, moment);
+  outsideScopes(() => afterTickRounds(close));
+  observations.set(cancellation, observation);
   listenIfNeeded();
-  return moment;
+  return observation;
 }
 
 /** What happens to an outer scope's signal can resume the code of an inner one. */
-function momentOf(cancellation: Cancellation | undefined): Moment | undefined {
-  return cancellation && (moments.get(cancellation) ?? momentOf(cancellation.outer));
+function observationOf(cancellation: Cancellation | undefined): Observation | undefined {
+  return cancellation && (observations.get(cancellation) ?? observationOf(cancellation.outer));
 }
 
 function cancellationHere(): Cancellation | undefined {
   return inheritedScope()?.nearestOpen()?.cancellation;
 }
 
-/** Whatever runs after the outermost function of a line has been started or freed by that line, and is no part of it. */
-function endCleanupSoon(moment: Moment): void {
-  queueMicrotask(() => (moment.cleanupRuns = false));
+/** What runs after a line's outermost function was only started or unblocked by that line, and is not its cleanup. */
+function endCleanupSoon(observation: Observation): void {
+  queueMicrotask(() => (observation.cleanupRuns = false));
 }
 
 /** Code of the scope is running, and is about to wait or to take a signal. Makes guesses 1 and 2. */
 export function isCleanup(cancellation: Cancellation): boolean {
-  const moment = momentOf(cancellation);
-  if (moment === undefined || !cancellation.pending || cancellation.overdue) return false;
+  const observation = observationOf(cancellation);
+  if (observation === undefined || !cancellation.pending || cancellation.overdue) return false;
   const { scope } = cancellation;
   const trace = engineTraces() ? traceHere(scope) : [];
   if (isMainLine(trace, scope) || (scope.hasMainLine && isThrownIntoGenerator(trace))) {
-    if (moment.followsRejection()) cancellation.assumeDelivered();
+    if (observation.followsRejection()) cancellation.assumeDelivered();
     return false;
   }
-  if (moment.cleanupRuns) {
-    if (isLastOfLine(trace)) endCleanupSoon(moment);
+  if (observation.cleanupRuns) {
+    if (isLastOfLine(trace)) endCleanupSoon(observation);
     return true;
   }
   // With no main line to look for, the error is followed through callbacks too, as it must be through RxJS.
-  const spared = isTraceable(scope) ? cancellation.waitsReached > MOST_WAITS_REACHED : moment.followsRejection();
-  if (spared) moment.unsure = true;
+  const spared = isTraceable(scope) ? cancellation.waitsReached > MOST_WAITS_REACHED : observation.followsRejection();
+  if (spared) observation.unsure = true;
   return spared;
 }
 
@@ -184,7 +184,8 @@ export function noticeCall(): void {
 /** As `isCleanup`, for a library wait, which is then spared. */
 export function sparesWait(cancellation: Cancellation): boolean {
   if (!isCleanup(cancellation)) return false;
-  if (cancellation.scope.hasMainLine || momentOf(cancellation)!.unsure) cancellation.repeatAfter(BENEFIT_OF_DOUBT);
+  if (cancellation.scope.hasMainLine || observationOf(cancellation)!.unsure)
+    cancellation.repeatAfter(ASSUMED_CLEANUP_SECONDS);
   return true;
 }
 
@@ -224,7 +225,7 @@ function armSweep(): void {
   sweepArmed = true;
   const sweep = (): void => {
     sweepArmed = false;
-    const oldest = realTime() - BENEFIT_OF_DOUBT;
+    const oldest = realTime() - ASSUMED_CLEANUP_SECONDS;
     for (const [cancellation, { since }] of followed) if (since < oldest) stopFollowing(cancellation);
     if (followed.size > 0) armSweep();
     else listenIfNeeded();
@@ -232,7 +233,7 @@ function armSweep(): void {
   outsideScopes(() => setTimeout(sweep, 1000).unref());
 }
 
-/** The promises that a hook makes itself are no events. */
+/** Keeps the hooks from reacting to the promises that they make themselves. */
 let inHook = false;
 
 function hook<Args extends unknown[]>(handle: (...args: Args) => void): (...args: Args) => void {
@@ -242,7 +243,7 @@ function hook<Args extends unknown[]>(handle: (...args: Args) => void): (...args
     try {
       handle(...args);
     } catch {
-      // The stack may be all but full. An error here would end the process, and a missed event only cancels.
+      // The stack may be all but full. An error here would end the process, while a missed event only cancels a wait.
     } finally {
       inHook = false;
     }
@@ -252,40 +253,41 @@ function hook<Args extends unknown[]>(handle: (...args: Args) => void): (...args
 const listener: PromiseListener = {
   init: hook((promise, parent) => {
     // The loop's own microtasks follow `settled`.
-    const cancellation = moments.size > 0 && parent !== settled ? cancellationHere() : undefined;
-    const moment = momentOf(cancellation);
-    if (moment === undefined || moment.tracesLeft-- <= 0) return;
+    const cancellation = observations.size > 0 && parent !== settled ? cancellationHere() : undefined;
+    const observation = observationOf(cancellation);
+    if (observation === undefined || observation.tracesLeft-- <= 0) return;
     if (isCleanup(cancellation!) && parent !== undefined) follow(promise, cancellation!);
     // `Promise.reject` makes one that is settled from the start.
-    if (parent === undefined) moment.note(promise);
-    else if (moment.links !== undefined) parents.set(promise, { links: moment.links, parent });
+    if (parent === undefined) observation.note(promise);
+    else if (observation.links !== undefined) parents.set(promise, { links: observation.links, parent });
   }),
   settled: hook((promise) => {
     if (followed.size > 0) unfollow(promise);
-    if (moments.size === 0) return;
+    if (observations.size === 0) return;
     const cancellation = cancellationHere();
-    const moment = momentOf(cancellation);
-    if (moment === undefined) return signalMoment?.note(promise);
-    moment.note(promise);
+    const observation = observationOf(cancellation);
+    if (observation === undefined) return signalObservation?.note(promise);
+    observation.note(promise);
     const { scope } = cancellation!;
-    if (!(moment.cleanupRuns || moment.links) || moment.tracesLeft-- <= 0) return;
+    if (!(observation.cleanupRuns || observation.links) || observation.tracesLeft-- <= 0) return;
     // eslint-disable-next-line @typescript-eslint/unbound-method -- it only marks a place in the stack
     const trace = traceHere(scope, listener.settled);
-    if (moment.cleanupRuns && isLastOfLine(trace)) endCleanupSoon(moment);
+    if (observation.cleanupRuns && isLastOfLine(trace)) endCleanupSoon(observation);
     if (isResumedFunction(trace) && (!isTraceable(scope) || isMainLine(trace, scope)))
-      moment.links?.ended.push(promise);
+      observation.links?.ended.push(promise);
   }),
   before: hook((promise) => {
-    const known = moments.size > 0 ? parents.get(promise) : undefined;
+    const known = observations.size > 0 ? parents.get(promise) : undefined;
     if (known !== undefined) known.links.awaited = known.parent;
     const cancellation = followed.size > 0 ? unfollow(promise) : undefined;
-    if (cancellation !== undefined) (moments.get(cancellation) ?? openMoment(cancellation)).cleanupRuns = true;
+    if (cancellation !== undefined)
+      (observations.get(cancellation) ?? beginObservation(cancellation)).cleanupRuns = true;
   }),
 };
 
 /**
  * A wait that `cancellation` has reached, or spared, is over, and is not known to be the main line's. Calls `settle` to
- * resume its line, which `awaited` says has an async function in it. Nothing else may run until `done`.
+ * resume its line. `awaited` says whether that has an async function in it. Nothing else may run until `done`.
  */
 export function watchAfterWait(
   cancellation: Cancellation,
@@ -293,43 +295,43 @@ export function watchAfterWait(
   settle: (awaited: boolean) => void,
   done: () => void,
 ): void {
-  // In a tick of its own, so that the first microtask of the moment is the line's.
+  // In a tick of its own, so that the first microtask of the observation is the line's.
   afterMicrotasks(() => {
     settle(awaited);
     if (!cancellation.pending) return done();
-    const moment = openMoment(cancellation, done);
-    moment.cleanupRuns = true;
-    if (thrown) moment.noteRejection();
-    if (engineTraces() && !(awaited && hasPromiseEvents())) endCleanupSoon(moment);
+    const observation = beginObservation(cancellation, done);
+    observation.cleanupRuns = true;
+    if (thrown) observation.noteRejection();
+    if (engineTraces() && !(awaited && hasPromiseEvents())) endCleanupSoon(observation);
     watch(cancellation);
   });
 }
 
-/** The moment that began with a signal's listeners. Those run in the scope of whoever cancelled, or in none. */
-let signalMoment: Moment | undefined;
+/** The observation that began with a signal's listeners. Those run in the scope of whoever cancelled, or in none. */
+let signalObservation: Observation | undefined;
 
 /** Calls `dispatch`, which runs the listeners of signals. Nothing else may run until `done`. */
 export function watchListeners(cancellation: Cancellation, dispatch: () => void, done: () => void): void {
-  signalMoment = openMoment(cancellation, () => ((signalMoment = undefined), done()));
-  signalMoment.bySignal = true;
+  signalObservation = beginObservation(cancellation, () => ((signalObservation = undefined), done()));
+  signalObservation.bySignal = true;
   dispatch();
 }
 
 /** Code has looked at the scope's aborted signal, as a call does that is about to reject with its reason. */
 export function watchAfterRead(cancellation: Cancellation): void {
-  if (moments.has(cancellation) || cancellation.overdue || !cancellation.pending) return;
-  openMoment(cancellation, undefined, { awaited: undefined, ended: [] }).bySignal = true;
+  if (observations.has(cancellation) || cancellation.overdue || !cancellation.pending) return;
+  beginObservation(cancellation, undefined, { awaited: undefined, ended: [] }).bySignal = true;
 }
 
 /** An error of `cancellation`'s, or one that comes with it, is being thrown into code that is not at a wait. */
 export function watchAfterThrow(cancellation: Cancellation): void {
   if (isTraceable(cancellation.scope)) watchAfterRead(cancellation);
-  else if (cancellation.pending) openMoment(cancellation).noteRejection();
+  else if (cancellation.pending) beginObservation(cancellation).noteRejection();
 }
 
 /** Guess 3, for the scope of `cancellation`. */
 export function lostItsReason(cancellation: Cancellation): boolean {
-  momentOf(cancellation)?.sawRejection();
+  observationOf(cancellation)?.sawRejection();
   return !hasPromiseEvents() || abortedWithoutReason.has(cancellation.cause);
 }
 

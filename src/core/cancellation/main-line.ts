@@ -26,7 +26,7 @@ const COPY = hrtime()[1].toString(36);
 let markersNamed = 0;
 let tracesWork: boolean | undefined;
 
-/** The name that stands for the scope's body in traces from now on. */
+/** The name that identifies the scope's body in traces from now on. */
 export function markerName(scope: Scope): string | undefined {
   const mark = scope.body;
   if (mark === undefined || typeof mark === "string") return mark;
@@ -123,8 +123,8 @@ function isCalled(frame: NodeJS.CallSite): boolean {
 }
 
 /**
- * Whether the running code is what the awaiters in the trace await, and not merely called by that: an async function
- * that is called may never be awaited. That holds for the function which has just been resumed, and for Node's own code.
+ * Whether the trace's awaiters are waiting for the running function itself. They are if it has just been resumed, or
+ * is Node's own code. A function that it calls has the same awaiters in its trace, but may never be awaited.
  */
 export function isResumedFunction(trace: Trace): boolean {
   const top = trace.findIndex((frame) => frame.getFileName() !== "node:internal/promise_hooks");

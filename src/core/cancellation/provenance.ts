@@ -1,6 +1,6 @@
 /**
- * Whom the library gave each `CancelledError` to. One that turns up anywhere else came through a shared promise, and
- * is somebody else's.
+ * Records which scopes and tasks the library gave each `CancelledError` to. If any other scope throws that error, it
+ * came through a shared promise, and is not that scope's cancellation.
  */
 import { type CancelledError, RuntimeError } from "../../base/errors.ts";
 import type { Scope } from "../scope.ts";
@@ -16,7 +16,7 @@ class Adopter {
   }
 }
 
-class Given extends Adopter {
+class Recipients extends Adopter {
   readonly #first: Recipient;
   #others: Set<Recipient> | undefined = undefined;
   #proofOf: Cancellation | undefined = undefined;
@@ -27,7 +27,7 @@ class Given extends Adopter {
   }
 
   static add(error: object, recipient: Recipient): void {
-    if (!(#first in error)) new Given(error, recipient);
+    if (!(#first in error)) new Recipients(error, recipient);
     else if (error.#first !== recipient) (error.#others ??= new Set()).add(recipient);
   }
 
@@ -39,7 +39,7 @@ class Given extends Adopter {
     return #first in error && error.#others === undefined ? error.#first : undefined;
   }
 
-  /** Gives the one before. */
+  /** Gives the cancellation that `error` was the proof of until now. */
   static swapProof(error: object, cancellation: Cancellation | undefined): Cancellation | undefined {
     if (!(#first in error)) return undefined;
     const before = error.#proofOf;
@@ -56,18 +56,18 @@ class Given extends Adopter {
   }
 }
 
-export function entrust(error: CancelledError, recipient: Recipient): void {
-  Given.add(error, recipient);
+export function addRecipient(error: CancelledError, recipient: Recipient): void {
+  Recipients.add(error, recipient);
 }
 
 /** Whether the library gave `error` out, as opposed to the program making it. */
-export function isEntrusted(error: CancelledError): boolean {
-  return Given.first(error) !== undefined;
+export function hasRecipient(error: CancelledError): boolean {
+  return Recipients.first(error) !== undefined;
 }
 
 /** Whether `error` was given to a scope as its cancellation, and not only read from a future. */
 export function cancelsScope(error: CancelledError): boolean {
-  return Given.all(error).some((recipient) => "holder" in recipient);
+  return Recipients.all(error).some((recipient) => "holder" in recipient);
 }
 
 /** How many errors have been taken as proof. Each may yet be withdrawn, when Node next looks for unhandled rejections. */
@@ -76,17 +76,17 @@ export const proofs = { count: 0 };
 /** `error` was traced to the main line of `cancellation`'s scope. */
 export function markAsProof(error: CancelledError, cancellation: Cancellation): void {
   proofs.count++;
-  Given.swapProof(error, cancellation);
+  Recipients.swapProof(error, cancellation);
 }
 
 /** Nothing handled `error`, so it reached no main line. */
 export function withdrawProof(error: CancelledError): void {
-  Given.swapProof(error, undefined)?.repeat();
+  Recipients.swapProof(error, undefined)?.repeat();
 }
 
 /** The scope that `error` cancelled, if it was given to nobody else and `scope` is not within that one. */
 export function otherScopeOf(error: CancelledError, scope: Scope | undefined): Scope | undefined {
-  const sole = Given.sole(error);
+  const sole = Recipients.sole(error);
   if (sole === undefined || !("holder" in sole)) return undefined;
   return scope !== undefined && (scope.owner === sole.owner || scope.cancelling() > 0) ? undefined : sole;
 }
@@ -96,10 +96,10 @@ export class StrayCancellation extends RuntimeError {}
 
 /** The error that `scope` must fail with, if `error`, which its body threw, is not its own. */
 export function strayIn(scope: Scope, error: CancelledError): StrayCancellation | undefined {
-  const first = Given.first(error);
-  if (first === undefined || scope.cancelling() > 0 || Given.has(error, scope.owner)) return undefined;
+  const first = Recipients.first(error);
+  if (first === undefined || scope.cancelling() > 0 || Recipients.has(error, scope.owner)) return undefined;
   for (let each: Scope | undefined = scope; each !== undefined; each = each.holder) {
-    if (Given.has(error, each)) return undefined;
+    if (Recipients.has(error, each)) return undefined;
   }
   const other = "label" in first ? first.label() : "other code";
   return new StrayCancellation(

@@ -1,11 +1,11 @@
-/** Runs steps one at a time, each when nothing else is under way, so that whatever moves next was moved by that step. */
+/** Runs steps one at a time, each when no other code is queued, so that what resumes next is due to that step. */
 import { afterMicrotasks, RealClock, realTime } from "../../scheduler/clock.ts";
 import { Deque } from "../../base/deque.ts";
 import { setImmediate } from "../../base/real-timers.ts";
 import { JOBS_BETWEEN_CHECKS, LONGEST_OVERRUN, type Scheduler } from "../../scheduler/scheduler.ts";
 
 /** Node's streams pass an error on through a few ticks, each with its own microtasks. */
-const AFTERMATH_ROUNDS = 6;
+const TICK_ROUNDS = 6;
 
 const steps = new Deque<() => void>();
 /** The schedulers that wait for a step. */
@@ -53,7 +53,7 @@ export function whenQuiet(scheduler: Scheduler, step: (done: () => void) => void
   busy = true;
 }
 
-/** Calls `callback` after what the running code has set off, and before Node polls again. */
-export function afterAftermath(callback: () => void, rounds = AFTERMATH_ROUNDS): void {
-  afterMicrotasks(rounds === 1 ? callback : () => afterAftermath(callback, rounds - 1));
+/** Calls `callback` after the ticks and microtasks that the running code has caused, and before Node polls again. */
+export function afterTickRounds(callback: () => void, rounds = TICK_ROUNDS): void {
+  afterMicrotasks(rounds === 1 ? callback : () => afterTickRounds(callback, rounds - 1));
 }

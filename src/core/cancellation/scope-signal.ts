@@ -55,7 +55,7 @@ export function abortAfterWait(controller: AbortController, reason: CancelledErr
 
 /** What `currentSignal()` gives in one scope. */
 export class ScopeSignals {
-  /** That of the latest to have aborted. */
+  /** The reason of the signal that aborted last. */
   reason: CancelledError | undefined = undefined;
   readonly #scope: Scope;
   #live: AbortController | undefined = undefined;
@@ -95,7 +95,7 @@ export class ScopeSignals {
   #markAborted(signal: AbortSignal, cancellation: Cancellation): CancelledError {
     const reason = (this.reason = newReason(cancellation));
     const scope = this.#scope;
-    // A call that is given it now will reject at once. Reading it only has that watched for.
+    // A call that is given it now will reject at once. A read only starts watching for that rejection.
     const read = <T>(value: T): T => {
       if (scope.cancellation?.explains(reason) === true) watchAfterRead(scope.cancellation);
       return value;
@@ -140,9 +140,9 @@ class Tie implements ScopeWatcher {
     batches.set(cancellation, batch);
     const dispatch = (): void => {
       // A signal that nothing listens to makes no error that code could hold.
-      const heard = batch.some(hasListeners);
+      const listenedTo = batch.some(hasListeners);
       const reason = newReason(cancellation);
-      if (!heard) cancellation.forget(reason);
+      if (!listenedTo) cancellation.forget(reason);
       for (const controller of batch) controller.abort(reason);
     };
     abortWhenQuiet(cancellation, dispatch, () => batch.some(hasListeners));

@@ -35,7 +35,7 @@ function saysAborted({ name, code }: ErrorLike): boolean {
 }
 
 /** The library's own errors already say what became of the cancellation that caused them. */
-export function isVerdict(error: unknown): boolean {
+export function isFinalError(error: unknown): boolean {
   return error instanceof TimeoutError || error instanceof ExceptionGroup || error instanceof StrayCancellation;
 }
 
@@ -49,7 +49,7 @@ class Search {
   chain(first: unknown, depth: number): Finding {
     const links: object[] = [];
     let found: Finding;
-    for (let error = first; typeof error === "object" && error !== null && !isVerdict(error);) {
+    for (let error = first; typeof error === "object" && error !== null && !isFinalError(error);) {
       if (error instanceof CancelledError) found = error;
       else if (this.#seen.has(error)) found = this.#seen.get(error);
       if (found !== undefined || this.#seen.has(error) || this.#seen.size > MOST_ERRORS_READ) break;

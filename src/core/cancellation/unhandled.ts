@@ -14,7 +14,7 @@ import { inheritedScope } from "../current.ts";
 import { Deque } from "../../base/deque.ts";
 import type { CancelledError } from "../../base/errors.ts";
 import { wasAbortedWithoutReason } from "./guesses.ts";
-import { cancelsScope, isEntrusted, otherScopeOf, withdrawProof } from "./provenance.ts";
+import { cancelsScope, hasRecipient, otherScopeOf, withdrawProof } from "./provenance.ts";
 import { cancellationBehind, findCancellation, isAbortReason } from "./shapes.ts";
 import { warnStray } from "./watchdog.ts";
 
@@ -24,7 +24,7 @@ type Emit = ((this: unknown, ...args: unknown[]) => unknown) & { [FILTERS]?: Set
 /** Shared by every copy of the package, so that two do not take turns in wrapping each other. */
 const FILTERS: unique symbol = Symbol.for("asyncio-ts.emitFilters");
 
-/** On an abort with no reason that some copy knows for its own. In strict mode every copy holds it until then. */
+/** Marks an abort with no reason that a copy of the package has recognised. In strict mode, each waits for that. */
 const CLAIMED = Symbol.for("asyncio-ts.claimed");
 
 /** Under Jest the global `process` is a copy, on which Node emits nothing. */
@@ -35,7 +35,7 @@ let wrapper: Emit | undefined;
 /** Node announces a rejection in the async context of its promise. */
 function oursBehind(reason: unknown): CancelledError | undefined {
   const cancelled = cancellationBehind(reason, inheritedScope()?.nearestOpen());
-  return cancelled !== undefined && isEntrusted(cancelled) ? cancelled : undefined;
+  return cancelled !== undefined && hasRecipient(cancelled) ? cancelled : undefined;
 }
 
 let knownMode: string | undefined;

@@ -1,4 +1,4 @@
-/** Says so when a cancellation does not do what was meant: once for each kind, and without debug mode. */
+/** Warns when a cancellation does not do what was meant: once for each kind of problem, even outside debug mode. */
 import { setTimeout } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../current.ts";
@@ -9,7 +9,7 @@ import type { Cancellation } from "./cancellation.ts";
 import { engineTraces } from "./main-line.ts";
 
 const OVERRUN_SECONDS = 1;
-const LOOK_INTERVAL_MS = 100;
+const CHECK_INTERVAL_MS = 100;
 
 /** Each cancellation whose scope is still going, with the real time at which that was first seen. */
 const watched = new Map<Cancellation, number>();
@@ -27,10 +27,10 @@ export function unwatch(cancellation: Cancellation): void {
 function arm(): void {
   if (armed) return;
   armed = true;
-  outsideScopes(() => setTimeout(look, LOOK_INTERVAL_MS).unref());
+  outsideScopes(() => setTimeout(check, CHECK_INTERVAL_MS).unref());
 }
 
-function look(): void {
+function check(): void {
   armed = false;
   const now = realTime();
   for (const [cancellation, since] of watched) {
@@ -51,7 +51,7 @@ function look(): void {
   if (watched.size > 0) arm();
 }
 
-/** Whether the code that has yet to get it is on a foreign promise. */
+/** Whether it is still pending because the scope's code is waiting for a foreign promise. */
 export function isStuck({ scope, pending, waitsReached }: Cancellation): boolean {
   // It may only be waiting behind thousands of others.
   if (scope.loop.scheduler.interrupted) return false;

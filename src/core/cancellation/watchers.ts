@@ -68,16 +68,16 @@ export class Watchers {
     for (const watcher of [...this.#exact(), ...this.#openEnded()]) watcher.scopeCancelled(cancellation);
   }
 
-  /** Its scope has closed. With no `heir`, nothing can cancel the watchers any more. */
-  passTo(heir: Scope | undefined): void {
+  /** Its scope has closed. With no `successor`, nothing can cancel the watchers any more. */
+  passTo(successor: Scope | undefined): void {
     if (!this.busy && this.#recent === undefined) return;
     for (const watcher of this.#exact()) {
       watcher.list = undefined;
-      heir?.watchers().add(watcher);
+      successor?.watchers().add(watcher);
     }
     for (const watcher of this.#openEnded()) {
       watcher.list = undefined;
-      heir?.watchers().addOpenEnded(watcher);
+      successor?.watchers().addOpenEnded(watcher);
     }
     for (const entry of this.#older ?? []) entry.among = undefined;
   }

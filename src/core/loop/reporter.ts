@@ -8,7 +8,7 @@ import { Scope } from "../scope.ts";
 import type { LoopCore } from "./loop-core.ts";
 import type { EventLoop } from "./loop-facade.ts";
 
-/** For `loop.setExceptionHandler`: hears of errors that have nobody to be thrown to, and of other reports. */
+/** For `loop.setExceptionHandler`: gets the errors that have no caller to catch them, and other reports. */
 export type ExceptionHandler = (loop: EventLoop, context: ExceptionContext) => unknown;
 
 /** A loop's exception handler, and the reports that may yet go to it. */

@@ -1,26 +1,26 @@
-/** Two copies of the package in one thread know nothing of each other's scopes. They find each other so as to say so. */
+/** Two copies of the package in one thread know nothing of each other's scopes. They find each other, to warn of that. */
 import { channel } from "node:diagnostics_channel";
 import { inheritedScope } from "../current.ts";
 import { warnOnce } from "../../base/warnings.ts";
 
 interface Copy {
   inScope(): boolean;
-  meet(other: Copy): void;
+  addOther(other: Copy): void;
 }
 
 export const otherCopies: Copy[] = [];
 
 const thisCopy: Copy = {
   inScope: () => inheritedScope()?.nearestOpen() !== undefined,
-  meet: (other) => void otherCopies.push(other),
+  addOther: (other) => void otherCopies.push(other),
 };
 
-// A channel is a meeting place that needs no global.
+// A diagnostics channel is shared between the copies, and needs no global.
 const arrivals = channel("asyncio-ts:copies");
 arrivals.publish(thisCopy);
 arrivals.subscribe((newcomer) => {
-  thisCopy.meet(newcomer as Copy);
-  (newcomer as Copy).meet(thisCopy);
+  thisCopy.addOther(newcomer as Copy);
+  (newcomer as Copy).addOther(thisCopy);
 });
 
 /** A wait of this copy is beginning. */

@@ -138,18 +138,18 @@ export class Debugger implements StepObserver {
 
   watchForStuck(cancellation: Cancellation): void {
     const { scope } = cancellation;
-    const patience = this.#loop.facade.slowCallbackDuration;
+    const threshold = this.#loop.facade.slowCallbackDuration;
     const check = (): void => {
       if (!isStuck(cancellation)) return;
       const { task } = scope;
       this.#loop.facade.callExceptionHandler({
         message:
-          `${task?.label() ?? "A scope"} was cancelled ${formatSeconds(patience)} ago but is stuck on a foreign ` +
+          `${task?.label() ?? "A scope"} was cancelled ${formatSeconds(threshold)} ago but is stuck on a foreign ` +
           "promise: pass currentSignal() to that call, or wrap it in cancellable()",
         ...(task && { task, waitTraceback: this.#lastWaits.get(task)?.format() }),
       });
     };
-    if (patience < 2 ** 31 / 1000) outsideScopes(() => setTimeout(check, patience * 1000).unref());
+    if (threshold < 2 ** 31 / 1000) outsideScopes(() => setTimeout(check, threshold * 1000).unref());
   }
 
   #siteOf(strand: Strand, blocker: Blocker | undefined): CallSite | undefined {

@@ -17,30 +17,30 @@ export interface Unstarted {
   startExpected: boolean;
 }
 
-const young: Unstarted[] = [];
+const recent: Unstarted[] = [];
 const reports = new WeakMap<object, DeferredReport>();
 let anyReports = false;
-let lookScheduled = false;
+let checkScheduled = false;
 
 export function noteUnstarted(coroutine: Unstarted): void {
-  young.push(coroutine);
-  if (lookScheduled) return;
-  lookScheduled = true;
+  recent.push(coroutine);
+  if (checkScheduled) return;
+  checkScheduled = true;
   const loop = inheritedScope()?.loop;
-  outsideScopes(() => setImmediate(lookAtYoung, loop));
+  outsideScopes(() => setImmediate(checkRecent, loop));
 }
 
 /** `work` has started, was closed, or was given to something that is to start it. */
 export function expectStart(work: object): void {
   if (!("startExpected" in work) || work.startExpected === true) return;
   work.startExpected = true;
-  while (young.length > 0 && young[young.length - 1]!.startExpected) young.pop();
+  while (recent.length > 0 && recent[recent.length - 1]!.startExpected) recent.pop();
   if (anyReports) reports.get(work)?.withdraw();
 }
 
-function lookAtYoung(makersLoop: LoopCore | undefined): void {
-  lookScheduled = false;
-  for (const coroutine of young.splice(0)) {
+function checkRecent(makersLoop: LoopCore | undefined): void {
+  checkScheduled = false;
+  for (const coroutine of recent.splice(0)) {
     if (coroutine.startExpected || !unwarned("ASYNCIO_NEVER_STARTED")) continue;
     const loop = makersLoop ?? currentScope().loop;
     if (loop.debugger !== undefined) continue; // It has a report of its own, which says where.

@@ -76,7 +76,7 @@ export const SCOPE_CALLS: ReadonlySet<string> = new Set(
 );
 
 /** The calls that run the functions they are given where no cancellation has to wait for them. */
-export const SHELTER_CALLS: ReadonlySet<string> = new Set(
+export const SHIELDING_CALLS: ReadonlySet<string> = new Set(
   words("cancellable detached explore shield simulate uncancellable"),
 );
 

@@ -1,7 +1,7 @@
 /** Whether a cancellation can come to a place in the code, as far as one file tells. */
 import type { SourceCode } from "eslint";
 import { targetBehind, variableOf } from "./bindings.ts";
-import { SCOPE_CALLS, SHELTER_CALLS } from "./catalogue.ts";
+import { SCOPE_CALLS, SHIELDING_CALLS } from "./catalogue.ts";
 import { calleePath } from "./paths.ts";
 import {
   ancestorsOf,
@@ -56,14 +56,14 @@ function reachThrough(source: SourceCode, mention: Node, seen: Set<Node>): Reach
   const parent = parentOf(mention);
   if (parent.type === "CallExpression" && unwrap(parent.callee) === mention) {
     const taker = takerOf(parent);
-    if (taker !== undefined && SHELTER_CALLS.has(calleePath(source, taker))) return "never";
+    if (taker !== undefined && SHIELDING_CALLS.has(calleePath(source, taker))) return "never";
     const around = reachOf(source, parent, seen);
     return around === "certain" && isDiscarded(endOfChain(source, parent)) ? "possible" : around;
   }
   const taker = takerOf(mention);
   const path = taker === undefined ? "" : calleePath(source, taker);
   if (SCOPE_CALLS.has(path)) return "certain";
-  if (SHELTER_CALLS.has(path)) return "never";
+  if (SHIELDING_CALLS.has(path)) return "never";
   if (taker !== undefined && INLINE_METHODS.has(methodCall(taker)?.method ?? "")) return reachOf(source, taker, seen);
   return isInTest(source, mention) ? "never" : "possible";
 }

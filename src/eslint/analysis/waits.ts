@@ -1,4 +1,4 @@
-/** Which expressions stand at a library wait, and so can throw a cancellation. */
+/** Which expressions are library waits, and so can throw a cancellation. */
 import type { SourceCode } from "eslint";
 import { definitionOf, functionBehind } from "./bindings.ts";
 import { calleePath, GLOBAL, isCoroutine, pathOf } from "./paths.ts";

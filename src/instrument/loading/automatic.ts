@@ -8,7 +8,7 @@ import { Patches } from "../base/patches.ts";
 import { outsideScopes } from "../base/scopes.ts";
 import { ES_MODULES, instrumentationOf } from "./catalogue.ts";
 import { forEachRequired, type OnLoaded, watchRequire } from "./commonjs.ts";
-import { forEachImported, hearReports, hookImports } from "./es-modules.ts";
+import { forEachImported, subscribeToReports, hookImports } from "./es-modules.ts";
 import { findInstalled } from "./installed.ts";
 import type { Installed } from "./manifests.ts";
 import { warnOfBundled, warnOfEarly } from "./missed.ts";
@@ -100,7 +100,7 @@ export function instrumentAutomatically(): void {
   else if (otherRuntime === undefined && attempt(() => keepOneInstance(patches)) === true) return;
   for (const release of holdBuiltIns()) patches.onUndo(release);
   attempt(instrumentMissed);
-  attempt(() => hearReports(patches, onLoaded));
+  attempt(() => subscribeToReports(patches, onLoaded));
   if (isSandboxed) attempt(() => watchSandbox(patches, onLoaded));
   // Bun and Deno have none of the hooks, so packages are only found when it is time to warn.
   else if (otherRuntime === undefined) watchNode();

@@ -59,7 +59,7 @@ export function takeReport({ url, namespace }: Report, onLoaded: OnLoaded): void
   if (entry !== undefined) onLoaded(installed!, () => namespace[entry[1]]);
 }
 
-export function hearReports(patches: Patches, onLoaded: OnLoaded): void {
+export function subscribeToReports(patches: Patches, onLoaded: OnLoaded): void {
   const listener = (message: unknown): void => takeReport(message as Report, onLoaded);
   subscribe(CHANNEL, listener);
   patches.onUndo(() => unsubscribe(CHANNEL, listener));

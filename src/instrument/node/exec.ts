@@ -59,8 +59,8 @@ function watch(child: ChildProcess, call: Call, signal: Signal, hasCallback: boo
   };
   // As for its own `signal` option, `execFile` answers this event by closing the pipes and calling back.
   const fail = (): void => {
-    const isHeard = hasCallback || child.listenerCount("error") > ownListeners;
-    if (!isOver) child.emit("error", isHeard ? call.fail() : call.error());
+    const hasListener = hasCallback || child.listenerCount("error") > ownListeners;
+    if (!isOver) child.emit("error", hasListener ? call.fail() : call.error());
   };
   const ownListeners = child.once("close", end).listenerCount("error");
   call.watch(() => {

@@ -6,7 +6,7 @@ import { inCallersScope, outsideScopes } from "../base/scopes.ts";
 import { NodeBody } from "./node-body.ts";
 import { identityOf, targetOf, timeoutHeader } from "./requests.ts";
 import { beginRequest, isSharedRequest } from "./shared-requests.ts";
-import { hasErrorListener, keepFromCrashing } from "./unheard-errors.ts";
+import { hasErrorListener, keepFromCrashing } from "./unhandled-errors.ts";
 
 export interface Agent {
   addRequest(request: ClientRequest, options: ClientRequestArgs): void;

@@ -3,6 +3,6 @@ import { exec } from "./exec.ts";
 import { globalFetch } from "./fetch.ts";
 import { httpClient } from "./http.ts";
 import { timers } from "./timers.ts";
-import { unheardErrors } from "./unheard-errors.ts";
+import { unhandledStreamErrors } from "./unhandled-errors.ts";
 
-export const BUILT_INS: readonly BuiltIn[] = [unheardErrors, globalFetch, httpClient, timers, exec];
+export const BUILT_INS: readonly BuiltIn[] = [unhandledStreamErrors, globalFetch, httpClient, timers, exec];

@@ -2,7 +2,7 @@
 import type { Readable } from "node:stream";
 import { nextTick } from "../../base/real-timers.ts";
 import type { Call } from "../base/call.ts";
-import { hasErrorListener } from "./unheard-errors.ts";
+import { hasErrorListener } from "./unhandled-errors.ts";
 
 /** Those of undici's bodies. They reject with the error of a stream that has failed. */
 const WHOLE_READS = ["arrayBuffer", "blob", "bytes", "json", "text"];

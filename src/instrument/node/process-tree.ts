@@ -5,7 +5,7 @@ import { clearInterval, queueMicrotask, setInterval } from "../../base/real-time
 import { Signaller } from "../../processes/child-signals.ts";
 
 /** Milliseconds between the first signal and SIGKILL. */
-const PATIENCE = 1000;
+const SIGKILL_AFTER_MS = 1000;
 /** Milliseconds between looks at whether they have gone. */
 const POLL = 50;
 /** The most times that the processes are listed to find one tree. */
@@ -114,7 +114,8 @@ function poll(): void {
   for (const batch of batches) {
     batch.processes = stillAlive(batch.processes);
     batch.waited += POLL;
-    if (batch.waited >= PATIENCE || (batch.processes.length === 0 && batch.children.every(hasExited))) kill(batch);
+    if (batch.waited >= SIGKILL_AFTER_MS || (batch.processes.length === 0 && batch.children.every(hasExited)))
+      kill(batch);
   }
   if (batches.size > 0) return;
   clearInterval(poller);

@@ -7,7 +7,7 @@
  */
 import { symbolOn } from "../../base/symbols.ts";
 import type { Call } from "../base/call.ts";
-import { keepFromCrashing } from "./unheard-errors.ts";
+import { keepFromCrashing } from "./unhandled-errors.ts";
 
 interface StreamState {
   storedError: unknown;

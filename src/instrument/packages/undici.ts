@@ -15,13 +15,13 @@ import { stoppableFetch } from "../node/fetch.ts";
 import { NodeBody } from "../node/node-body.ts";
 import { identityOf, targetOf, timeoutHeader, withHeader } from "../node/requests.ts";
 import { beginRequest, isSharedRequest } from "../node/shared-requests.ts";
-import { keepFromCrashing } from "../node/unheard-errors.ts";
+import { keepFromCrashing } from "../node/unhandled-errors.ts";
 import { type Interceptors, patchDeduplicate } from "./undici/deduplicate.ts";
 
 /** Carries the call down to the Client that sends each hop, below whatever follows redirects. */
 const CALL = Symbol("call");
 
-/** A redirect or a retry dispatches its handler again, from whatever code has made the connection move. */
+/** A redirect or a retry dispatches its handler again, from whatever code caused the connection's latest event. */
 const seenBelow = new WeakSet<Handler>();
 
 type Options = DispatchOptions & { [CALL]?: Call };

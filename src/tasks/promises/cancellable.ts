@@ -61,7 +61,7 @@ export function* follow<T>(
     if (!(error instanceof CancelledError)) throw error;
     stop?.(error);
     if (future.failed())
-      future.outcome(); // The failure of a call that was cancelled anyway is no news.
+      future.outcome(); // The failure of a call that was cancelled anyway is not reported.
     else if (discard !== undefined)
       discardLater(promise instanceof Promise ? (promise as Promise<T>) : resultOf(future), discard);
     else if (future instanceof PromiseFuture) future.warnOfLateResult();

@@ -159,7 +159,7 @@ class Exchange implements ScopeWatcher {
 
   #adoptReader(reader: ReadableStreamDefaultReader): unknown {
     intercept(reader, "read", this.#read);
-    // `Readable.fromWeb` reads behind that method's back, so a wait stands by for as long as the reader is in use.
+    // `Readable.fromWeb` reads without calling that method, so a wait stays open for as long as the reader is in use.
     alwaysStarted(this.#wait(() => reader.closed)).catch(ignore);
     return reader;
   }

@@ -55,8 +55,8 @@ export class PromiseFuture<T> extends Future<T> {
   }
 
   /** A `CancelledError` that the promise brought is not made the waiter's own by passing through here. */
-  override entrustTo(scope: Scope | undefined): void {
-    if (this.cancelled()) super.entrustTo(scope);
+  override markReceivedBy(scope: Scope | undefined): void {
+    if (this.cancelled()) super.markReceivedBy(scope);
   }
 
   override describe(): string {

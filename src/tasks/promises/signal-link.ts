@@ -2,7 +2,7 @@
  * Aborts a controller when a caller's signal aborts.
  *
  * `AbortSignal.any` would, but some versions of Node keep an entry on the source for each signal that was ever made
- * from it. Here a source has one listener, and forgets each link once nothing can hear that link's signal any more.
+ * from it. Here a source has one listener, and forgets each link once nothing can use that link's signal any more.
  */
 import { addAbortListener } from "node:events";
 

@@ -1,7 +1,7 @@
 /**
  * The bridges of one run. The simulation and the real servers take turns, which is what makes a seed replay:
  *
- * 1. The simulation runs until nothing in it can move. Requests that are due meanwhile become jobs.
+ * 1. The simulation runs until nothing in it can resume. Requests that are due meanwhile become jobs.
  * 2. In place of the clock's next jump, the jobs run outside it, one by one, each until its server is at rest.
  * 3. All that they did to simulated connections is then done in one callback, at the same virtual time.
  */
@@ -54,7 +54,7 @@ export class Bridges implements Dispatcher, RealServers {
   }
 
   get journal(): Journal {
-    return (this.#journal ??= new Journal(this.#fabric.story, () => this.loop.facade.time()));
+    return (this.#journal ??= new Journal(this.#fabric.eventLog, () => this.loop.facade.time()));
   }
 
   /** `undefined` if the run had no bridge, or one of them failed. */
@@ -87,7 +87,8 @@ export class Bridges implements Dispatcher, RealServers {
   }
 
   serve(spinning: boolean): Promise<void> {
-    if (spinning) this.journal.doubt("spin", "code spins on setImmediate, for as long as the real server takes");
+    if (spinning)
+      this.journal.warnMayNotReplay("spin", "code spins on setImmediate, for as long as the real server takes");
     return (this.#serving = this.#runJobs());
   }
 
@@ -127,7 +128,7 @@ export class Bridges implements Dispatcher, RealServers {
     await this.#serving;
     const errors: unknown[] = [];
     for (const { server, remote } of this.#servers.values()) {
-      if (this.#failed) remote.hurry();
+      if (this.#failed) remote.shortenTimeout();
       await server.end().catch((error: unknown) => errors.push(error));
       await remote.destroy();
     }

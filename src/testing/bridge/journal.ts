@@ -1,6 +1,6 @@
 import { escapeControls } from "../../base/errors.ts";
 import { warnOnce } from "../../base/warnings.ts";
-import type { Story } from "../story.ts";
+import type { EventLog } from "../event-log.ts";
 import { Secrets } from "./secrets.ts";
 import { Transcript } from "./transcript.ts";
 
@@ -12,18 +12,18 @@ const MOST_EVENTS = 100;
 export class Journal {
   readonly secrets = new Secrets();
   readonly transcript = new Transcript();
-  readonly #story: Story;
+  readonly #eventLog: EventLog;
   readonly #now: () => number;
   #ended = false;
 
-  constructor(story: Story, now: () => number) {
-    this.#story = story;
+  constructor(eventLog: EventLog, now: () => number) {
+    this.#eventLog = eventLog;
     this.#now = now;
-    story.keepAtLeast(MOST_EVENTS);
+    eventLog.keepAtLeast(MOST_EVENTS);
   }
 
-  tell(text: string): void {
-    this.#story.tell(this.clean(text), Infinity);
+  log(text: string): void {
+    this.#eventLog.add(this.clean(text), Infinity);
   }
 
   record(client: string, request: string, reply: string, compared: readonly (Buffer | string)[]): void {
@@ -35,16 +35,16 @@ export class Journal {
   }
 
   /** Real time or the server's own scheduling has had a say in this run. `kind` is warned of once. */
-  doubt(kind: string, reason: string): void {
+  warnMayNotReplay(kind: string, reason: string): void {
     if (this.#ended) return;
-    this.tell(`this run may not replay: ${reason}`);
+    this.log(`this run may not replay: ${reason}`);
     const message = `A run with a bridge may not replay: ${escapeControls(this.clean(reason))}.`;
     warnOnce("ASYNCIO_MAY_NOT_REPLAY", message, undefined, `bridge ${kind}`);
   }
 
   /** The bridge has had to do something that a real server would not. */
-  differs(kind: string, difference: string): void {
-    this.tell(difference);
+  warnDiffers(kind: string, difference: string): void {
+    this.log(difference);
     warnOnce(
       "ASYNCIO_BRIDGE_DIFFERS",
       `A simulation may differ from life: ${difference}.`,

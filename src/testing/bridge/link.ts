@@ -126,8 +126,8 @@ export class Link implements Client, ChannelOwner {
     });
   }
 
-  tell(deed: string): void {
-    this.#dispatcher.journal.tell(`${this.name} ${deed}`);
+  log(event: string): void {
+    this.#dispatcher.journal.log(`${this.name} ${event}`);
   }
 
   record(request: string, reply: string, compared: readonly (Buffer | string)[]): void {

@@ -12,7 +12,7 @@ export interface Client {
   /** Closes it once it has everything that was sent. */
   hangUp(): void;
   /** Adds a line to the report, after the client's name. */
-  tell(deed: string): void;
+  log(deed: string): void;
   /** Keeps a reply, to compare with that of another run. The two texts are for the report. */
   record(request: string, reply: string, compared: readonly (Buffer | string)[]): void;
   /** One of `choices`, by the seed. Without a seed it is the first. */

@@ -119,7 +119,7 @@ export class Remote {
   }
 
   /** After a failure, a server that may be stuck gets less time to close its sessions. */
-  hurry(): void {
+  shortenTimeout(): void {
     this.#limit = 1;
     this.#failure = undefined;
   }

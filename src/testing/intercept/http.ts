@@ -1,4 +1,4 @@
-/** What `node:http` keeps for the whole process, or reads from the real clock; and its part in the story. */
+/** What `node:http` keeps for the whole process, or reads from the real clock; and what it adds to the event log. */
 import { subscribe } from "node:diagnostics_channel";
 import http, { type Agent, type ClientRequest, type IncomingMessage, type ServerResponse } from "node:http";
 import { pathOf } from "../../http/request-task.ts";
@@ -79,13 +79,13 @@ function giveUp(
   ...args: unknown[]
 ): unknown {
   if (!this.destroyed && this.res?.complete !== true) {
-    world.tell(`gave up on ${this.method} ${this.protocol}//${this.host}${pathOf(this.path)}`);
+    world.log(`gave up on ${this.method} ${this.protocol}//${this.host}${pathOf(this.path)}`);
   }
   return original(...args);
 }
 
-function tellOf<Message>(channel: string, deed: (message: Message) => string): void {
-  subscribe(channel, (message) => liveWorld()?.tell(deed(message as Message)));
+function logMessagesOf<Message>(channel: string, describe: (message: Message) => string): void {
+  subscribe(channel, (message) => liveWorld()?.log(describe(message as Message)));
 }
 
 type Served = { request: IncomingMessage & { originalUrl?: string }; response: ServerResponse };
@@ -99,12 +99,12 @@ export function hookHttp(): void {
   patch(http.ServerResponse.prototype, "_storeHeader", storeHeader);
   patch(http.ClientRequest.prototype, "destroy", giveUp);
   patch(parserListPrototype(), "expired", overdueRequests);
-  tellOf<Served>("http.server.request.start", (served) => `got ${titleOf(served)}`);
-  tellOf<Served>(
+  logMessagesOf<Served>("http.server.request.start", (served) => `got ${titleOf(served)}`);
+  logMessagesOf<Served>(
     "http.server.response.finish",
     (served) => `answered ${served.response.statusCode} to ${titleOf(served)}`,
   );
-  tellOf<Failed>("undici:request:error", ({ request, error }) => {
+  logMessagesOf<Failed>("undici:request:error", ({ request, error }) => {
     const reason = (error as Error | undefined)?.name ?? "aborted";
     return `gave up on ${request.method} ${request.origin}${pathOf(request.path)}: ${reason}`;
   });

@@ -85,7 +85,7 @@ function listen(this: Server & { _handle: unknown }, world: World, original: Ori
 }
 
 function timedOut(this: InnerSocket, world: World, original: Original): unknown {
-  if (this.listenerCount("timeout") > 0) world.tell(`had a socket time out, after ${this.timeout} ms idle`);
+  if (this.listenerCount("timeout") > 0) world.log(`had a socket time out, after ${this.timeout} ms idle`);
   return original();
 }
 

@@ -1,7 +1,7 @@
 /**
  * What a `net.Socket` has in place of a TCP handle. Everything above it is Node's own code, with Node's own behaviour.
  *
- * It hears nothing once its host has crashed or its simulation has ended, as a process that has died hears nothing.
+ * It gets no events once its host has crashed or its simulation has ended, like a process that has died.
  */
 import type { Socket } from "node:net";
 import { isError } from "../../base/realm.ts";
@@ -123,7 +123,7 @@ export class StreamLink implements ChannelOwner {
     if (this.#failure !== undefined) return errnoOf("EPIPE");
     this.#write = request;
     this.#wroteLast = true;
-    this.world.stir();
+    this.world.noteActivity();
     for (const chunk of chunks) this.channel?.write(chunk);
     this.channel?.flush();
     if (chunks.every(({ length }) => length === 0)) this.sent();
@@ -190,7 +190,7 @@ export class StreamLink implements ChannelOwner {
 
   #deliver(callback: () => void): void {
     this.world.deliver(this.#asyncContext, () => {
-      this.world.stir();
+      this.world.noteActivity();
       if (this.#alive && !this.#closed) callback();
     });
   }
@@ -213,7 +213,7 @@ export class StreamLink implements ChannelOwner {
     const input = this.#input.shift();
     if (this.#wroteLast) this.inputSince = this.world.now();
     this.#wroteLast = false;
-    // libuv reads no further than the end, so a reset that follows it is heard only by a write.
+    // libuv reads no further than the end, so a reset that follows it is noticed only by a write.
     if (input === "end") this.#reading = false;
     this.#readSoon();
     if (input === "end") this.handle.emitEOF();

@@ -11,26 +11,26 @@ import { type Timer, TimerHeap } from "../../scheduler/timer-heap.ts";
 import type { Fabric, Machine } from "../network/fabric.ts";
 import { type NodeTimeout, timeouts } from "./node-internals.ts";
 
-const twins = new WeakMap<object, VirtualTimer>();
+const virtualTimers = new WeakMap<object, VirtualTimer>();
 let prototype: object | undefined;
 
 /** Goes between a parked `Timeout` and its class. */
 function parkedPrototype(base: object): object {
   const methods = {
     refresh(this: object) {
-      twins.get(this)!.refresh();
+      virtualTimers.get(this)!.refresh();
       return this;
     },
     ref(this: object) {
-      twins.get(this)!.setRef(true);
+      virtualTimers.get(this)!.setRef(true);
       return this;
     },
     unref(this: object) {
-      twins.get(this)!.setRef(false);
+      virtualTimers.get(this)!.setRef(false);
       return this;
     },
     hasRef(this: object) {
-      return twins.get(this)!.refed;
+      return virtualTimers.get(this)!.refed;
     },
   };
   return Object.setPrototypeOf(methods, base) as object;
@@ -56,7 +56,7 @@ class VirtualTimer implements Timer {
     this.timeout = timeout;
     this.refed = timeout.hasRef();
     this.milliseconds = timeouts.park(timeout);
-    twins.set(timeout, this);
+    virtualTimers.set(timeout, this);
     Object.setPrototypeOf(timeout, (prototype ??= parkedPrototype(Object.getPrototypeOf(timeout) as object)));
   }
 
@@ -126,7 +126,7 @@ export class NodeTimers {
   /** For Node's hook. False if the timer must stay real. */
   adopt(timeout: NodeTimeout): boolean {
     // Node 24 gives a socket's next timeout to the timer of its last.
-    if (!timeouts.isNew(timeout)) return twins.get(timeout)?.takeBack() ?? false;
+    if (!timeouts.isNew(timeout)) return virtualTimers.get(timeout)?.takeBack() ?? false;
     if (timeouts.servesWholeProcess(timeout)) return false;
     this.take(timeout);
     return true;

@@ -74,20 +74,20 @@ export class World implements NodeSide {
     return this.clock.now();
   }
 
-  /** Adds an event of the running code's host to the story. */
-  tell(deed: string): void {
+  /** Adds an event of the running code's host to the event log. */
+  log(event: string): void {
     const { machine } = this;
-    if (machine.up) this.fabric.story.tell(`${machine.name} ${deed}`);
+    if (machine.up) this.fabric.eventLog.add(`${machine.name} ${event}`);
   }
 
   /** Calls back as Node does for I/O: alone, with its ticks and microtasks run out before the next. */
   deliver(asyncContext: AsyncContext, callback: () => void): void {
-    this.stir();
+    this.noteActivity();
     asyncContext.runInAsyncScope(setImmediate, undefined, callback);
   }
 
-  /** A socket has moved. */
-  stir(): void {
+  /** Something has happened on a socket. */
+  noteActivity(): void {
     this.#turnsToSettle = SETTLING_TURNS;
   }
 
@@ -102,7 +102,7 @@ export class World implements NodeSide {
   readonly takesError = (error: unknown): boolean => {
     if (!this.live) return false;
     if (!this.machine.up) return true;
-    this.tell("had an error that nothing caught");
+    this.log("had an error that nothing caught");
     this.fail(error);
     return true;
   };
@@ -125,7 +125,7 @@ export class World implements NodeSide {
     const stranded = (task: Task<unknown>): boolean => {
       const machine = task.getContext().get(currentMachine);
       if (machine?.up === false) return true;
-      // At the end the other hosts are switched off. On the main one a task that ignores its cancellation is news.
+      // At the end the other hosts are switched off. On the main one a task that ignores its cancellation is reported.
       if (!loop.shuttingDown || task.cancelling() === 0 || ((machine?.name ?? "main") === "main" && !this.#hasFailed()))
         return false;
       return nextDeadline >= (this.#lastCallAt ??= this.now()) + TIME_TO_CLEAN_UP;

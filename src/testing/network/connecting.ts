@@ -46,7 +46,7 @@ export function connectFrom(
   local: Address | undefined,
   connected: Connected,
 ): () => void {
-  const { loop, story } = fabric;
+  const { loop, eventLog } = fabric;
   if (local !== undefined) from.requireOwn(local);
   const name =
     typeof remote === "string"
@@ -57,7 +57,7 @@ export function connectFrom(
   const fail = (code: string, why = ""): void => {
     const to = fabric.route(from, remote);
     if (from.up)
-      story.tell(
+      eventLog.add(
         `${from.name} could not connect to ${to ? placeOn(to, remote) : formatEndpoint(remote)}: ${code}${why}`,
       );
     connected(systemError(code, "connect", remote));
@@ -67,7 +67,7 @@ export function connectFrom(
     if (!from.up) return fail("ENETDOWN");
     if (to === undefined) return fail("EHOSTUNREACH");
     if (!fabric.connected(from, to)) {
-      if (attempt === 0) story.tell(`${from.name} tried to connect to ${placeOn(to, remote)}, across a partition`);
+      if (attempt === 0) eventLog.add(`${from.name} tried to connect to ${placeOn(to, remote)}, across a partition`);
       const delay = CONNECT_RETRIES[attempt];
       return delay === undefined ? fail("ETIMEDOUT") : void (timer = loop.facade.callLater(delay, arrive, attempt + 1));
     }
@@ -81,7 +81,7 @@ export function connectFrom(
       return;
     }
     const [ours, theirs] = SimulatedChannel.pair(fabric, [from, name], [to, remote]);
-    story.tell(`${from.name} connected to ${placeOn(to, remote)}`);
+    eventLog.add(`${from.name} connected to ${placeOn(to, remote)}`);
     channel = ours;
     timer = loop.facade.callLater(fabric.latency(), connected, ours);
     listener.acceptor.accepted(theirs);

@@ -7,7 +7,7 @@ import { anyAddress, familyOf } from "../../drivers/address.ts";
 import type { Address, Endpoint, Family } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
-import type { Story } from "../story.ts";
+import type { EventLog } from "../event-log.ts";
 
 /** For the `network` option of `simulate`, and for `network.configure`. */
 export interface NetworkOptions {
@@ -126,7 +126,7 @@ function covers(bound: string, host: string): boolean {
 
 export class Fabric {
   readonly loop: LoopCore;
-  readonly story: Story;
+  readonly eventLog: EventLog;
   readonly random: () => number;
   /** The latest life of each host. */
   readonly machines = new Map<string, Machine>();
@@ -139,9 +139,9 @@ export class Fabric {
   splitReads: boolean;
   #latency = { min: 0.001, max: 0.001 };
 
-  constructor(loop: LoopCore, story: Story, random: () => number, seeded: boolean) {
+  constructor(loop: LoopCore, eventLog: EventLog, random: () => number, seeded: boolean) {
     this.loop = loop;
-    this.story = story;
+    this.eventLog = eventLog;
     this.random = random;
     this.splitReads = seeded;
     this.currentMachine = new ContextVar("simulated host", { default: this.machine("main") });
@@ -199,7 +199,7 @@ export class Fabric {
   lookUpIn(host: string, family: Family | undefined): string | undefined {
     const address = family === 6 && host.toLowerCase() === "localhost" ? "::1" : this.lookUp(host);
     if (address !== undefined && (family ?? familyOf(address)) === familyOf(address)) return address;
-    this.story.tell(`${this.currentMachine.get().name} found no host named ${host}`);
+    this.eventLog.add(`${this.currentMachine.get().name} found no host named ${host}`);
     return undefined;
   }
 
@@ -234,7 +234,7 @@ export class Fabric {
   }
 }
 
-/** For a story. */
+/** For the event log. */
 export function placeOn(machine: Machine, endpoint: Endpoint): string {
   return `${machine.name}:${typeof endpoint === "string" ? endpoint : endpoint.port}`;
 }

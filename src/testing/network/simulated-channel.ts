@@ -40,7 +40,7 @@ export class SimulatedChannel implements Channel, Severable {
   #flushQueued = false;
   #deliveryQueued = false;
   #keepAliveIdle: number | undefined;
-  #lastHeard: number;
+  #lastReceivedAt: number;
   #givingUp: TimerHandle | undefined;
 
   static pair(
@@ -58,7 +58,7 @@ export class SimulatedChannel implements Channel, Severable {
     this.#fabric = fabric;
     this.#machine = machine;
     this.#name = name;
-    this.#lastHeard = fabric.loop.facade.time();
+    this.#lastReceivedAt = fabric.loop.facade.time();
     machine.socketOpened(this);
   }
 
@@ -134,7 +134,7 @@ export class SimulatedChannel implements Channel, Severable {
       this.#givingUp = undefined;
       return;
     }
-    const firstLostProbe = loop.facade.time() + idle - ((loop.facade.time() - this.#lastHeard) % idle);
+    const firstLostProbe = loop.facade.time() + idle - ((loop.facade.time() - this.#lastReceivedAt) % idle);
     this.#givingUp ??= loop.facade.callAt(firstLostProbe + KEEP_ALIVE_PROBES, () => {
       // As in TCP, a connection that has something to send is not idle.
       if (this.#inFlight.size === 0) this.#fail(systemError("ETIMEDOUT", "read"), "reset");
@@ -161,7 +161,7 @@ export class SimulatedChannel implements Channel, Severable {
   #shut(lastPacket: Packet): void {
     if (this.#closed) return;
     if (!this.#peer.#closed && this.#machine.up)
-      this.#tell(`${lastPacket === "reset" ? "reset" : "closed"} its connection`);
+      this.#log(`${lastPacket === "reset" ? "reset" : "closed"} its connection`);
     this.#closed = true;
     this.#givingUp?.cancel();
     this.#owner = undefined;
@@ -171,9 +171,9 @@ export class SimulatedChannel implements Channel, Severable {
     this.#transmit(lastPacket);
   }
 
-  #tell(deed: string): void {
+  #log(event: string): void {
     const peer = this.#isClient ? `to ${placeOn(this.peerMachine, this.#peer.#name)}` : `from ${this.peerMachine.name}`;
-    this.#fabric.story.tell(`${this.#machine.name} ${deed} ${peer}`);
+    this.#fabric.eventLog.add(`${this.#machine.name} ${event} ${peer}`);
   }
 
   #fail(error: Error | undefined, lastPacket?: Packet): void {
@@ -206,7 +206,7 @@ export class SimulatedChannel implements Channel, Severable {
     const fabric = this.#fabric;
     const cutOff = !fabric.connected(this.#machine, this.peerMachine);
     if (cutOff && !this.#stalled && this.#inFlight.peek()?.packet instanceof Uint8Array) {
-      fabric.story.tell(`a partition holds what ${this.#machine.name} sent to ${this.peerMachine.name}`);
+      fabric.eventLog.add(`a partition holds what ${this.#machine.name} sent to ${this.peerMachine.name}`);
     }
     this.#stalled = cutOff;
     if (cutOff) return fabric.retryAfterHealing(this.#land);
@@ -216,7 +216,7 @@ export class SimulatedChannel implements Channel, Severable {
 
   #receive(packet: Packet): void {
     if (this.#closed) return typeof packet === "string" ? undefined : this.#transmit("reset");
-    this.#lastHeard = this.#fabric.loop.facade.time();
+    this.#lastReceivedAt = this.#fabric.loop.facade.time();
     this.#peerEnded ||= packet === "end";
     if (typeof packet !== "string") this.#arrived.push(packet);
     else if (this.#ending !== "reset") this.#ending = packet;

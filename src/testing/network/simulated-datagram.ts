@@ -52,7 +52,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
       fabric.loop.facade.callLater(fabric.latency(), () => {
         if (!fabric.connected(this.#machine, machine)) return;
         const bindings = machine.boundTo<SimulatedDatagram>("udp", { host, port });
-        const receiver = fabric.pick(bindings.filter((each) => each.#hears(from)));
+        const receiver = fabric.pick(bindings.filter((each) => each.#acceptsFrom(from)));
         if (receiver !== undefined) receiver.#owner?.received(copy, { ...from });
         else if (to === undefined && !broadcast) this.#failSoon("ECONNREFUSED", "recvmsg", fabric.latency());
       });
@@ -73,7 +73,7 @@ export class SimulatedDatagram implements DatagramChannel, Severable {
     return name === "sockname" ? this.#name : name === "peername" ? this.#options.remote : undefined;
   }
 
-  #hears(from: Address): boolean {
+  #acceptsFrom(from: Address): boolean {
     const { remote } = this.#options;
     return remote === undefined || isBroadcast(remote.host) || (remote.host === from.host && remote.port === from.port);
   }

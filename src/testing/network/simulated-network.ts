@@ -60,7 +60,7 @@ export class SimulatedHost {
     const machine = this.#fabric.machine(this.name);
     if (this.name === "main") throw new RuntimeError('the host "main" runs the simulation, so it cannot crash');
     if (!machine.up) return;
-    this.#fabric.story.tell(`${this.name} crashed`);
+    this.#fabric.eventLog.add(`${this.name} crashed`);
     machine.goDown();
     this.#fabric.anyCrash = true;
     for (const task of loop.tasks)
@@ -71,7 +71,7 @@ export class SimulatedHost {
   /** Crashes the host if it is up, and starts its services afresh. */
   restart(): void {
     this.crash();
-    this.#fabric.story.tell(`${this.name} restarted`);
+    this.#fabric.eventLog.add(`${this.name} restarted`);
     this.#fabric.reboot(this.name);
     for (const settings of this.#bridges) this.#openBridge(this.#liveMachine(), settings);
     for (const service of this.#services) this.createTask(service);
@@ -114,13 +114,13 @@ export class SimulatedNetwork {
   /** Cuts the two sides off from each other. Datagrams are lost; streams and connects stall until `heal`. */
   partition(side: Hosts, otherSide: Hosts): void {
     this.#fabric.partition(this.#pairs(side, otherSide));
-    this.#fabric.story.tell(`a partition began ${this.#between(side, otherSide)}`);
+    this.#fabric.eventLog.add(`a partition began ${this.#between(side, otherSide)}`);
   }
 
   /** Ends the partition between two sides, or with no arguments every partition. */
   heal(side?: Hosts, otherSide?: Hosts): void {
     this.#fabric.heal(side === undefined ? undefined : this.#pairs(side, otherSide!));
-    this.#fabric.story.tell(
+    this.#fabric.eventLog.add(
       side === undefined ? "every partition healed" : `the partition healed ${this.#between(side, otherSide!)}`,
     );
   }
@@ -128,7 +128,7 @@ export class SimulatedNetwork {
   /** Resets every connection between the two sides: both ends get ECONNRESET at once. */
   reset(side: Hosts, otherSide: Hosts): void {
     const pairs = new Set(this.#pairs(side, otherSide, true));
-    this.#fabric.story.tell(`the network reset the connections ${this.#between(side, otherSide)}`);
+    this.#fabric.eventLog.add(`the network reset the connections ${this.#between(side, otherSide)}`);
     for (const { name, sockets } of this.#fabric.machines.values()) {
       for (const socket of [...sockets])
         if (socket.peerMachine && pairs.has(pairOf(name, socket.peerMachine.name))) socket.sever();

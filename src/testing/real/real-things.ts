@@ -82,7 +82,7 @@ function portOf(resource: NodeResource, end: "getsockname" | "getpeername"): num
   return address.port;
 }
 
-/** Whether each of `sockets` has one of the `servers` at an end, so that nobody outside can make it move. */
+/** Whether each of `sockets` has one of the `servers` at an end, so that nobody outside can send on it. */
 export function leadOnlyTo(sockets: readonly RealThing[], servers: readonly RealThing[]): boolean {
   const ports = new Set(servers.map(({ resource }) => portOf(resource, "getsockname") ?? -1));
   const clientPorts = new Set(sockets.map(({ resource }) => portOf(resource, "getsockname")));

@@ -1,5 +1,5 @@
 /**
- * Decides what a virtual clock owes to real work, and says so when the two get in each other's way.
+ * Decides when a virtual clock must wait for real work, and warns when the two get in each other's way.
  *
  * Work that will end holds the clock. So does a socket, child or timer, while some task waits for what the library
  * cannot see into. But that work may itself be waiting for the clock, so a long hold lets the clock follow real time:
@@ -24,12 +24,12 @@ import {
 import { type Inspector, RealWork } from "./real-work.ts";
 
 /** All in real seconds. */
-const PATIENCE = {
+const WAIT_LIMITS = {
   /** For sockets, before the clock follows real time. */
   sockets: 3,
   /** The same, for any other work. */
   work: 10,
-  /** For sockets between the simulation's own clients and servers, on which nothing moves, before it fails. */
+  /** For sockets between the simulation's own clients and servers, which carry no traffic, before it fails. */
   circle: 4,
   /** For an interval, an unref'd timer or a borrowed connection to wake a task, before a deadlock is declared. */
   background: 3,
@@ -83,7 +83,7 @@ export class RealWorld {
   }
 
   /** The loop has run. */
-  loopMoved(): void {
+  loopRan(): void {
     this.#stuckSince = undefined;
     this.#polls = 0;
   }
@@ -98,7 +98,7 @@ export class RealWorld {
     this.#hold = undefined;
     if (this.#otherThreadMayAnswer()) return WAIT;
     if (this.work.usesSockets && this.#polls++ < POLLS_BEFORE_A_JUMP) return WAIT;
-    return this.#closingRealResources() && this.#stuckFor() < PATIENCE.closing ? WAIT : FREE;
+    return this.#closingRealResources() && this.#stuckFor() < WAIT_LIMITS.closing ? WAIT : FREE;
   }
 
   /** Gives how far the clock may go. */
@@ -110,28 +110,28 @@ export class RealWorld {
   /** Asked when time may pass, but no deadline is left. Gives what to add to the report, once it is a deadlock. */
   confirmDeadlock(): string | undefined {
     const things = this.work.survey();
-    const unheard = this.#unheard(only(things, "backgroundTimer"));
+    const missed = this.#describeMissed(only(things, "backgroundTimer"));
     const expected = things.length > 0 || this.#anyForeignWait();
-    const patience = unheard !== "" ? PATIENCE.background : expected ? PATIENCE.promise : 0;
-    if (this.#stuckFor() < patience) return undefined;
-    if (unheard === "" && things.length === 0) return "";
-    const subject = unheard || describe(things);
-    return `\nIt waited ${formatSeconds(patience)} of real time for ${subject}, which woke no task.${this.#advice}`;
+    const limit = missed !== "" ? WAIT_LIMITS.background : expected ? WAIT_LIMITS.promise : 0;
+    if (this.#stuckFor() < limit) return undefined;
+    if (missed === "" && things.length === 0) return "";
+    const subject = missed || describe(things);
+    return `\nIt waited ${formatSeconds(limit)} of real time for ${subject}, which woke no task.${this.#advice}`;
   }
 
   /** For a timeout of `seconds` that has expired: what the clock may have missed on its way, as a sentence. */
-  excuseTimeout(seconds: number): string {
+  explainTimeout(seconds: number): string {
     if (!(seconds > 0) || this.#trafficAtStart === undefined) return "";
-    const missed = this.#unheard(
+    const missed = this.#describeMissed(
       this.work.survey().filter((thing) => thing.kind !== "job" && (secondsOf(thing) ?? 0) <= seconds),
     );
     if (missed === "") return "";
-    const excuse = `The virtual clock went on without waiting for ${missed}, so this timeout may be false. ${ADVICE}`;
-    warnOnce("ASYNCIO_CLOCK_MISSED", `A timeout expired in a simulation. ${excuse}`);
-    return `. ${excuse}`;
+    const explanation = `The virtual clock went on without waiting for ${missed}, so this timeout may be false. ${ADVICE}`;
+    warnOnce("ASYNCIO_CLOCK_MISSED", `A timeout expired in a simulation. ${explanation}`);
+    return `. ${explanation}`;
   }
 
-  #unheard(things: RealThing[]): string {
+  #describeMissed(things: RealThing[]): string {
     const before = this.#trafficAtStart;
     const borrows = before && [...clientTraffic()].some(([client, sent]) => sent !== before.get(client));
     const unowned = borrows === true && !things.some(({ kind }) => kind === "socket") && this.#anyForeignWait();
@@ -147,13 +147,13 @@ export class RealWorld {
 
     const sockets = holders.every(({ kind }) => kind === "socket");
     const waited = time - hold.since;
-    if (sockets && time - hold.quietSince > PATIENCE.circle && leadOnlyTo(holders, only(things, "server"))) {
+    if (sockets && time - hold.quietSince > WAIT_LIMITS.circle && leadOnlyTo(holders, only(things, "server"))) {
       const reason =
         `\nReal connections between the simulation's own clients and servers have held the clock for ` +
-        `${formatSeconds(PATIENCE.circle)} of real time, and nothing has moved on them.${this.#advice}`;
+        `${formatSeconds(WAIT_LIMITS.circle)} of real time, and nothing has moved on them.${this.#advice}`;
       return { reason };
     }
-    if (waited < (!sockets ? PATIENCE.work : this.#socketsHaveStalled ? 0 : PATIENCE.sockets)) return WAIT;
+    if (waited < (!sockets ? WAIT_LIMITS.work : this.#socketsHaveStalled ? 0 : WAIT_LIMITS.sockets)) return WAIT;
     this.#socketsHaveStalled ||= sockets;
     warnOnce(
       "ASYNCIO_CLOCK_HELD",
@@ -168,7 +168,7 @@ export class RealWorld {
     const busy = busyThreads();
     const more = busy > this.#threadsIgnored;
     if (more && !this.#anyForeignWait()) return false;
-    if (more && this.#stuckFor() < PATIENCE.background) return true;
+    if (more && this.#stuckFor() < WAIT_LIMITS.background) return true;
     this.#threadsIgnored = busy;
     return false;
   }

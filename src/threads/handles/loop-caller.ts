@@ -25,7 +25,7 @@ class Caller {
   readonly #channel: BroadcastChannel;
   readonly #futures = new Map<number, ConcurrentFuture>();
   readonly #replies = new Deque<Reply>();
-  #lobby: BroadcastChannel | undefined;
+  #connectChannel: BroadcastChannel | undefined;
   /** Runs while futures are pending, and so also keeps the thread alive for them. */
   #livenessTimer: NodeJS.Timeout | undefined;
   #lastId = 0;
@@ -35,18 +35,18 @@ class Caller {
   constructor(handle: LoopHandle<unknown>) {
     this.#handle = handle;
     this.#channel = openChannel(this.name, this.#received);
-    this.#lobby = openChannel(handle.lobby, () => {});
+    this.#connectChannel = openChannel(handle.connectChannel, () => {});
     armTidyUp();
     exitHooks.add(this.#leave);
-    callers.set(handle.lobby, this);
+    callers.set(handle.connectChannel, this);
     this.post({ kind: "hello", caller: this.name });
   }
 
   post(request: Request): void {
-    if (this.#lobby !== undefined) this.#takeReplies();
+    if (this.#connectChannel !== undefined) this.#takeReplies();
     if (this.#gone) return;
     try {
-      (this.#lobby ?? this.#channel).postMessage(request);
+      (this.#connectChannel ?? this.#channel).postMessage(request);
     } catch (error) {
       throw cloneFailure("an argument", error);
     }
@@ -110,22 +110,28 @@ class Caller {
     if ("id" in reply) return this.#futures.get(reply.id)?.conclude(reply);
     if (reply.kind === "unreadable") {
       const ids = [...this.#futures.keys()];
-      return this.post({ kind: "pendingCalls", caller: this.name, ids, reason: reply.reason, callsSoon: this.#callsSoon });
+      return this.post({
+        kind: "pendingCalls",
+        caller: this.name,
+        ids,
+        reason: reply.reason,
+        callsSoon: this.#callsSoon,
+      });
     }
     if (reply.kind === "unknownCalls") {
       for (const id of reply.ids) this.#futures.get(id)?.conclude(lostOutcome(id, reply.reason));
       return;
     }
-    this.#lobby?.close();
-    this.#lobby = undefined;
+    this.#connectChannel?.close();
+    this.#connectChannel = undefined;
   };
 
   #end(): void {
     if (this.#gone) return;
     this.#gone = true;
-    this.#lobby?.close();
+    this.#connectChannel?.close();
     this.#channel.close();
-    callers.delete(this.#handle.lobby);
+    callers.delete(this.#handle.connectChannel);
     exitHooks.delete(this.#leave);
     for (const future of [...this.#futures.values()]) future.setException(closedError());
   }
@@ -136,7 +142,7 @@ function closedError(): RuntimeError {
 }
 
 function callerFor(handle: LoopHandle<unknown>, name: string): Caller {
-  if (typeof handle?.lobby !== "string") {
+  if (typeof handle?.connectChannel !== "string") {
     throw new TypeError(`expected a handle from loop.threadsafeHandle({ ...functions }), not ${show(handle)}`);
   }
   if (!handle.names.includes(name)) {
@@ -144,7 +150,7 @@ function callerFor(handle: LoopHandle<unknown>, name: string): Caller {
   }
   if (!isSharedArrayBuffer(handle.shared.buffer)) throw new TypeError("a loop's handle works only within its process");
   if (Atomics.load(handle.shared, CLOSED) === 1) throw closedError();
-  return callers.get(handle.lobby) ?? new Caller(handle);
+  return callers.get(handle.connectChannel) ?? new Caller(handle);
 }
 
 /** The parameters of the function `F`. */

@@ -26,7 +26,7 @@ export interface LoopHandle<Functions = Record<string, (...args: unknown[]) => u
   /** The functions on offer. */
   readonly names: readonly string[];
   /** @internal */
-  readonly lobby: string;
+  readonly connectChannel: string;
   /** @internal Indexed by CLOSED and REPLIES. */
   readonly shared: Int32Array;
   /** @internal */
@@ -84,7 +84,7 @@ export class Offer {
   readonly #loop: LoopCore;
   readonly #functions: Map<string, (...args: unknown[]) => unknown>;
   readonly #asyncContext: AsyncContext;
-  readonly #lobby: BroadcastChannel;
+  readonly #connectChannel: BroadcastChannel;
   readonly #callers = new Map<string, KnownCaller>();
   #whyUnreadable = "";
 
@@ -103,12 +103,12 @@ export class Offer {
     this.#asyncContext = callbackAsyncContext(loop);
     this.handle = {
       names: [...this.#functions.keys()],
-      lobby: `asyncio-ts ${crypto.randomUUID()}`,
+      connectChannel: `asyncio-ts ${crypto.randomUUID()}`,
       shared: new Int32Array(new SharedArrayBuffer(8)),
       threadId: workerThreads.threadId,
       threadPath: ownThreadPath(),
     };
-    this.#lobby = openChannel(this.handle.lobby, this.#received);
+    this.#connectChannel = openChannel(this.handle.connectChannel, this.#received);
     exitHooks.add(this.#close);
     loop.onClose(this.#close);
   }
@@ -116,7 +116,7 @@ export class Offer {
   readonly #close = (): void => {
     if (!exitHooks.delete(this.#close)) return;
     Atomics.store(this.handle.shared, CLOSED, 1);
-    this.#lobby.close();
+    this.#connectChannel.close();
     for (const caller of this.#callers.keys()) {
       this.#reply(caller, { kind: "closed" });
       this.#forget(caller);
@@ -156,7 +156,7 @@ export class Offer {
 
   #welcome(caller: string): KnownCaller {
     const channel = openChannel<Request>(caller, (request) => {
-      drain(this.#lobby, this.#received); // What the caller posted there came first.
+      drain(this.#connectChannel, this.#received); // What the caller posted there came first.
       this.#received(request);
     });
     const send = (outcome: Outcome): void => this.#reply(caller, outcome);

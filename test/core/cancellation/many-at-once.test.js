@@ -13,7 +13,7 @@ async function cancelTogether(works) {
 
 const endAtOnce = async () => await sleep(60);
 
-simTest("tasks that end at once and tasks that clean up are each thrown at once", async ({ loop }) => {
+simTest("tasks that end at once and tasks that clean up are each cancelled only once", async ({ loop }) => {
   const cleaned = [];
   const cleanUp = (seconds) => async () => {
     try {
@@ -23,7 +23,7 @@ simTest("tasks that end at once and tasks that clean up are each thrown at once"
       cleaned.push(loop.time());
     }
   };
-  // Over 10 s, after which a delivery that was only presumed would be repeated.
+  // Over 10 s, after which a delivery that was only assumed would be repeated.
   const tasks = await cancelTogether([endAtOnce, cleanUp(30), endAtOnce, endAtOnce, cleanUp(20), cleanUp(25)]);
   assert.deepEqual([cleaned, tasks.every((task) => task.cancelled())], [[20, 25, 30], true]);
 });

@@ -9,7 +9,7 @@ const LEAVES = {
 };
 const NESTS = {
   exact:
-    "sequence sequence all race void listener asyncGenerator steps timeout group hold shelter finally finally wrap",
+    "sequence sequence all race void listener asyncGenerator steps timeout group hold uncancellable finally finally wrap",
   inexact: "limit handMade awaitedLater any",
 };
 /** What cancels the program. Only a deadline with a grace has programs that swallow their cancellation. */
@@ -53,7 +53,7 @@ class Line {
 class Scope {
   open = true;
 
-  /** `own` gives how often it has been cancelled itself. A sheltered scope and a task have no `outer`. */
+  /** `own` gives how often it has been cancelled itself. An uncancellable scope and a task have no `outer`. */
   constructor(outer, line, own) {
     Object.assign(this, { outer, line, own });
     this.delivered = outer?.requests() ?? 0;
@@ -63,7 +63,7 @@ class Scope {
     return (this.frozen ?? this.own()) + (this.outer?.requests() ?? 0);
   }
 
-  get owes() {
+  get hasPending() {
     return this.open && this.requests() > this.delivered;
   }
 
@@ -108,9 +108,9 @@ class Referee {
     for (const each of scope.chain()) if (line.leadsTo(each.line)) each.delivered = each.requests();
   }
 
-  /** Follows a call that can throw a cancellation. One that is `library` must not return while one is owed. */
+  /** Follows a call that can throw a cancellation. One that is `library` must not return while one is pending. */
   async watch(where, library, call) {
-    const [began, owedAtStart] = [this.loop.time(), where.scope.owes];
+    const [began, pendingAtStart] = [this.loop.time(), where.scope.hasPending];
     try {
       await call();
     } catch (error) {
@@ -121,7 +121,7 @@ class Referee {
     const { scope, line } = where;
     if (library && began > where.overdue && scope.open) this.faults.add("waited after its grace");
     // A call that took no time may have returned before a cancellation of the same instant.
-    if (library && scope.owes && (owedAtStart || this.loop.time() > began) && line.leadsTo(scope.line))
+    if (library && scope.hasPending && (pendingAtStart || this.loop.time() > began) && line.leadsTo(scope.line))
       this.faults.add("late");
   }
 
@@ -298,7 +298,7 @@ class Referee {
         return await this.watch(where, false, () =>
           aio.taskGroup((group) => nodes.forEach((node) => this.task(group, node))),
         );
-      case "shelter":
+      case "uncancellable":
         return await aio.uncancellable(() => this.inScope(undefined, new Line(where.line), () => 0, inner));
       case "finally":
         return await this.cleanUp(ticks, inner, where);

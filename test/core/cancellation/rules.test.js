@@ -110,7 +110,7 @@ simTest("never lost: a wait whose rejection goes nowhere, or into Promise.any, h
   }
 });
 
-simTest("never lost: nor is another call of the function that was thrown at", async () => {
+simTest("never lost: nor is another call of the function that was cancelled", async () => {
   const sync = async (delay) => void (await foreign(delay), await sleep(50));
   const work = async () => (void sync(0), await pLimit(1)(() => sync(2)));
   assert.deepEqual(await cancelAfter(1, work), ["cancelled", 2]);
@@ -126,7 +126,7 @@ simTest("never lost: looking at the signal's reason is not taking the cancellati
 });
 
 simTest(
-  "a poller that is chained by callbacks does not spin for ever while the main line has yet to hear",
+  "a poller that is chained by callbacks does not spin for ever while the main line's cancellation is pending",
   async () => {
     let polling = true;
     const poll = () => polling && void sleep(1).then(poll, poll);
@@ -135,7 +135,7 @@ simTest(
   },
 );
 
-simTest("a generator that is asked where it stands is still refused its call", async () => {
+simTest("a generator that is asked for its call site is still refused its call", async () => {
   const task = createTask(function* () {
     yield* timeout(null, function* (control) {
       yield* aio.uncancellable(sleep(2));
@@ -257,14 +257,17 @@ simTest("once: finally may wait after a call that was given a signal which had a
   assert.deepEqual(await cancelAfter(1, work), ["cancelled", 3]);
 });
 
-simTest("once: a side line is thrown at once, and may clean up while the main line has yet to hear", async () => {
-  let thrown = 0;
-  async function stubborn() {
-    for (let round = 0; round < 3; round++) await sleep(2).catch(() => thrown++);
-  }
-  assert.deepEqual(await cancelAfter(1, async () => (void stubborn(), await foreign(8))), ["cancelled", 8]);
-  assert.equal(thrown, 1);
-});
+simTest(
+  "once: a side line is cancelled only once, and may clean up while the main line's cancellation is pending",
+  async () => {
+    let thrown = 0;
+    async function stubborn() {
+      for (let round = 0; round < 3; round++) await sleep(2).catch(() => thrown++);
+    }
+    assert.deepEqual(await cancelAfter(1, async () => (void stubborn(), await foreign(8))), ["cancelled", 8]);
+    assert.equal(thrown, 1);
+  },
+);
 
 simTest("once: the blocks in a side line's cleanup are spared with it", async () => {
   let cleaned = false;

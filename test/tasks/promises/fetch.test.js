@@ -118,7 +118,7 @@ describe("fetch", () => {
     assert.equal((await timing).name, "TimeoutError");
   });
 
-  test("hears a signal through a Request that the caller has dropped, past a listener that stops the event", async () => {
+  test("follows a signal through a Request that the caller has dropped, past a listener that stops the event", async () => {
     const controller = new AbortController();
     controller.signal.addEventListener("abort", (event) => event.stopImmediatePropagation());
     const direct = thrownBy(aio.fetch(`${url}/never`, { signal: controller.signal }));

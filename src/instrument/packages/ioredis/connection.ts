@@ -29,7 +29,7 @@ interface Held {
 }
 
 /** A slow server must not be taken for one that cannot be reached, so it gets the grace, from 1 to 5 s. */
-function patience(): number {
+function unblockTimeoutMs(): number {
   return Math.min(Math.max(settings.grace, 1), 5) * 1000;
 }
 
@@ -154,7 +154,7 @@ export class Connection {
       let failure: Error | undefined;
       this.#unblocking = true;
       try {
-        await this.#unblocker.unblock(isWanted, patience());
+        await this.#unblocker.unblock(isWanted, unblockTimeoutMs());
       } catch (error) {
         failure = error as Error;
       }

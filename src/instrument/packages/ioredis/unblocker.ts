@@ -60,14 +60,14 @@ export class Unblocker {
 
   /**
    * Unblocks the connection if it is blocked, and if that `isWanted` still when everything is ready. It fails where the
-   * server or the route does not allow it, and after `patience` milliseconds.
+   * server or the route does not allow it, and after `timeoutMs`.
    */
-  async unblock(isWanted: () => boolean, patience: number): Promise<void> {
+  async unblock(isWanted: () => boolean, timeoutMs: number): Promise<void> {
     clearTimeout(this.#idleTimer);
     let timer: NodeJS.Timeout | undefined;
     try {
       await new Promise((resolve, reject) => {
-        timer = setTimeout(() => reject(new Error(`Redis did not answer in ${patience} ms`)), patience).unref();
+        timer = setTimeout(() => reject(new Error(`Redis did not answer in ${timeoutMs} ms`)), timeoutMs).unref();
         this.#send(++this.#request, isWanted).then(resolve, reject);
       });
       this.#idleTimer = setTimeout(() => this.close(), KEEP_FOR).unref();

@@ -211,7 +211,7 @@ export class KillRequest {
     clearTimeout(this.#pause);
     this.#connection = this.#pause = undefined;
     if (connection === undefined) return;
-    // Saying goodbye spares the server's log a warning. The socket is closed whether or not that gets through.
+    // Quitting properly spares the server's log a warning. The socket is closed whether or not that gets through.
     if (!connection._closing && !connection._fatalError) connection.end();
     setTimeout(() => connection.stream.destroy(), 0);
   }

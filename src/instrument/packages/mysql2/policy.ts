@@ -80,7 +80,7 @@ export function remedyFor(text: string, { steps }: Policy, dialect: Dialect): Re
 }
 
 /** Whether success after a KILL proves nothing. A write that succeeds has happened, and so has all of a batch. */
-export function mayFeignSuccess(text: string, dialect: Dialect): boolean {
+export function maySucceedWhenKilled(text: string, dialect: Dialect): boolean {
   const isRead = /^(?:select|do|set|with|values|\()$/.test(new Tokens(text, dialect).next());
   return isRead && WAITING_FUNCTION.test(text) && !classify(text, dialect).isBatch;
 }

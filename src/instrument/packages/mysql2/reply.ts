@@ -31,9 +31,9 @@ export function watchStreams(command: Command): void {
 export function abortOf(call: Call, command: Command | undefined): Error {
   if (command === undefined || command.onResult) return call.fail();
   const streams = streamsOf.get(command) ?? [];
-  const isHeard = (streams.length > 0 ? streams : [command]).some((emitter) => emitter.listenerCount("error") > 0);
+  const hasListener = (streams.length > 0 ? streams : [command]).some((emitter) => emitter.listenerCount("error") > 0);
   for (const emitter of [command, ...streams]) emitter.on("error", () => {});
-  return isHeard ? call.fail() : call.error();
+  return hasListener ? call.fail() : call.error();
 }
 
 export class Reply {

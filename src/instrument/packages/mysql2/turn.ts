@@ -5,7 +5,7 @@
  * | Stopped while | What happens                                                                                      |
  * | ------------- | ------------------------------------------------------------------------------------------------- |
  * | queued        | It fails at once and is never sent. In its turn it only marks the transaction, if there is one.   |
- * | running       | It is killed. The caller hears once the connection is known to be safe, or has been closed, since |
+ * | running       | It is killed. The call fails once the connection is known to be safe, or has been closed, since   |
  * |               | a pool such as Knex's lends the connection again straight afterwards.                             |
  *
  * In MySQL a failed statement leaves its transaction able to commit. So once `Session.failure` is set, every statement
@@ -18,7 +18,7 @@ import { classify } from "../../sql/statement.ts";
 import { type Command, type Packet, textOf } from "./internals.ts";
 import { KillRequest } from "./kill.ts";
 import { releaseOfLocks } from "./locks.ts";
-import { dialectOf, mayFeignSuccess, PLAIN_WORK, type Policy, policyOf } from "./policy.ts";
+import { dialectOf, maySucceedWhenKilled, PLAIN_WORK, type Policy, policyOf } from "./policy.ts";
 import { mayBeginUnseen, readsDiagnostics, remedyFor } from "./policy.ts";
 import { Reply } from "./reply.ts";
 import type { Exchange, Script, Session } from "./session.ts";
@@ -201,7 +201,7 @@ export class Turn {
     if (this.#phase !== "ended" || hasGaps || isReplaced) return false;
     if (this.#kill?.wasSent !== true) return true;
     if (this.#endedInError) return heldError?.errno === DEADLOCK;
-    return !mayFeignSuccess(this.#text, dialectOf(this.#session.connection));
+    return !maySucceedWhenKilled(this.#text, dialectOf(this.#session.connection));
   }
 
   *#settle(): Script {

@@ -12,7 +12,7 @@ function mayBeAffected({ stopped, droppedBehind, call, endsByItself }: Statement
   return stopped || droppedBehind !== undefined || (call !== undefined && endsByItself);
 }
 
-function needsCare(session: Session): boolean {
+function needsCleanup(session: Session): boolean {
   const { client, state } = session;
   if (session.hasEnded) return false;
   if (session.wasGivenUp) return true;
@@ -23,12 +23,12 @@ function needsCare(session: Session): boolean {
 
 /** See `Preparation`. */
 export function prepareForNextCaller(session: Session, ready: () => void): boolean {
-  if (!needsCare(session)) return false;
-  outsideScopes(() => putInOrder(session, ready));
+  if (!needsCleanup(session)) return false;
+  outsideScopes(() => cleanUp(session, ready));
   return true;
 }
 
-function putInOrder(session: Session, ready: () => void): void {
+function cleanUp(session: Session, ready: () => void): void {
   const { client, state } = session;
   let isCleaning = false;
   // The last caller may have left statements that were not cancelled. They take as long as they take.

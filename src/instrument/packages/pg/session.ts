@@ -15,7 +15,7 @@ import { SessionState } from "./session-state.ts";
 import { rulesFor, Statement, statementOf } from "./statement.ts";
 
 /** Milliseconds that a caller waits for a write which cannot be stopped, because others' statements are in flight. */
-const PIPELINE_PATIENCE = 800;
+const PIPELINE_TIMEOUT_MS = 800;
 
 export class Session {
   readonly client: Client;
@@ -261,7 +261,7 @@ export class Session {
   /** For a statement that may have to run on. The caller of a write is given time to learn how it ended. */
   #abortInTime(statement: Statement): void {
     const reads = !statement.rules.isBatch && /^\s*select\b/i.test(String(statement.query.text));
-    const timer = setTimeout(() => statement.inFlight && statement.abandon(), reads ? 50 : PIPELINE_PATIENCE);
+    const timer = setTimeout(() => statement.inFlight && statement.abandon(), reads ? 50 : PIPELINE_TIMEOUT_MS);
     timer.unref();
   }
 

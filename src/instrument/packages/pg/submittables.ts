@@ -49,8 +49,8 @@ interface CopyOut extends Query, Readable {
   _forward(): void;
 }
 
-/** Node throws an `error` event that nobody hears, also one that a listener passes on to another stream. */
-function spareUnheard(emitter: Partial<EventEmitter>, error: Error): void {
+/** Node throws an `error` event that has no listener, also one that a listener passes on to another stream. */
+function ignoreIfUnhandled(emitter: Partial<EventEmitter>, error: Error): void {
   const { emit } = emitter;
   if (typeof emit !== "function") return;
   override(emitter, "emit", (event: string | symbol, ...args: unknown[]) => {
@@ -89,7 +89,7 @@ class Submitted extends Statement {
   protected messageAfterStop(_name: HandlerName): void {}
 
   protected override deliver(error: Error): void {
-    spareUnheard(this.query as Partial<EventEmitter>, error);
+    ignoreIfUnhandled(this.query as Partial<EventEmitter>, error);
     this.#inScope(() => this.raise(error));
   }
 

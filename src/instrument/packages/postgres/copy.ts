@@ -24,7 +24,7 @@ export class Copy {
   }
 
   /** Whether an error would reach the program. */
-  get isHeard(): boolean {
+  get hasErrorListener(): boolean {
     return !this.#stream.destroyed && this.#stream.listenerCount("error") > 0;
   }
 

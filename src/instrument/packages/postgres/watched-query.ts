@@ -161,8 +161,8 @@ export class WatchedQuery implements CursorOwner {
   }
 
   #abortError(): Error {
-    const isHeard = this.#copy?.isHeard ?? this.#cursor?.isAwaited ?? true;
-    return isHeard ? this.#call.fail() : this.#call.error();
+    const reachesCaller = this.#copy?.hasErrorListener ?? this.#cursor?.isAwaited ?? true;
+    return reachesCaller ? this.#call.fail() : this.#call.error();
   }
 
   #failWritten(): void {

@@ -45,7 +45,7 @@ export function watchStream(stream: Stream, call: Call, makeError: ErrorMaker): 
   call.watchWhileHeld(controller, () => controller.abort());
 }
 
-/** A loop over a helper hears of a failure only if it is waiting just then. */
+/** A loop over a helper gets a failure only if it is waiting just then. */
 export function watchHelper(helper: HelperStream, isOurs: (error: unknown) => boolean): void {
   const iterate = helper[Symbol.asyncIterator];
   if (typeof iterate !== "function" || typeof helper._emit !== "function") return;

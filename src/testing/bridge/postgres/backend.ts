@@ -157,7 +157,7 @@ export class Backend {
     answer.messages.push(next);
   }
 
-  /** A wrong password or database is the client's to hear of. These are faults of the test's set-up. */
+  /** A wrong password or database is reported to the client. These are faults of the test's set-up. */
   #checkLogin(answer: Answer): Answer {
     const remote = this.#remote;
     if (answer.end === "password" && !PasswordProof.canAnswer(this.#challenge!)) {

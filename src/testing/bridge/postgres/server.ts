@@ -5,7 +5,7 @@
  * real time, so the bridge decides them:
  *
  * - Which of several waiters goes first. Where one release would wake two, the later one is withdrawn: it is cancelled,
- *   rolled back by itself, and sent again when the first has moved. Its client sees only a statement that came later.
+ *   rolled back by itself, and sent again once the first has run on. Its client sees only a statement that came later.
  * - Which session a deadlock fails. The bridge cancels one at once, and gives it the server's error for a deadlock.
  * - When `lock_timeout` or `statement_timeout` ends a wait. The bridge does that in the same way, on the virtual clock.
  *
@@ -74,23 +74,26 @@ export class PostgresServer implements Server, SessionOwner {
     await session.send(this.#mayMeetRival());
     if (signalsSessions(sql)) await this.#awaitSignal(session, waiters);
     if (waiters.length === 0 || !goesOnAfterRelease(sql)) return;
-    this.journal.doubt("text", `${session.client.name} released locks and went on in one query, while others waited`);
+    this.journal.warnMayNotReplay(
+      "text",
+      `${session.client.name} released locks and went on in one query, while others waited`,
+    );
   }
 
   async cancelRequested(key: Buffer, sender: Client): Promise<void> {
     const target = this.#sessions.find((session) => session.hasKey(key));
-    sender.tell(`asked to cancel ${target ? `the statement of ${target.client.name}` : "a session that has ended"}`);
+    sender.log(`asked to cancel ${target ? `the statement of ${target.client.name}` : "a session that has ended"}`);
     target?.cancelCopy();
     if (target !== undefined) await this.#cancel(target, {});
   }
 
   async drop(session: PostgresSession): Promise<void> {
     if (session.over) return;
-    if (session.inTransaction || session.statement !== undefined) session.client.tell("is gone, and is rolled back");
+    if (session.inTransaction || session.statement !== undefined) session.client.log("is gone, and is rolled back");
     // The server would not notice, and would run the statement once it had the lock.
     if (session.unanswered) {
       await session.interrupt({});
-      await this.#rest();
+      await this.#waitUntilSettled();
     }
     await session.disconnect();
     this.#mayLetGo(session);
@@ -99,7 +102,7 @@ export class PostgresServer implements Server, SessionOwner {
   async settle(): Promise<void> {
     const began = realTime();
     do {
-      await this.#rest();
+      await this.#waitUntilSettled();
     } while (
       (await this.#finishAnswered()) ||
       (await this.#endDeadlock(began)) ||
@@ -150,7 +153,7 @@ export class PostgresServer implements Server, SessionOwner {
   }
 
   /** Waits until each statement has been answered, or waits for another session of this run. */
-  async #rest(): Promise<void> {
+  async #waitUntilSettled(): Promise<void> {
     this.#active = this.#active.filter(({ statement }) => statement !== undefined);
     const isOurs = (pid: number): boolean => pid === 0 || this.#sessions.some((session) => session.pid === pid);
     const locksAreHeld = this.#sessions.some(
@@ -180,7 +183,7 @@ export class PostgresServer implements Server, SessionOwner {
         // The server's own workers take other kinds of lock, and change no data.
         if (!isKnown && !this.#metOutsider && /^(transactionid|tuple|advisory)/.test(wait?.lock ?? "")) {
           this.#metOutsider = true;
-          this.journal.doubt(
+          this.journal.warnMayNotReplay(
             "outsider",
             `${session.client.name} waited for a lock that was held outside the simulation`,
           );
@@ -230,7 +233,7 @@ export class PostgresServer implements Server, SessionOwner {
       const mayHaveReleased = !session.inTransaction || failed || mayRelease(request.sql);
       this.#mayHaveNotified ||= mayHaveReleased;
       if (mayHaveReleased || reported !== undefined) this.#mayLetGo(session);
-      // Others can wait for a savepoint's own locks only if they moved while its statement had them.
+      // Others can wait for a savepoint's own locks only if they ran while its statement had them.
       if (session.over || (hasSavepoint && (failed || reported !== undefined || answered.length > 1))) return true;
     }
     return false;
@@ -255,7 +258,7 @@ export class PostgresServer implements Server, SessionOwner {
       });
     const cycle = waiters.map((each) => cycleThrough(each, holdersFor)).find((each) => each !== undefined);
     if (cycle === undefined) {
-      // Some only stand in a queue, which the server reorders once deadlock_timeout has passed.
+      // Some only wait in a queue, which the server reorders once deadlock_timeout has passed.
       if (realTime() - began > STATEMENT_LIMIT + this.monitor.deadlockTimeout)
         throw this.#tooSlow(waiters[0]!, undefined);
       await this.remote.within(LONGEST_PAUSE, never);
@@ -300,7 +303,7 @@ export class PostgresServer implements Server, SessionOwner {
     return statement!.canWithdraw;
   }
 
-  /** Until they move, nothing has been left to chance. */
+  /** Until they resume, nothing has been left to chance. */
   #checkRivals(): void {
     const pair = this.#rivals.find((rivals) => {
       const ended = rivals.filter(({ statement, unanswered }) => statement !== undefined && !unanswered);
@@ -308,7 +311,10 @@ export class PostgresServer implements Server, SessionOwner {
     });
     if (pair === undefined) return;
     this.#rivals = [];
-    this.journal.doubt("race", `${namesOf(pair)} waited for the same session, and the server chose which went first`);
+    this.journal.warnMayNotReplay(
+      "race",
+      `${namesOf(pair)} waited for the same session, and the server chose which went first`,
+    );
   }
 
   async #resendOne(): Promise<boolean> {
@@ -320,7 +326,7 @@ export class PostgresServer implements Server, SessionOwner {
   async #resend(session: PostgresSession, withdrawable: boolean): Promise<void> {
     await this.#outwaitDeadlockChecks();
     await session.send(withdrawable && this.#mayMeetRival());
-    await this.#rest();
+    await this.#waitUntilSettled();
   }
 
   async #cancel(session: PostgresSession, as: Notice): Promise<void> {
@@ -329,7 +335,7 @@ export class PostgresServer implements Server, SessionOwner {
     const { answer } = session.statement!;
     await session.interrupt(as);
     if (as.C === undefined || answer!.error?.W?.includes("PL/pgSQL") !== true) return;
-    this.journal.differs(
+    this.journal.warnDiffers(
       "handler",
       `the bridge raised error ${as.C} in PL/pgSQL, where no EXCEPTION clause for it runs`,
     );
@@ -339,11 +345,11 @@ export class PostgresServer implements Server, SessionOwner {
   #report(session: PostgresSession): void {
     const statement = session.statement!;
     const blockers = this.#blockersOf(session);
-    // One that stands in the queue for a row waits, in the end, for whoever has the row.
+    // One that is in the queue for a row waits, in the end, for whoever has the row.
     const isQueued = statement.wait!.lock.startsWith("tuple");
     const holders = isQueued ? blockers.flatMap((each) => this.#blockersOf(each)) : blockers;
     const names = namesOf(holders.length > 0 ? holders : blockers) || "a prepared transaction";
-    if (names !== statement.reported) session.client.tell(`waits for a lock of ${names}`);
+    if (names !== statement.reported) session.client.log(`waits for a lock of ${names}`);
     if (statement.reported === undefined) {
       const { lock, statement: whole } = statement.limits ?? this.monitor.limits;
       const [seconds, as] =
@@ -366,7 +372,7 @@ export class PostgresServer implements Server, SessionOwner {
 
   async #awaitSignal(sender: PostgresSession, waiters: readonly PostgresSession[]): Promise<void> {
     this.signalled = true;
-    await this.#rest();
+    await this.#waitUntilSettled();
     if (waiters.length === 0 && !/terminate/i.test(sender.statement!.request.sql)) return;
     const hasActed = (): boolean =>
       waiters.some(({ unanswered }) => !unanswered) || this.#sessions.some(({ closedByServer }) => closedByServer);

@@ -65,7 +65,7 @@ export class PostgresSession implements Session {
   #copy: { request: Request; cancelled: boolean } | undefined;
   #limits: Limits | undefined;
   /** The error with which the server ended the session, if that came during a statement of the bridge's own. */
-  #lastWords: Notice | undefined;
+  #fatalError: Notice | undefined;
 
   constructor(client: Client, server: SessionOwner) {
     this.client = client;
@@ -119,7 +119,7 @@ export class PostgresSession implements Session {
     const steps = "QFS".includes(last) ? Infinity : request.types.replace(/[^PBDEC]/g, "").length;
     // The server ignores a lone Flush, and the data of a copy that has failed.
     if (steps === 0 && "Hdcf".includes(last)) return;
-    if (/[QE]/.test(request.types)) this.client.tell(`ran ${request.shown}`);
+    if (/[QE]/.test(request.types)) this.client.log(`ran ${request.shown}`);
     this.listens ||= mayListen(request.sql);
     this.namesAdvisoryLocks ||= /advisory/i.test(request.sql);
     await this.#begin(request, steps);
@@ -158,13 +158,13 @@ export class PostgresSession implements Session {
     statement.cancelledAs = undefined;
     const { error, messages } = statement.answer!;
     if (error?.C !== QUERY_CANCELED) return;
-    this.#passOnNews(messages);
+    this.#passOnNotices(messages);
     // A prepared statement outlives a rollback.
     const parsed = messages.filter((each) => typeOf(each) === "1").length;
     const parses = statement.request.messages.filter((each) => typeOf(each) === "P").slice(0, parsed);
     const closes = parses.map((each) => closeMessage("S", new Fields(each).text()));
     if (statement.hasSavepoint) await this.#runOwn(`ROLLBACK TO ${SAVEPOINT}`, `RELEASE ${SAVEPOINT}`);
-    if (closes.length > 0) this.#passOnNews((await this.#backend!.ask([...closes, SYNC])).messages);
+    if (closes.length > 0) this.#passOnNotices((await this.#backend!.ask([...closes, SYNC])).messages);
     statement.answer = undefined;
     statement.behind = behind;
   }
@@ -191,8 +191,8 @@ export class PostgresSession implements Session {
     } else if (answer.error !== undefined) {
       this.#checkForRealTime(answer.error);
     }
-    if (answer.error !== undefined) this.client.tell(`got ${describeError(answer.error, request.sql)}`);
-    else if (reported !== undefined) this.client.tell("got the lock");
+    if (answer.error !== undefined) this.client.log(`got ${describeError(answer.error, request.sql)}`);
+    else if (reported !== undefined) this.client.log("got the lock");
     this.#reply(request, messages);
     if (answer.end === "closed") return this.#lost(answer);
     // An error must fail the whole transaction and release its locks, as it would have without the savepoint.
@@ -210,12 +210,12 @@ export class PostgresSession implements Session {
     if (this.over || this.statement !== undefined || this.#login !== undefined || this.#backend === undefined) return;
     if (this.#unsynced && !this.#backend.closed) return;
     const answer = await this.#backend.ask([SYNC]);
-    const news = answer.messages.filter((each) => typeOf(each) !== "Z");
-    if (news.length > 0) this.#reply({ sql: "", shown: "nothing" }, news);
+    const notices = answer.messages.filter((each) => typeOf(each) !== "Z");
+    if (notices.length > 0) this.#reply({ sql: "", shown: "nothing" }, notices);
     if (answer.end !== "closed") return;
     if (answer.error !== undefined) {
       this.#checkForRealTime(answer.error);
-      this.client.tell(`got ${describeError(answer.error, "")}`);
+      this.client.log(`got ${describeError(answer.error, "")}`);
     }
     await this.#lost(answer);
   }
@@ -232,7 +232,7 @@ export class PostgresSession implements Session {
   async #open(opening: Buffer): Promise<void> {
     const code = opening.readInt32BE(4);
     if (code === SSL_REQUEST || code === GSS_REQUEST) {
-      this.client.tell("asked for encryption, which a bridge does not offer");
+      this.client.log("asked for encryption, which a bridge does not offer");
       return this.client.send(Buffer.from("N"));
     }
     if (code === CANCEL_REQUEST) {
@@ -259,7 +259,7 @@ export class PostgresSession implements Session {
     this.#reply({ sql: "", shown: "a login" }, end === "password" ? [...messages, ASK_FOR_PASSWORD] : messages);
     if (end === "password") return;
     if (end === "closed") {
-      this.client.tell(`could not log in: ${error?.M}`);
+      this.client.log(`could not log in: ${error?.M}`);
       return this.disconnect();
     }
     this.#server.monitor.learn(login);
@@ -301,26 +301,29 @@ export class PostgresSession implements Session {
   /** If the server has ended the session meanwhile, the client's own statement finds that out. */
   async #runOwn(...statements: string[]): Promise<Buffer[]> {
     const answer = await this.#backend!.run(...statements);
-    if (answer.end === "closed") this.#lastWords ??= answer.error;
+    if (answer.end === "closed") this.#fatalError ??= answer.error;
     else if (answer.error !== undefined && statements.at(-1) !== FAIL) {
       throw this.#server.remote.error(`refused the bridge's ${statements.join("; ")}: ${answer.error.M}`);
     }
-    this.#passOnNews(answer.messages);
+    this.#passOnNotices(answer.messages);
     return answer.messages;
   }
 
   /** Notifications, and changes of settings. */
-  #passOnNews(messages: readonly Buffer[]): void {
-    const news = messages.filter((each) => "AS".includes(typeOf(each)));
-    if (news.length > 0) this.#reply({ sql: "", shown: "nothing" }, news);
+  #passOnNotices(messages: readonly Buffer[]): void {
+    const notices = messages.filter((each) => "AS".includes(typeOf(each)));
+    if (notices.length > 0) this.#reply({ sql: "", shown: "nothing" }, notices);
   }
 
   #reply({ sql, shown }: Pick<Request, "sql" | "shown">, messages: readonly Buffer[]): void {
     for (const each of messages) {
       if (typeOf(each) !== "A") continue;
-      this.client.tell(`got a notification on ${new Fields(each, 9).text()}`);
+      this.client.log(`got a notification on ${new Fields(each, 9).text()}`);
       if (!this.listens)
-        this.#server.journal.doubt("listen", `${this.client.name} listens through a function, unseen by the bridge`);
+        this.#server.journal.warnMayNotReplay(
+          "listen",
+          `${this.client.name} listens through a function, unseen by the bridge`,
+        );
       this.listens = true;
     }
     const reply = this.#replies.read(messages, sql);
@@ -331,7 +334,7 @@ export class PostgresSession implements Session {
   #checkForRealTime({ C: code, R: routine }: Notice): void {
     const byTimer = code === "40P01" ? routine === "DeadLockReport" : routine === "ProcessInterrupts";
     if (!byTimer || this.#server.signalled) return;
-    this.#server.journal.doubt(
+    this.#server.journal.warnMayNotReplay(
       "timer",
       `the server's own clock, or somebody outside, gave ${this.client.name} error ${code}`,
     );
@@ -339,7 +342,7 @@ export class PostgresSession implements Session {
 
   async #lost(answer: Answer): Promise<void> {
     const { remote, monitor } = this.#server;
-    const error = answer.error ?? this.#lastWords;
+    const error = answer.error ?? this.#fatalError;
     const died = (cause?: unknown): Error =>
       Object.assign(
         remote.error(`died or shut down during the run: ${error?.M ?? "it closed a session without a word"}`),

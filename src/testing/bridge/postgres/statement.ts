@@ -22,7 +22,7 @@ export interface Statement {
   seenAt: number;
   /** Its present wait began between these two real times. */
   began: [number, number];
-  /** While it is withdrawn: the process ids of the sessions whose next move may let it go on. */
+  /** While it is withdrawn: the process ids of the sessions whose next step may let it go on. */
   behind: number[];
   /** Whom the report last said that it waits for. */
   reported: string | undefined;

@@ -18,7 +18,7 @@ export interface Reply {
 
 export class Connection {
   /** Whether the server has ever answered on it. */
-  heard = false;
+  hasReplied = false;
   readonly #remote: Remote;
   readonly #wire: Wire;
   readonly #frames: Frames;
@@ -88,7 +88,7 @@ export class Connection {
   }
 
   #absorb(frame: Buffer, reply: Reply): void {
-    this.heard = true;
+    this.hasReplied = true;
     if ((this.#size += frame.length) > MOST_BYTES) throw tooMuch("replies");
     const [first, second] = frame[0] === PUSH ? [] : leavesOf(frame, 2).map((leaf) => leaf?.toString("latin1", 0, 64));
     if (this.#errorsBeforeMark === undefined) {

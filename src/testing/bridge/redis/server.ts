@@ -37,7 +37,7 @@ export class RedisServer implements Server, SessionOwner {
   }
 
   async settle(): Promise<void> {
-    await this.#rest();
+    await this.#waitUntilSettled();
     const blocking = this.#blocking;
     this.#blocking = blocking.filter(({ unanswered }) => unanswered);
     for (const session of blocking) await session.review();
@@ -54,7 +54,7 @@ export class RedisServer implements Server, SessionOwner {
   }
 
   /** Waits until each blocking command has been answered, or the server shows it as blocked. */
-  async #rest(): Promise<void> {
+  async #waitUntilSettled(): Promise<void> {
     for (let [pause, waited] = [1, 0]; waited < ANSWER_LIMIT * 1000; pause = Math.min(pause * 2, LONGEST_PAUSE)) {
       const open = this.#blocking.filter(({ unanswered }) => unanswered);
       if (open.length === 0) return;

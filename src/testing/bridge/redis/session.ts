@@ -64,7 +64,7 @@ export class RedisSession implements Session {
     if (command.isUnsupported) {
       throw new RuntimeError(`${this.#client.name} sent ${name.toUpperCase()}, which a bridge cannot simulate`);
     }
-    this.#client.tell(`ran ${command.describe(journal.secrets)}`);
+    this.#client.log(`ran ${command.describe(journal.secrets)}`);
     const connection = (this.#connection ??= await Connection.open(remote));
     this.listens ||= command.changesSubscriptions || name === "client tracking";
     this.#server.killed ||= name === "client kill";
@@ -93,15 +93,18 @@ export class RedisSession implements Session {
     if (!this.unanswered) {
       this.#blocking = undefined;
       blocking.stopTimer?.();
-      if (blocking.isKnown) this.#client.tell("is no longer blocked");
+      if (blocking.isKnown) this.#client.log("is no longer blocked");
       if (blocking.reply.frames.length > 1) {
-        this.#server.journal.differs("late", "a bridge gives a blocked client its messages only once its command ends");
+        this.#server.journal.warnDiffers(
+          "late",
+          "a bridge gives a blocked client its messages only once its command ends",
+        );
       }
       return this.#answer(blocking.command, blocking.reply);
     }
     if (blocking.isKnown) return;
     blocking.isKnown = true;
-    this.#client.tell("is blocked");
+    this.#client.log("is blocked");
     if (blocking.seconds > 0)
       blocking.stopTimer = this.#client.after(blocking.seconds, () => this.#server.monitor.timeOut(this.id!));
   }
@@ -134,8 +137,8 @@ export class RedisSession implements Session {
     if (last !== undefined) {
       const shown = command.describeReply(frames, journal.secrets);
       const failed = isError(last);
-      if (failed) this.#client.tell(`got ${shown}`);
-      else if (command === NO_COMMAND) for (const frame of frames) this.#tellOfMessage(frame);
+      if (failed) this.#client.log(`got ${shown}`);
+      else if (command === NO_COMMAND) for (const frame of frames) this.#logMessage(frame);
       if (credentials !== undefined && !failed) monitor.learn(credentials);
       if (name === "multi" && !failed) this.#inMulti = true;
       if (name === "exec" || (/^(discard|reset)$/.test(name) && !failed)) this.#inMulti = false;
@@ -146,19 +149,22 @@ export class RedisSession implements Session {
     else if (name === "quit") await this.close();
   }
 
-  #tellOfMessage(frame: Buffer): void {
+  #logMessage(frame: Buffer): void {
     const [kind, ...rest] = leavesOf(frame, 3).map((leaf) => leaf?.toString("utf8", 0, 4000));
-    if (kind?.endsWith("message")) this.#client.tell(`got a message on ${rest[kind === "pmessage" ? 1 : 0]}`);
+    if (kind?.endsWith("message")) this.#client.log(`got a message on ${rest[kind === "pmessage" ? 1 : 0]}`);
   }
 
   async #lost(): Promise<void> {
     const { remote, monitor, journal, killed } = this.#server;
-    if (!this.#connection!.heard) {
+    if (!this.#connection!.hasReplied) {
       throw remote.error("closed a new connection without an answer: it has died, wants TLS, or is not Redis");
     }
     if (!(await monitor.isAlive())) throw remote.error("died or shut down during the run");
     if (!killed)
-      journal.doubt("closed", `the server, or somebody outside, closed the connection of ${this.#client.name}`);
+      journal.warnMayNotReplay(
+        "closed",
+        `the server, or somebody outside, closed the connection of ${this.#client.name}`,
+      );
     await this.close();
   }
 }

@@ -11,7 +11,7 @@ import { type Connection, type Pool, type Query3, replaceText, TICKET, type Tick
 import { sessionOf } from "./session.ts";
 
 /** A connection must be known before a query that can be cancelled could be written behind another. */
-function meet(connection: Connection): boolean {
+function register(connection: Connection): boolean {
   sessionOf(connection);
   return true;
 }
@@ -37,7 +37,7 @@ export class Driver3 implements Driver {
     const pool = this.enter(query)!;
     const { onexecute: takeLease } = query.options;
     if (takeLease !== undefined) pool.handler = query.handler;
-    if (call === undefined) return void (query.options.onexecute ??= meet);
+    if (call === undefined) return void (query.options.onexecute ??= register);
     pool.gate ??= new Gate(pool);
     const ticket: Ticket = {
       pool,

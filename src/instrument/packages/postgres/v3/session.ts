@@ -36,7 +36,7 @@ interface Waiting {
 }
 
 /** What lasts from one opening of the connection until it closes. */
-class Life {
+class OpenState {
   socket: net.Socket | undefined = undefined;
   looksForSocket = 0;
   backend: Backend | undefined = undefined;
@@ -60,7 +60,7 @@ export class Session3 implements Session {
   readonly #end: Connection["end"];
   readonly #waiting: Waiting[] = [];
   #gate: Gate | undefined = undefined;
-  #life = new Life();
+  #state = new OpenState();
   #lease: Lease | null;
   /** `reserve` reads its lease back at once, to mark it. */
   #isLeaseNew = false;
@@ -79,7 +79,7 @@ export class Session3 implements Session {
     this.#execute = execute;
     this.#end = end;
     this.#lease = connection.reserved ?? null;
-    this.#life.load = "shared";
+    this.#state.load = "shared";
     connection.execute = (query) => this.#submit(query);
     connection.connect = (first) => outsideScopes(() => connect(this.#firstQuery(first)));
     connection.end = () => (this.#gate?.flush(), end());
@@ -95,7 +95,7 @@ export class Session3 implements Session {
   }
 
   get backend(): Backend {
-    return this.#life.backend!;
+    return this.#state.backend!;
   }
 
   get isOnlyOne(): boolean {
@@ -106,7 +106,7 @@ export class Session3 implements Session {
   wrote(query: Query3): void {
     const ticket = query[TICKET]!;
     if (ticket.session !== this) Object.assign(ticket, { session: this, lease: this.#lease });
-    Object.assign(this.#life, { load: "full", latest: query });
+    Object.assign(this.#state, { load: "full", latest: query });
     this.#gate = ticket.pool.gate!;
     this.#gate.open.add(this);
     this.#gate.passed(query);
@@ -114,29 +114,30 @@ export class Session3 implements Session {
   }
 
   wantsSocket(): boolean {
-    return this.#life.socket === undefined && this.#life.looksForSocket++ < MOST_LOOKS_FOR_SOCKET;
+    return this.#state.socket === undefined && this.#state.looksForSocket++ < MOST_LOOKS_FOR_SOCKET;
   }
 
   socketTaker(): (socket: net.Socket) => void {
-    const life = this.#life;
-    return (socket) => void (life.socket ??= socket);
+    const state = this.#state;
+    return (socket) => void (state.socket ??= socket);
   }
 
   running(query: Query3, options: PoolOptions): Session | undefined {
     if (query[TICKET]!.lease?.release === true) return undefined;
-    const life = this.#life;
+    const state = this.#state;
     this.#options = options;
     this.#model ??= Object.assign(ownQuery(query, "").query as Query3, { handler() {} });
-    const { socket } = life;
+    const { socket } = state;
     // Without its socket, there is no telling which of several hosts it has.
     const [host, port] = options.host.length === 1 ? [options.host[0], options.port[0]] : [];
     const { servername } = (socket ?? {}) as { servername?: string };
-    if (life.backend === undefined || (socket !== undefined && life.backend.route.localPort !== socket.localPort)) {
-      life.backend = {
+    if (state.backend === undefined || (socket !== undefined && state.backend.route.localPort !== socket.localPort)) {
+      state.backend = {
         route: routeOf(options, { host: servername || host, port, socket }),
         processId: query.state!.pid,
         secretKey: query.state!.secret,
-        selectText: (text) => (life === this.#life ? this.#writeOwn(text) : Promise.reject(new Error("it has closed"))),
+        selectText: (text) =>
+          state === this.#state ? this.#writeOwn(text) : Promise.reject(new Error("it has closed")),
       };
     }
     return this;
@@ -152,30 +153,30 @@ export class Session3 implements Session {
     const { afterBegin, lease } = query[TICKET]!;
     if (!afterBegin && (lease === null || lease.release === true)) return;
     this.#model ??= Object.assign(ownQuery(query, "").query as Query3, { handler() {} });
-    this.#life.isSpoilt = true;
+    this.#state.isSpoilt = true;
     if (lease !== null && lease !== this.#lease) this.#rollBackAbandoned();
   }
 
   /** Call it before the failed query's last answer has been dealt with. */
   resetRowCount(failed: Query3): void {
-    if (this.#life.latest !== failed) return;
+    if (this.#state.latest !== failed) return;
     this.#waiting.unshift({ query: ownQuery(failed, RESETS_ROW_COUNT).query as Query3, lease: "own" });
   }
 
   hold(onClose: () => void): void {
-    this.#life.onClose = onClose;
+    this.#state.onClose = onClose;
   }
 
   release(): void {
-    const life = this.#life;
-    life.onClose = undefined;
+    const state = this.#state;
+    state.onClose = undefined;
     if (this.#mustClose()) this.#close();
     // Its answer also sets the package going again.
     else void this.#writeOwn(RESETS_ROW_COUNT);
   }
 
   retire(): void {
-    this.#life.isRetiring = true;
+    this.#state.isRetiring = true;
   }
 
   discard(): void {
@@ -184,43 +185,43 @@ export class Session3 implements Session {
   }
 
   #mustClose(): boolean {
-    return this.#life.isRetiring && (this.#lease === null || this.#life.isLeaseEnding);
+    return this.#state.isRetiring && (this.#lease === null || this.#state.isLeaseEnding);
   }
 
   /** The package reads `reserved` when the connection has become idle, to find out whose turn it is. */
   #takesNextTurn(): boolean {
     if (this.#isLeaseNew) return false;
-    const life = this.#life;
-    life.latest = undefined;
-    if (life.isClosing) return false;
-    if (life.onClose !== undefined || this.#waiting.length > 0 || this.#mustClose()) return true;
-    if (life.reservation !== undefined) return true;
-    life.load = "idle";
+    const state = this.#state;
+    state.latest = undefined;
+    if (state.isClosing) return false;
+    if (state.onClose !== undefined || this.#waiting.length > 0 || this.#mustClose()) return true;
+    if (state.reservation !== undefined) return true;
+    state.load = "idle";
     return false;
   }
 
   #onIdle(): void {
-    const { reservation } = this.#life;
-    Object.assign(this.#life, { load: "idle", reservation: undefined });
+    const { reservation } = this.#state;
+    Object.assign(this.#state, { load: "idle", reservation: undefined });
     if (reservation === undefined) this.#proceed();
     else reservation.reserve(this.#connection);
   }
 
   #proceed(): void {
-    if (this.#life.onClose !== undefined) return;
-    if (this.#mustClose()) return void (this.#life.load === "idle" && this.#close());
+    if (this.#state.onClose !== undefined) return;
+    if (this.#mustClose()) return void (this.#state.load === "idle" && this.#close());
     while (this.#waiting.length > 0 && this.#mayWrite(this.#waiting[0]!.query)) {
       const { query } = this.#waiting.shift()!;
       this.#write(query);
-      if (this.#life.load === "idle") void this.#writeOwn("", query);
+      if (this.#state.load === "idle") void this.#writeOwn("", query);
     }
   }
 
   #mayWrite(query: Query3): boolean {
-    const life = this.#life;
-    if (life.onClose !== undefined || this.#mustClose()) return false;
+    const state = this.#state;
+    if (state.onClose !== undefined || this.#mustClose()) return false;
     const isIsolated = query[TICKET] !== undefined;
-    return life.load === "idle" || (!isIsolated && life.load === "shared");
+    return state.load === "idle" || (!isIsolated && state.load === "shared");
   }
 
   #submit(query: Query3): unknown {
@@ -233,32 +234,32 @@ export class Session3 implements Session {
   }
 
   #write(query: Query3): unknown {
-    const life = this.#life;
-    const ending = life.isSpoilt || life.isRetiring ? endingOf(query) : undefined;
-    if (ending === "commit" && life.isSpoilt) {
+    const state = this.#state;
+    const ending = state.isSpoilt || state.isRetiring ? endingOf(query) : undefined;
+    if (ending === "commit" && state.isSpoilt) {
       replaceText(query, rollbackFor(query));
       failOnSuccess(query, rolledBackError());
     }
-    if (ending !== undefined) life.isSpoilt = false;
+    if (ending !== undefined) state.isSpoilt = false;
     if (ending !== undefined && ending !== "begin" && this.#lease?.release !== true)
-      life.isLeaseEnding = life.isRetiring;
+      state.isLeaseEnding = state.isRetiring;
     const hasRoom = this.#execute(query);
     // A query that the package turns away, with nothing written, is never answered.
-    if (hasRoom) life.load = query[TICKET] !== undefined && query.state !== null ? "full" : "shared";
-    else if (query.state !== null) life.load = "full";
+    if (hasRoom) state.load = query[TICKET] !== undefined && query.state !== null ? "full" : "shared";
+    else if (query.state !== null) state.load = "full";
     return hasRoom;
   }
 
   #writeOwn(text: string, model: Query3 = this.#model!): Promise<string> {
     const { query, answer } = ownQuery(model, text);
-    this.#life.load = "shared";
+    this.#state.load = "shared";
     this.#execute(query as Query3);
     return answer;
   }
 
   #setLease(lease: Lease | null): void {
     // `reserve` gives its connection back whatever state it is in.
-    const isAbandoned = lease === null && this.#lease?.release === true && this.#life.isSpoilt;
+    const isAbandoned = lease === null && this.#lease?.release === true && this.#state.isSpoilt;
     this.#lease = lease;
     if (isAbandoned) this.#rollBackAbandoned();
     this.#isLeaseNew = lease !== null;
@@ -266,27 +267,27 @@ export class Session3 implements Session {
   }
 
   #rollBackAbandoned(): void {
-    const life = this.#life;
-    life.isSpoilt = false;
+    const state = this.#state;
+    state.isSpoilt = false;
     this.#waiting.unshift({ query: ownQuery(this.#model!, "ROLLBACK").query as Query3, lease: "own" });
     // The lease is also taken away as the connection closes.
-    queueMicrotask(() => life === this.#life && this.#proceed());
+    queueMicrotask(() => state === this.#state && this.#proceed());
   }
 
   #close(): void {
-    const life = this.#life;
-    if (life.isClosing) return;
-    life.isClosing = true;
+    const state = this.#state;
+    if (state.isClosing) return;
+    state.isClosing = true;
     this.#wasCutOff = true;
     this.#lease = null;
-    if (life.load === "idle") this.#end();
-    else if (life.socket !== undefined) life.socket.destroy();
+    if (state.load === "idle") this.#end();
+    else if (state.socket !== undefined) state.socket.destroy();
     else this.#connection.terminate();
   }
 
   #onClose(error: Error): void {
-    const { onClose, isClosing } = this.#life;
-    this.#life = new Life();
+    const { onClose, isClosing } = this.#state;
+    this.#state = new OpenState();
     if (this.#gate?.open.delete(this) === true) this.#gate.feedSoon();
     // Or `sql.end()` would wait for the statement's answer.
     if (isClosing) this.#connection.terminate();
@@ -308,9 +309,9 @@ export class Session3 implements Session {
     if ("reserve" in first) {
       // The pool has taken it from its queue, and will never come back to it.
       if (!this.#isBeingReplaced) return first;
-      const life = this.#life;
-      life.reservation = first;
-      answer.catch((error) => ((life.reservation = undefined), first.reject?.(error)));
+      const state = this.#state;
+      state.reservation = first;
+      answer.catch((error) => ((state.reservation = undefined), first.reject?.(error)));
     } else {
       // The gap in the rows outlasts the connection. It does no harm to the package's own query for types.
       if (this.#options!.fetch_types) return first;

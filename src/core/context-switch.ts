@@ -1,20 +1,20 @@
 import { captureAsyncContext, type AsyncContext } from "./current.ts";
 import type { Steps, Suspension } from "./strand.ts";
 
-const ARRIVING = 0;
-const THERE = 1;
+const ENTERING = 0;
+const INSIDE = 1;
 const RETURNING = 2;
 const THROWING = 3;
 
 /**
  * For `yield*`: runs `steps` in another async context, and then goes back. Each time it yields itself, in place of a
- * blocker, the strand goes on in `destination`. It is written out, since a generator would cost twice as much.
+ * blocker, the strand goes on in `destination`. It is a class, since a generator would cost twice as much.
  */
-export class Visit<T> implements Iterator<Suspension, T, unknown> {
+export class ContextSwitch<T> implements Iterator<Suspension, T, unknown> {
   destination: AsyncContext;
-  readonly #home = captureAsyncContext();
+  readonly #original = captureAsyncContext();
   readonly #steps: Steps<T>;
-  #stage = ARRIVING;
+  #stage = ENTERING;
   #outcome: unknown = undefined;
 
   constructor(destination: AsyncContext, steps: Steps<T>) {
@@ -23,10 +23,10 @@ export class Visit<T> implements Iterator<Suspension, T, unknown> {
   }
 
   next(sent?: unknown): IteratorResult<Suspension, T> {
-    if (this.#stage === THERE) return this.#step(false, sent);
+    if (this.#stage === INSIDE) return this.#step(false, sent);
     if (this.#stage === THROWING) throw this.#outcome;
     if (this.#stage === RETURNING) return { value: this.#outcome as T, done: true };
-    return this.#move(THERE);
+    return this.#switch(INSIDE);
   }
 
   throw(error: unknown): IteratorResult<Suspension, T> {
@@ -47,11 +47,11 @@ export class Visit<T> implements Iterator<Suspension, T, unknown> {
       this.#outcome = error;
       stage = THROWING;
     }
-    this.destination = this.#home;
-    return this.#move(stage);
+    this.destination = this.#original;
+    return this.#switch(stage);
   }
 
-  #move(stage: number): IteratorResult<Suspension, T> {
+  #switch(stage: number): IteratorResult<Suspension, T> {
     this.#stage = stage;
     return { value: this as unknown as Suspension, done: false };
   }

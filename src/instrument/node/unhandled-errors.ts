@@ -28,9 +28,9 @@ function patchStreams(patches: Patches): void {
     if (!Object.hasOwn(prototype, "destroy")) continue;
     patches.wrap(prototype as Readable, "destroy", (destroy) => {
       return function (this: Readable, ...args) {
-        const onHeard = stopBehind(args[0]);
-        if (onHeard !== undefined && !this.destroyed) {
-          if (this.listenerCount("error") > 0) onHeard();
+        const onHandled = stopBehind(args[0]);
+        if (onHandled !== undefined && !this.destroyed) {
+          if (this.listenerCount("error") > 0) onHandled();
           this.on("error", ignore);
         }
         return destroy.apply(this, args);
@@ -39,11 +39,11 @@ function patchStreams(patches: Patches): void {
   }
 }
 
-/** Call it before `error` goes into a stream. `onHeard` is called if it destroys one that has a listener. */
-export function keepFromCrashing(error: Error, onHeard: () => void = ignore): Error {
+/** Call it before `error` goes into a stream. `onHandled` is called if it destroys one that has a listener. */
+export function keepFromCrashing(error: Error, onHandled: () => void = ignore): Error {
   if (waiting?.active === true) patchStreams(waiting);
   waiting = undefined;
-  if (!stops.has(error)) stops.set(error, onHeard);
+  if (!stops.has(error)) stops.set(error, onHandled);
   return error;
 }
 
@@ -52,4 +52,4 @@ export function hasErrorListener(stream: NodeJS.EventEmitter): boolean {
   return stream.listeners("error").some((listener) => listener !== ignore);
 }
 
-export const unheardErrors: BuiltIn = (patches) => void (waiting = patches);
+export const unhandledStreamErrors: BuiltIn = (patches) => void (waiting = patches);

@@ -1,23 +1,23 @@
-/** Where waiting code stands, found when it is asked for, so that waits cost nothing more. */
-import { Inquiry } from "../awaitable.ts";
+/** Where in the source a scope is waiting. It is found only when it is asked for, so that waits cost nothing more. */
+import { CallSiteQuery } from "../awaitable.ts";
 import { CallSite } from "./call-site.ts";
 import { amongAwaiters, markerName } from "../cancellation/main-line.ts";
 import type { Scope } from "../scope.ts";
 import type { Strand } from "../strand.ts";
 
-/** A scope can hold any number of side waits. Its main line is nearly always among the newest, or the oldest. */
+/** A scope can hold any number of waits. The main line's is nearly always among the newest, or the oldest. */
 const WAITS_ASKED_AT_EACH_END = 8;
 /** Enough to reach the scope's marker. */
 const MOST_AWAITERS = 500;
 
 function generatorSite(strand: Strand | undefined): CallSite | undefined {
-  const inquiry = new Inquiry();
+  const query = new CallSiteQuery();
   try {
-    strand?.steps?.next(inquiry);
+    strand?.steps?.next(query);
   } catch {
-    // It is running, so it stands nowhere.
+    // It is running, and so is at no wait.
   }
-  return inquiry.site;
+  return query.site;
 }
 
 /** Some of the waits in `scope` and in the scopes inside it, newest first. */
@@ -27,8 +27,8 @@ function likelyWaits(scope: Scope): Strand[] {
   return waits;
 }
 
-/** Where a scope's main line stood at one moment. It is complete once the microtasks queued by then have run. */
-export class Place {
+/** Where a scope's main line is waiting now. It is complete once the microtasks that are queued by now have run. */
+export class WaitLocation {
   readonly #marker: string | undefined;
   readonly #driver: CallSite | undefined;
   readonly #waits: { inside: CallSite | undefined; awaiters: CallSite }[] = [];
@@ -44,7 +44,7 @@ export class Place {
     }
   }
 
-  /** The user's frames, innermost first. If no wait is proved to be the main line's, the newest may stand in. */
+  /** The user's frames, innermost first. If no wait is proved to be the main line's, `orNewest` takes the newest. */
   frames(orNewest: boolean): string[] {
     const marker = this.#marker;
     const proved = this.#waits.find(({ awaiters }) => marker !== undefined && awaiters.mentions(marker));

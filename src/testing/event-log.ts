@@ -5,7 +5,7 @@ const MOST_EVENTS = 30;
 const LONGEST_EVENT = 160;
 
 /** The last events of a run, for the reader of its failure. */
-export class Story {
+export class EventLog {
   readonly #now: () => number;
   readonly #events = new Deque<{ time: number; text: string }>();
   #most = MOST_EVENTS;
@@ -20,7 +20,7 @@ export class Story {
     this.#most = Math.max(this.#most, events);
   }
 
-  tell(text: string, longest = LONGEST_EVENT): void {
+  add(text: string, longest = LONGEST_EVENT): void {
     if (this.#ended) return;
     this.#events.push({ time: this.#now(), text: text.length > longest ? `${text.slice(0, longest)}…` : text });
     if (this.#events.size <= this.#most) return;

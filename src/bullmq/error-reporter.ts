@@ -6,9 +6,9 @@ import type { Target } from "./target.ts";
 export type Report = (message: string, ...exception: [unknown?]) => void;
 
 /** Seconds for which the first connection may stay silent, and for which an outage goes unreported. */
-export const PATIENCE = 5;
-/** Seconds for which a trouble that has been reported is not reported again. */
-const QUIET = 60;
+export const OUTAGE_SECONDS = 5;
+/** Seconds for which an error that has been reported is not reported again. */
+const REPEAT_SECONDS = 60;
 
 /** BullMQ's ways to say that a job is gone, or is no longer this worker's. It says up to three for each such job. */
 const JOB_LOST =
@@ -19,11 +19,11 @@ const JOBS_LOST =
 
 export type OutageCause = "disconnected" | "refusing";
 
-export class Troubles {
+export class ErrorReporter {
   readonly #target: Target;
   readonly #report: Report;
   readonly #causes = new Set<OutageCause>();
-  /** When each trouble was reported, the earliest first. */
+  /** When each error was reported, the earliest first. */
   readonly #reported = new Map<string, number>();
   #outage: NodeJS.Timeout | undefined;
   #reason: unknown = new Error("the connection was closed");
@@ -33,12 +33,12 @@ export class Troubles {
     this.#report = report;
   }
 
-  complain(error: unknown): void {
+  reportError(error: unknown): void {
     const failure = this.#target.failure("trouble with", error);
     const lost = JOB_LOST.test(String((error as Error).message));
     const [subject, now] = [lost ? JOBS_LOST : failure.message, realTime()];
     for (const [each, time] of this.#reported) {
-      if (now - time < QUIET) break;
+      if (now - time < REPEAT_SECONDS) break;
       this.#reported.delete(each);
     }
     if (this.#reported.has(subject)) return;
@@ -56,8 +56,8 @@ export class Troubles {
     this.#causes.add(cause);
     this.#outage ??= setTimeout(() => {
       const failure = this.#target.failure("cannot reach", this.#reason);
-      this.#report(`Redis has been away for ${PATIENCE} s; jobs wait until it is back`, failure);
-    }, PATIENCE * 1000);
+      this.#report(`Redis has been away for ${OUTAGE_SECONDS} s; jobs wait until it is back`, failure);
+    }, OUTAGE_SECONDS * 1000);
   }
 
   outageEnded(cause: OutageCause): void {
