@@ -1,5 +1,5 @@
-import { captureAsyncContext, type AsyncContext } from "./current.ts";
-import type { Steps, Suspension } from "./strand.ts";
+import type { AsyncResource } from "node:async_hooks";
+import type { Steps, Suspension } from "./steps.ts";
 
 const ENTERING = 0;
 const INSIDE = 1;
@@ -7,17 +7,18 @@ const RETURNING = 2;
 const THROWING = 3;
 
 /**
- * For `yield*`: runs `steps` in another async context, and then goes back. Each time it yields itself, in place of a
- * blocker, the strand goes on in `destination`. It is a class, since a generator would cost twice as much.
+ * For `yield*`: runs `steps` in `destination`, then goes back to `original`. Both are async contexts. Each time it
+ * yields itself in place of a blocker, the strand goes on in `this.destination`. A generator would cost twice as much.
  */
 export class ContextSwitch<T> implements Iterator<Suspension, T, unknown> {
-  destination: AsyncContext;
-  readonly #original = captureAsyncContext();
+  destination: AsyncResource;
+  readonly #original: AsyncResource;
   readonly #steps: Steps<T>;
   #stage = ENTERING;
   #outcome: unknown = undefined;
 
-  constructor(destination: AsyncContext, steps: Steps<T>) {
+  constructor(original: AsyncResource, destination: AsyncResource, steps: Steps<T>) {
+    this.#original = original;
     this.destination = destination;
     this.#steps = steps;
   }

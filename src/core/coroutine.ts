@@ -151,7 +151,7 @@ class BodyCoroutine<T> extends Coroutine<T> implements Unstarted {
     const reused = this.claim();
     if (reused !== undefined) throw reused;
     expectStart(this);
-    return new ContextSwitch(this.#asyncContext, this.#steps);
+    return new ContextSwitch(captureAsyncContext(), this.#asyncContext, this.#steps);
   }
 }
 

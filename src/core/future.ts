@@ -1,7 +1,6 @@
 import { Awaitable, YieldOnce } from "./awaitable.ts";
 import { CallSite, creationSites, debugging, noteWaitSite, usersFrames } from "./reports/call-site.ts";
 import { errorOfCurrentCause } from "./cancellation/cause.ts";
-import type { Canceller } from "./cancellation/deadline.ts";
 import { addRecipient } from "./cancellation/provenance.ts";
 import type { Context } from "./context.ts";
 import { inheritedScope, loopOrCurrent } from "./current.ts";
@@ -15,6 +14,9 @@ import type { Scope } from "./scope.ts";
 import { type Blocker, PARK, type Polled, type Strand, type Suspension } from "./strand.ts";
 import type { LoopCore } from "./loop/loop-core.ts";
 import type { EventLoop } from "./loop/loop-facade.ts";
+
+/** What a future is awaited by, if a cancellation of that would be passed on to the future. */
+export type Canceller = Scope | Future<unknown>;
 
 /** Told, synchronously, that a future is done. It queues whatever it has to do. */
 export interface Watcher {

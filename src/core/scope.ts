@@ -11,10 +11,11 @@
  */
 import { Cancellation } from "./cancellation/cancellation.ts";
 import { cancelFor, type Cause, currentCause } from "./cancellation/cause.ts";
+import { cancellationBehind } from "./cancellation/guesses.ts";
 import type { BodyMark } from "./cancellation/main-line.ts";
 import { hasRecipient, strayIn } from "./cancellation/provenance.ts";
 import { ScopeSignals } from "./cancellation/scope-signal.ts";
-import { cancellationBehind, isFinalError } from "./cancellation/shapes.ts";
+import { isFinalError } from "./cancellation/shapes.ts";
 import { warnIfDropped, watch } from "./cancellation/watchdog.ts";
 import { Watchers } from "./cancellation/watchers.ts";
 import { Context, contextOf, type Values } from "./context.ts";

@@ -15,6 +15,9 @@ import type { Future } from "./future.ts";
 import type { Job } from "../scheduler/scheduler.ts";
 import type { Member, Scope } from "./scope.ts";
 import { ContextSwitch } from "./context-switch.ts";
+import type { Steps, Suspension } from "./steps.ts";
+
+export type { Steps, Suspension };
 
 /** From `poll`: the blocker will call `strand.wake()`. Registered, so that another copy's blocker is not misread. */
 export const PARK: unique symbol = Symbol.for("asyncio-ts.park");
@@ -41,15 +44,6 @@ export interface Blocker<T = unknown> {
   /** Whether it waits for something that stays real in a simulation, such as a child. */
   readonly waitsOutside?: boolean;
 }
-
-declare const suspension: unique symbol;
-/** What library calls yield to the loop. Only `yield*` makes one. */
-export interface Suspension {
-  readonly [suspension]: true;
-}
-
-/** The generator of a generator-style task or coroutine that gives `T`. */
-export type Steps<T> = Generator<Suspension, T, unknown>;
 
 /** What a strand has been told since it parked. */
 class Interruption {

@@ -1,7 +1,7 @@
 /** The forms that users' work can take, and how each is run on the current strand. */
 import { Awaitable, handBack, YieldOnce } from "./awaitable.ts";
 import { NEVER } from "./cancellation/main-line.ts";
-import { cancellationBehind } from "./cancellation/shapes.ts";
+import { cancellationBehind } from "./cancellation/guesses.ts";
 import { type Coroutine, isCoroutine, isGenerator } from "./coroutine.ts";
 import { EnginePromise, react } from "../base/engine-promise.ts";
 import { show } from "../base/errors.ts";

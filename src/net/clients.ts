@@ -7,9 +7,8 @@ import type { Task } from "../core/task.ts";
 import type { Channel } from "../drivers/driver.ts";
 import { callbackAsyncContext } from "../transports/base-transport.ts";
 import { attach } from "./connect.ts";
-import type { Protocol } from "../transports/protocol.ts";
 import { serverTls, type ServerTlsOptions, type Tls } from "./tls.ts";
-import { keepAliveSeconds, type Transport } from "../transports/transport.ts";
+import { type Protocol, keepAliveSeconds, type Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** The connections of a server and their handlers, wherever those run. */

@@ -7,7 +7,6 @@ import type { Channel, Family } from "../drivers/driver.ts";
 import { SocketChannel } from "../drivers/node/socket-channel.ts";
 import { protocolFor } from "../transports/base-transport.ts";
 import { dial, dialUnix, interleave } from "./dial.ts";
-import type { Protocol } from "../transports/protocol.ts";
 import { Socket } from "./raw/socket.ts";
 import {
   checkOptionsWithTls,
@@ -19,7 +18,7 @@ import {
   type ServerTlsOptions,
   type Tls,
 } from "./tls.ts";
-import { keepAliveSeconds, Transport } from "../transports/transport.ts";
+import { type Protocol, keepAliveSeconds, Transport } from "../transports/transport.ts";
 import { type GivenAddress, requireAddress, requirePath } from "../transports/addresses.ts";
 import { type Network, resolve } from "./network.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";

@@ -3,8 +3,7 @@ import { checkOptions, type OptionNames } from "../base/options.ts";
 import type { Steps } from "../core/strand.ts";
 import type { Address, Family } from "../drivers/driver.ts";
 import { protocolFor } from "../transports/base-transport.ts";
-import { DatagramTransport } from "../transports/datagram-transport.ts";
-import type { DatagramProtocol } from "../transports/protocol.ts";
+import { type DatagramProtocol, DatagramTransport } from "../transports/datagram-transport.ts";
 import { type GivenAddress, requireAddress, requireFamily } from "../transports/addresses.ts";
 import { type Network, resolve } from "./network.ts";
 

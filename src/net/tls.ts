@@ -16,8 +16,7 @@ import { TlsChannel } from "../drivers/node/tls-channel.ts";
 import { systemError } from "../drivers/system-error.ts";
 import { LONGEST_NODE_DELAY } from "../scheduler/clock.ts";
 import { sleep } from "../tasks/sleep.ts";
-import type { Protocol } from "../transports/protocol.ts";
-import { Transport } from "../transports/transport.ts";
+import { type Protocol, Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export interface TlsTimeouts {

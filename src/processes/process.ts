@@ -29,7 +29,7 @@ export type IfPiped<Options, Name extends string, T> = Name extends keyof Option
 
 class ProcessProtocol implements SubprocessProtocol {
   readonly [OWN_PROTOCOL] = true;
-  readonly pipes: (StreamProtocol | undefined)[] = [];
+  readonly pipes: (StreamProtocol<StreamReader> | undefined)[] = [];
   readonly exited = describedEvent(() => `${this.#name} to exit`, true);
   readonly gone = describedEvent(() => `${this.#name} to end`, true);
   readonly #limit: number;

@@ -6,13 +6,12 @@ import { PipeChannel } from "../drivers/node/pipe-channel.ts";
 import { ignore } from "../drivers/node/stream-channel.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
 import { sleep } from "../tasks/sleep.ts";
-import { BaseTransport, OWN_PROTOCOL, protocolFor } from "../transports/base-transport.ts";
+import { type BaseProtocol, BaseTransport, OWN_PROTOCOL, protocolFor } from "../transports/base-transport.ts";
 import { Signaller } from "./child-signals.ts";
 import type { ExitRecord } from "./exit-record.ts";
-import type { Protocol, BaseProtocol } from "../transports/protocol.ts";
 import { type SignalName, signalNumber, toSignalName } from "./signals.ts";
 import { type Command, spawn, type Spawned, type SubprocessOptions } from "./spawn.ts";
-import { Transport } from "../transports/transport.ts";
+import { type Protocol, Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 import type { Network } from "../net/network.ts";
 

@@ -6,22 +6,39 @@ import { Listener } from "../core/future.ts";
 import type { Task } from "../core/task.ts";
 import { attach } from "../net/connect.ts";
 import { readChannel, type ReadablePipe, type WritablePipe, writeChannel } from "../transports/pipes.ts";
-import { StreamProtocol } from "./stream-protocol.ts";
-import type { StreamReader } from "./stream-reader.ts";
-import type { StreamWriter } from "./stream-writer.ts";
+import { type InputSink, StreamProtocol } from "./stream-protocol.ts";
+import type { Transport } from "../transports/transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 const CHUNK_SIZE = 64 * 1024;
 
-export function readerFrom(reader: StreamReader, source: ReadablePipe): StreamReader {
+/** What a Node stream uses of a `StreamReader`. */
+interface Reader {
+  readonly transport: Transport | undefined;
+  read(most: number): Coroutine<Buffer>;
+}
+
+/** What a Node stream uses of a `StreamWriter`. */
+interface Writer {
+  readonly transport: Transport;
+  write(data: Uint8Array): void;
+  drain(): Coroutine<void>;
+  canWriteEof(): boolean;
+  writeEof(): void;
+  close(): void;
+  isClosing(): boolean;
+  waitClosed(): Coroutine<void>;
+}
+
+export function readerFrom<R extends InputSink>(reader: R, source: ReadablePipe): R {
   const loop = currentScope().loop;
   attach(loop, readChannel(loop.scheduler, source), () => new StreamProtocol(reader));
   return reader;
 }
 
-export function writerProtocolFrom(sink: WritablePipe): StreamProtocol {
+export function writerProtocolFrom(sink: WritablePipe): StreamProtocol<never> {
   const loop = currentScope().loop;
-  return attach(loop, writeChannel(loop.scheduler, sink), () => new StreamProtocol(undefined)).protocol;
+  return attach(loop, writeChannel(loop.scheduler, sink), () => new StreamProtocol<never>(undefined)).protocol;
 }
 
 /** Node calls a stream's methods in no particular task, so each wait is a task of its own. */
@@ -33,7 +50,7 @@ function waitThen<T>(loop: LoopCore, wait: Coroutine<T>, done: (error: Error | u
   return task;
 }
 
-export function readerToNode(reader: StreamReader): Readable {
+export function readerToNode(reader: Reader): Readable {
   const { loop } = reader.transport ?? currentScope();
   let reading: Task<Buffer> | undefined;
   return new nodeStream.Readable({
@@ -50,7 +67,7 @@ export function readerToNode(reader: StreamReader): Readable {
   });
 }
 
-export function writerToNode(writer: StreamWriter): Writable {
+export function writerToNode(writer: Writer): Writable {
   const { transport } = writer;
   let waiting: Task<void> | undefined;
   return new nodeStream.Writable({

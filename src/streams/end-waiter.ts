@@ -1,12 +1,12 @@
 import { PARK, type Polled } from "../core/strand.ts";
 import { Waiter, type WaitQueue } from "../sync/wait-queue.ts";
-import type { StreamReader } from "./stream-reader.ts";
+import type { ReadSource } from "./stream-reads.ts";
 
 /** `reader.waitEnded()`. It is no read, so any number may wait beside one. */
 export class EndWaiter extends Waiter<void> {
-  readonly #reader: StreamReader;
+  readonly #reader: ReadSource;
 
-  constructor(reader: StreamReader, queue: WaitQueue) {
+  constructor(reader: ReadSource, queue: WaitQueue) {
     super(queue);
     this.#reader = reader;
   }

@@ -1,13 +1,19 @@
 import { systemError } from "../drivers/system-error.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { OWN_PROTOCOL } from "../transports/base-transport.ts";
-import type { Protocol } from "../transports/protocol.ts";
-import type { StreamReader } from "./stream-reader.ts";
-import type { Transport } from "../transports/transport.ts";
+import type { Protocol, Transport } from "../transports/transport.ts";
+
+/** The methods through which a `StreamReader` gets its input. */
+export interface InputSink {
+  feedFrom(transport: Transport): void;
+  feed(chunk: Buffer): void;
+  feedEof(): void;
+  setException(error: unknown): void;
+}
 
 /** Feeds a reader, and wakes a writer's waiters. */
-export class StreamProtocol implements Protocol {
-  readonly reader: StreamReader | undefined;
+export class StreamProtocol<Reader extends InputSink> implements Protocol {
+  readonly reader: Reader | undefined;
   transport!: Transport;
   /** Set by `connectionLost`. */
   ended = false;
@@ -17,7 +23,7 @@ export class StreamProtocol implements Protocol {
   #drainWaiters: WaitQueue | undefined = undefined;
   #closeWaiters: WaitQueue | undefined = undefined;
 
-  constructor(reader: StreamReader | undefined) {
+  constructor(reader: Reader | undefined) {
     this.reader = reader;
   }
 

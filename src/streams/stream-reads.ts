@@ -3,7 +3,7 @@ import { Wait } from "../core/coroutine.ts";
 import { nameError, requireInteger, RuntimeError, show } from "../base/errors.ts";
 import { PARK, type Polled, type Strand } from "../core/strand.ts";
 import { toBytes } from "../drivers/bytes.ts";
-import type { StreamReader } from "./stream-reader.ts";
+import type { ReadBuffer } from "./read-buffer.ts";
 import { requireData } from "../transports/writing-transport.ts";
 
 /** The stream ended before a read had all that it needed. */
@@ -41,12 +41,26 @@ export class LimitOverrunError extends RangeError {
   }
 }
 
+/** What a read uses of its `StreamReader`. */
+export interface ReadSource {
+  readonly buffer: ReadBuffer;
+  readonly limit: number;
+  readonly eof: boolean;
+  readonly failure: { error: unknown } | undefined;
+  readonly waiter: Strand | undefined;
+  readonly transport: { readonly outside: boolean } | undefined;
+  take(count: number): Buffer;
+  waitFor(size: number, strand: Strand): void;
+  stopWaiting(): void;
+  source(): string;
+}
+
 // The fields of the abstract classes are only declared, so that V8 inlines the constructors, as with `Coroutine`.
 abstract class Read<T> extends Wait<T> {
-  declare protected readonly reader: StreamReader;
+  declare protected readonly reader: ReadSource;
   declare private waiting: boolean;
 
-  constructor(reader: StreamReader) {
+  constructor(reader: ReadSource) {
     super();
     this.reader = reader;
     this.waiting = false;
@@ -91,7 +105,7 @@ abstract class Read<T> extends Wait<T> {
 export class ReadSome extends Read<Buffer> {
   readonly #most: number;
 
-  constructor(reader: StreamReader, most: number) {
+  constructor(reader: ReadSource, most: number) {
     super(reader);
     this.#most = most;
   }
@@ -109,7 +123,7 @@ export class ReadSome extends Read<Buffer> {
 export class ReadExactly extends Read<Buffer> {
   readonly #count: number;
 
-  constructor(reader: StreamReader, count: number) {
+  constructor(reader: ReadSource, count: number) {
     super(reader);
     this.#count = count;
   }
@@ -153,7 +167,7 @@ abstract class ReadToSeparator<T> extends Read<T> {
   /** No separator begins before this, so each byte is searched once however it trickles in. */
   declare private searched: number;
 
-  constructor(reader: StreamReader) {
+  constructor(reader: ReadSource) {
     super(reader);
     this.searched = 0;
   }
@@ -188,7 +202,7 @@ export class ReadUntil extends ReadToSeparator<Buffer> {
   readonly #given: Separator | readonly Separator[];
   #separators: Uint8Array[] | undefined;
 
-  constructor(reader: StreamReader, separators: Separator | readonly Separator[]) {
+  constructor(reader: ReadSource, separators: Separator | readonly Separator[]) {
     super(reader);
     this.#given = separators;
   }

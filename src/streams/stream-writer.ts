@@ -9,13 +9,14 @@ import type { ExtraInfo } from "../transports/base-transport.ts";
 import type { WritablePipe } from "../transports/pipes.ts";
 import { DISPOSAL_GRACE } from "../net/server.ts";
 import type { StreamProtocol } from "./stream-protocol.ts";
+import type { StreamReader } from "./stream-reader.ts";
 import { type StartTlsOptions, upgrade } from "../net/tls.ts";
 import type { Transport } from "../transports/transport.ts";
 
 class Drain extends Waiter<void> {
-  readonly #protocol: StreamProtocol;
+  readonly #protocol: StreamProtocol<StreamReader>;
 
-  constructor(protocol: StreamProtocol) {
+  constructor(protocol: StreamProtocol<StreamReader>) {
     super(protocol.drainWaiters);
     this.#protocol = protocol;
   }
@@ -44,11 +45,11 @@ class Drain extends Waiter<void> {
 export class StreamWriter implements AsyncDisposable {
   /** The connection or pipe underneath, for `abort()` and the limits of the write buffer. */
   readonly transport: Transport;
-  readonly #protocol: StreamProtocol;
+  readonly #protocol: StreamProtocol<StreamReader>;
   readonly #serverSide: boolean;
 
   /** @internal */
-  constructor(protocol: StreamProtocol, serverSide = false) {
+  constructor(protocol: StreamProtocol<StreamReader>, serverSide = false) {
     this.transport = protocol.transport;
     this.#protocol = protocol;
     this.#serverSide = serverSide;

@@ -58,7 +58,7 @@ const forgottenWriters = new FinalizationRegistry<WeakRef<Transport>>((reference
   transport.close();
 });
 
-class HandlerProtocol extends StreamProtocol {
+class HandlerProtocol extends StreamProtocol<StreamReader> {
   readonly #clients: LocalClients;
   readonly #handler: ConnectionHandler;
   #handling = true;
@@ -126,7 +126,11 @@ function* serve<Options extends ClientOptions & ReaderOptions>(
 
 function* open<Options extends ReaderOptions>(
   caller: keyof typeof KNOWN_OPTIONS,
-  connect: (network: Network, factory: () => StreamProtocol, options: Options) => Steps<Connection<StreamProtocol>>,
+  connect: (
+    network: Network,
+    factory: () => StreamProtocol<StreamReader>,
+    options: Options,
+  ) => Steps<Connection<StreamProtocol<StreamReader>>>,
   options: Options,
 ): Steps<Streams> {
   checkOptionsWithTls(caller, options, KNOWN_OPTIONS[caller]);

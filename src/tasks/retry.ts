@@ -2,7 +2,7 @@ import { type Duration, secondsOf } from "../base/duration.ts";
 import { requireFunction, requireInteger, show } from "../base/errors.ts";
 import { checkOptions, type OptionNames } from "../base/options.ts";
 import { secondsLeft } from "../core/cancellation/deadline.ts";
-import { cancellationBehind } from "../core/cancellation/shapes.ts";
+import { cancellationBehind } from "../core/cancellation/guesses.ts";
 import { Coroutine, withBody } from "../core/coroutine.ts";
 import type { Scope } from "../core/scope.ts";
 import { currentStrand, refusal, type Steps } from "../core/strand.ts";

@@ -6,7 +6,6 @@ import { type AsyncContext, asyncContextWith } from "../core/current.ts";
 import { show } from "../base/errors.ts";
 import { Scope } from "../core/scope.ts";
 import type { Address } from "../drivers/driver.ts";
-import type { BaseProtocol } from "./protocol.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 /** What `getExtraInfo` knows. On a Unix socket, `peername` and `sockname` are paths. */
@@ -29,6 +28,18 @@ export interface ExtraInfo {
   alpnProtocol: string;
   /** On TLS: the name that the client asked for, if any. */
   servername: string;
+}
+
+/** The callbacks that every transport makes. A protocol is any object, and each callback is optional. */
+export interface BaseProtocol<T> {
+  /** The transport is ready for use. This call comes first, exactly once. */
+  connectionMade?(transport: T): unknown;
+  /** The transport has ended: last, exactly once. `error` is undefined after an orderly close or an abort. */
+  connectionLost?(error: Error | undefined): unknown;
+  /** The write buffer has gone above its high-water mark. */
+  pauseWriting?(): unknown;
+  /** The write buffer is back at its low-water mark. */
+  resumeWriting?(): unknown;
 }
 
 /** The library's own protocols run no user code, so they skip the switch of context. */

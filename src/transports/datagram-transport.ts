@@ -2,13 +2,21 @@ import { show } from "../base/errors.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import { toBytes } from "../drivers/bytes.ts";
 import type { Address, DatagramChannel } from "../drivers/driver.ts";
-import type { DatagramProtocol } from "./protocol.ts";
+import type { BaseProtocol } from "./base-transport.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 import { type GivenAddress, requireAddress } from "./addresses.ts";
 
 /** Datagrams that arrive while the loop is stopped are kept up to this many, as a socket's own buffer would. */
 const MOST_HELD = 256;
+
+/** The callbacks of a UDP socket, each optional. */
+export interface DatagramProtocol extends BaseProtocol<DatagramTransport> {
+  /** One whole datagram has come, which may be empty. */
+  datagramReceived?(data: Buffer, from: Address): unknown;
+  /** A send or a receive failed, for instance with ECONNREFUSED. The transport stays open. */
+  errorReceived?(error: Error): unknown;
+}
 
 /** A UDP socket, from `loop.createDatagramEndpoint`. */
 export class DatagramTransport extends WritingTransport<DatagramProtocol> {

@@ -16,14 +16,25 @@ import type { Steps } from "../core/strand.ts";
 import { formatEndpoint } from "../drivers/address.ts";
 import type { Channel, Endpoint, LastInput } from "../drivers/driver.ts";
 import { systemError } from "../drivers/system-error.ts";
-import { OWN_PROTOCOL } from "./base-transport.ts";
-import type { Protocol } from "./protocol.ts";
+import { type BaseProtocol, OWN_PROTOCOL } from "./base-transport.ts";
 import { requireData, WritingTransport } from "./writing-transport.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
 export function keepAliveSeconds(idle: Duration | boolean | null | undefined): number | undefined {
   if (idle == null || idle === false) return undefined;
   return idle === true ? 60 : Math.min(Math.max(Math.ceil(toSeconds(idle)), 1), 32_767);
+}
+
+/** The callbacks of a connection or a pipe, each optional. If one throws, that is reported and the connection ends. */
+export interface Protocol extends BaseProtocol<Transport> {
+  /** Bytes have come. The data is never empty, and is the protocol's to keep. */
+  dataReceived?(data: Buffer): unknown;
+  /** The peer has finished sending. Unless this returns true, the transport then closes. */
+  eofReceived?(): boolean | undefined | void;
+  /** In place of `dataReceived`: gives the buffer to receive into. */
+  getBuffer?(sizeHint: number): Uint8Array;
+  /** `count` bytes have been put at the start of that buffer. */
+  bufferUpdated?(count: number): unknown;
 }
 
 /** A connection or a pipe. A `Protocol` gets one in `connectionMade`. */

@@ -1,8 +1,7 @@
 import { isUint8Array } from "node:util/types";
 import { requireInteger, show } from "../base/errors.ts";
 import { checkOptions } from "../base/options.ts";
-import { BaseTransport } from "./base-transport.ts";
-import type { BaseProtocol } from "./protocol.ts";
+import { type BaseProtocol, BaseTransport } from "./base-transport.ts";
 
 const DEFAULT_HIGH_WATER = 64 * 1024;
 

@@ -1,9 +1,6 @@
 /** The deadline that applies to a scope: its own, those around it, and those of whoever would pass a cancellation on. */
-import type { Future } from "../future.ts";
+import type { Canceller } from "../future.ts";
 import type { Scope } from "../scope.ts";
-
-/** What a future is awaited by, if a cancellation of that would be passed on to the future. */
-export type Canceller = Scope | Future<unknown>;
 
 /** The group that is making a task just now. A task that starts eagerly runs before anything waits for it. */
 export const spawning: { scope: Scope | undefined; work: unknown } = { scope: undefined, work: undefined };

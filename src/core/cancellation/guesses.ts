@@ -15,6 +15,7 @@
  * looks at a function's name or its place in the source.
  */
 import { settled } from "../../base/engine-promise.ts";
+import { CancelledError } from "../../base/errors.ts";
 import { queueMicrotask, setTimeout } from "../../base/real-timers.ts";
 import { otherRuntime } from "../../base/package-location.ts";
 import { afterMicrotasks, realTime } from "../../scheduler/clock.ts";
@@ -32,6 +33,7 @@ import {
 } from "./main-line.ts";
 import { hasPromiseEvents, listenToPromises, type PromiseListener, rejectionOf } from "./promise-events.ts";
 import { afterTickRounds } from "./quiet.ts";
+import { findCancellation } from "./shapes.ts";
 import { watch } from "./watchdog.ts";
 
 /** Seconds that cleanup may take after a guess, before the scope is cancelled again. */
@@ -330,9 +332,25 @@ export function watchAfterThrow(cancellation: Cancellation): void {
 }
 
 /** Guess 3, for the scope of `cancellation`. */
-export function lostItsReason(cancellation: Cancellation): boolean {
+function lostItsReason(cancellation: Cancellation): boolean {
   observationOf(cancellation)?.sawRejection();
   return !hasPromiseEvents() || abortedWithoutReason.has(cancellation.cause);
+}
+
+/** What an abort that gives no reason is put down to: the nearest signal whose cancellation is still in force. */
+function reasonAround(scope: Scope | undefined): CancelledError | undefined {
+  for (let each = scope; each !== undefined && each.cancelling() > 0; each = each.holder) {
+    if (each.abortReason !== undefined && each.cancellation && lostItsReason(each.cancellation))
+      return each.abortReason;
+  }
+  return undefined;
+}
+
+/** The `CancelledError` that `error` is or wraps, or that made code in the open `scope` throw it. */
+export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
+  if (error instanceof CancelledError) return error;
+  const found = findCancellation(error);
+  return found === "aborted" ? reasonAround(scope) : found;
 }
 
 /** Guess 3, for a rejection that nothing handled, whose scope may have ended. */

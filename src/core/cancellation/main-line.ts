@@ -9,7 +9,6 @@
 import { react, settled } from "../../base/engine-promise.ts";
 import { hrtime } from "../../base/real-timers.ts";
 import { captureFrames, type Frames } from "../../base/stack.ts";
-import type { Scope } from "../scope.ts";
 
 export type Trace = Frames;
 
@@ -19,6 +18,12 @@ export type Trace = Frames;
  */
 export type BodyMark = Promise<unknown> | (() => Promise<unknown>) | string;
 
+/** Where a scope keeps its mark. */
+interface MarkedScope {
+  readonly body: BodyMark | undefined;
+  markBody(mark: BodyMark): void;
+}
+
 /** A promise that is resolved with this stays pending. */
 export const NEVER: unknown = { then(): void {} };
 /** Tells this copy's markers from those of another copy of the package. */
@@ -27,7 +32,7 @@ let markersNamed = 0;
 let tracesWork: boolean | undefined;
 
 /** The name that identifies the scope's body in traces from now on. */
-export function markerName(scope: Scope): string | undefined {
+export function markerName(scope: MarkedScope): string | undefined {
   const mark = scope.body;
   if (mark === undefined || typeof mark === "string") return mark;
   const name = typeof mark === "function" ? giveName(mark) : addMarker(mark);
@@ -66,7 +71,7 @@ function addMarker(follower: Promise<unknown>): string {
 }
 
 /** The running code below `above`, and its awaiters. */
-export function traceHere(scope: Scope, above: (...args: never[]) => unknown = traceHere): Trace {
+export function traceHere(scope: MarkedScope, above: (...args: never[]) => unknown = traceHere): Trace {
   markerName(scope);
   return captureFrames(above);
 }
@@ -94,7 +99,7 @@ export function engineTraces(): boolean {
 }
 
 /** Gives the trace of a wait's awaiters. */
-export function traceWait(scope: Scope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
+export function traceWait(scope: MarkedScope, resolve: (value: never) => void, use: (awaiters: Trace) => void): void {
   // Without traces too it answers in a microtask, since the order of a turn depends on that.
   if (engineTraces()) markerName(scope);
   amongAwaiters(resolve, () => use(engineTraces() ? captureFrames(captureFrames).filter(isAwaiter) : []));
@@ -104,7 +109,7 @@ function isAwaiter(frame: NodeJS.CallSite): boolean {
   return frame.isAsync?.() === true;
 }
 
-export function isMainLine(trace: Trace, { body }: Scope): boolean {
+export function isMainLine(trace: Trace, { body }: MarkedScope): boolean {
   const marker = typeof body === "string" ? trace.findLastIndex((frame) => frame.getFunctionName() === body) : -1;
   return marker >= 0 && !trace.some((frame, index) => index < marker && isPromiseAny(frame));
 }

@@ -1,9 +1,14 @@
 import { show } from "../../base/errors.ts";
 import { isError } from "../../base/realm.ts";
-import type { Future } from "../future.ts";
+
+/** A future, as far as a signal needs it. */
+interface Follower {
+  cancel(message: string): boolean;
+  watch(watcher: { wake(): void }): void;
+}
 
 /** One listener a signal, however many tasks follow it: adding and removing listeners takes linear time. */
-const followers = new WeakMap<AbortSignal, Set<Future<unknown>>>();
+const followers = new WeakMap<AbortSignal, Set<Follower>>();
 
 function cancelFollowers(this: AbortSignal): void {
   for (const future of followers.get(this) ?? []) future.cancel(reasonOf(this));
@@ -15,7 +20,7 @@ function reasonOf(signal: AbortSignal): string {
 }
 
 /** Cancels `future` when `signal` aborts. Nothing stays on the signal once its futures are done. */
-export function cancelOnAbort(signal: AbortSignal, future: Future<unknown>): void {
+export function cancelOnAbort(signal: AbortSignal, future: Follower): void {
   if (typeof signal.addEventListener !== "function") {
     throw new TypeError(`signal must be an AbortSignal, such as controller.signal, not ${show(signal)}`);
   }

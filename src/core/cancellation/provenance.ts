@@ -3,8 +3,20 @@
  * came through a shared promise, and is not that scope's cancellation.
  */
 import { type CancelledError, RuntimeError } from "../../base/errors.ts";
-import type { Scope } from "../scope.ts";
-import type { Cancellation } from "./cancellation.ts";
+
+/** What this file reads of a scope. */
+interface Scope {
+  readonly holder: Scope | undefined;
+  /** Its task, or else its loop. */
+  readonly owner: object;
+  cancelling(): number;
+  label(): string;
+}
+
+/** A cancellation whose proof of delivery may be withdrawn. */
+interface Cancellation {
+  repeat(): void;
+}
 
 /** A scope, for its own cancellation; or a task or loop, whose code asked a cancelled future for its result. */
 type Recipient = Scope | Scope["owner"];

@@ -1,7 +1,5 @@
 /** The shapes in which other libraries hand a cancellation back. Nothing here changes a cancellation's state. */
 import { CancelledError, ExceptionGroup, TimeoutError } from "../../base/errors.ts";
-import type { Scope } from "../scope.ts";
-import { lostItsReason } from "./guesses.ts";
 import { StrayCancellation } from "./provenance.ts";
 
 /** A getter can make a new cause each time that it is read. */
@@ -86,20 +84,4 @@ export function findCancellation(error: unknown): Finding {
   } catch {
     return undefined; // Anything can be thrown, also an object whose getters throw.
   }
-}
-
-/** What an abort that gives no reason is put down to: the nearest signal whose cancellation is still in force. */
-function reasonAround(scope: Scope | undefined): CancelledError | undefined {
-  for (let each = scope; each !== undefined && each.cancelling() > 0; each = each.holder) {
-    if (each.abortReason !== undefined && each.cancellation && lostItsReason(each.cancellation))
-      return each.abortReason;
-  }
-  return undefined;
-}
-
-/** The `CancelledError` that `error` is or wraps, or that made code in the open `scope` throw it. */
-export function cancellationBehind(error: unknown, scope: Scope | undefined): CancelledError | undefined {
-  if (error instanceof CancelledError) return error;
-  const found = findCancellation(error);
-  return found === "aborted" ? reasonAround(scope) : found;
 }

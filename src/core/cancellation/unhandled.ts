@@ -13,9 +13,9 @@ import { nextTick } from "../../base/real-timers.ts";
 import { inheritedScope } from "../current.ts";
 import { Deque } from "../../base/deque.ts";
 import type { CancelledError } from "../../base/errors.ts";
-import { wasAbortedWithoutReason } from "./guesses.ts";
+import { cancellationBehind, wasAbortedWithoutReason } from "./guesses.ts";
 import { cancelsScope, hasRecipient, otherScopeOf, withdrawProof } from "./provenance.ts";
-import { cancellationBehind, findCancellation, isAbortReason } from "./shapes.ts";
+import { findCancellation, isAbortReason } from "./shapes.ts";
 import { warnStray } from "./watchdog.ts";
 
 type Filter = (event: unknown, subject: unknown, detail: unknown) => boolean;

@@ -113,7 +113,7 @@ export function warnIfInexact(scope: Scope): void {
   );
 }
 
-export function warnStray(scope: Scope): void {
+export function warnStray(scope: Pick<Scope, "label">): void {
   warnOnce(
     "ASYNCIO_STRAY",
     `the cancellation of ${scope.label()} ended other code, through a promise that they shared: start work that ` +

@@ -27,7 +27,7 @@ export class LoopCore {
   observer: LoopObserver | undefined = undefined;
 
   /** Held strongly until they are done. */
-  readonly #tasks = new TaskList();
+  readonly #tasks = new TaskList<Task<unknown>>();
   /** JavaScript has no hook for these, so the loop knows only those that the library itself iterates. */
   readonly #asyncGenerators = new Set<AsyncIterator<unknown>>();
   readonly #closers: (() => void)[] = [];
@@ -49,7 +49,7 @@ export class LoopCore {
   }
 
   /** @internal */
-  get tasks(): Omit<Readonly<TaskList>, "add" | "delete"> {
+  get tasks(): Omit<Readonly<TaskList<Task<unknown>>>, "add" | "delete"> {
     return this.#tasks;
   }
 

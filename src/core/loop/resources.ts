@@ -1,6 +1,5 @@
-import { creationSites } from "../reports/call-site.ts";
-import type { Steps } from "../strand.ts";
-import type { LoopCore } from "./loop-core.ts";
+import { type CallSite, creationSites } from "../reports/call-site.ts";
+import type { Steps } from "../steps.ts";
 
 /** A server, transport, child or executor that its loop closes if its owner does not. */
 export interface Resource {
@@ -23,13 +22,19 @@ export interface Resource {
   toString(): string;
 }
 
+/** What a loop offers for reporting a resource that was left open. */
+interface ReportingLoop {
+  readonly debugger: { usersSite(): CallSite } | undefined;
+  readonly facade: { callExceptionHandler(context: { message: string; transport: Resource }): void };
+}
+
 /** The resources that are open on one loop. */
 export class Resources implements Iterable<Resource> {
-  readonly #loop: Pick<LoopCore, "debugger" | "facade">;
+  readonly #loop: ReportingLoop;
   readonly #open = new Set<Resource>();
   #onAllClosed: (() => void) | undefined;
 
-  constructor(loop: Pick<LoopCore, "debugger" | "facade">) {
+  constructor(loop: ReportingLoop) {
     this.#loop = loop;
   }
 

@@ -1,5 +1,4 @@
-import { Chain } from "../../base/chain.ts";
-import type { Task } from "../task.ts";
+import { Chain, type Link } from "../../base/chain.ts";
 
 /**
  * The pending tasks of a loop, oldest first, linked through the tasks themselves. A `Set` that turns over this fast
@@ -7,10 +6,10 @@ import type { Task } from "../task.ts";
  *
  * @internal
  */
-export class TaskList extends Chain<Task<unknown>> implements Iterable<Task<unknown>> {
+export class TaskList<T extends Link<T>> extends Chain<T> implements Iterable<T> {
   /** Goes through a copy, so the list may change meanwhile. */
-  [Symbol.iterator](): Iterator<Task<unknown>> {
-    const tasks: Task<unknown>[] = [];
+  [Symbol.iterator](): Iterator<T> {
+    const tasks: T[] = [];
     for (let task = this.oldest; task !== undefined; task = task.newer) tasks.push(task);
     return tasks.values();
   }

@@ -1,5 +1,5 @@
 /** Cancellation across the border to code that knows only promises and signals. */
-import { cancellationBehind } from "../../core/cancellation/shapes.ts";
+import { cancellationBehind } from "../../core/cancellation/guesses.ts";
 import { copyContext } from "../../core/context.ts";
 import { Coroutine } from "../../core/coroutine.ts";
 import { callInScope, currentScope, inheritedScope } from "../../core/current.ts";
