@@ -264,7 +264,7 @@ export class PostgresServer implements Server, SessionOwner {
       await this.remote.within(LONGEST_PAUSE, never);
       return true;
     }
-    // In life it is the first waiter, or the last if the first has waited long. Failing a rival leaves no race behind.
+    // The server would fail the first waiter, or the last if the first has waited long. Failing a rival leaves no race.
     const rivals = cycle.filter((each) => waiters.some((other) => other !== each && this.#areRivals(each, other)));
     const victim = cycle[0]!.client.choose(rivals.length > 0 ? rivals : cycle);
     for (const session of cycle) this.#report(session);
