@@ -9,7 +9,7 @@ import type { RedisQueueBackend } from "bullmq";
 import { clearTimeout, setTimeout } from "../base/real-timers.ts";
 import { isClosure, isRefusal } from "./refusals.ts";
 
-/** Milliseconds between two tries. */
+/** Milliseconds between two tries. Redis does not say when it takes writes again. */
 const PAUSE = 200;
 
 /** The methods that send one command each, and call none of the others. Every script goes through the first. */

@@ -87,7 +87,14 @@ export function whenVariablesAreUsed(callback: () => void): void {
   onVariableMade = callback;
 }
 
-/** A variable with a separate value in each task. */
+/**
+ * A variable with a separate value in each task.
+ *
+ * Code outside any task shares one set of values, except that each HTTP request has its own, under a framework's own
+ * `listen()` too. There a request starts from the values of the code that called `listen()`. Make your variables before
+ * that call: if the program's first variable is made later, requests start with none set, and those that were already
+ * running share theirs.
+ */
 export class ContextVar<T> {
   /** The name that it was given. */
   readonly name: string;

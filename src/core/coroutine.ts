@@ -15,7 +15,14 @@ import {
 import { expectStart, noteUnstarted, type Unstarted } from "./reports/unstarted.ts";
 import { ContextSwitch } from "./context-switch.ts";
 
-/** A waiting call that does nothing until it is awaited, or made a task. It runs once. */
+/**
+ * A waiting call that does nothing until it is awaited, or made a task. It runs once.
+ *
+ * Its body sees the `AsyncLocalStorage` values of the place where the call was written.
+ *
+ * It is not `instanceof Promise`, because it starts when `then` is called. Code that calls `then` on each promise that
+ * passes through it, as vitest's `vi.fn` does, would use it up.
+ */
 export abstract class Coroutine<T> extends Awaitable<T> {
   /** @internal Only declared: V8 inlines no constructor of a subclass whose parent initialises fields. */
   declare private used: boolean;

@@ -42,7 +42,16 @@ export const TASK_OPTIONS: OptionNames<TaskOptions> = { name: true, context: tru
 export const NO_WORK = (): void => {};
 let tasksCreated = 0;
 
-/** Work that runs concurrently with its creator, and the future of its result. */
+/**
+ * Work that runs concurrently with its creator, and the future of its result.
+ *
+ * Cancelling a task that awaits another task, or a `Future`, cancels that too. `task.then(…)` is a wait like any other;
+ * to only observe a task, use `addDoneCallback`. A task that cancels itself runs on until it has to wait. When a task,
+ * timeout or group ends, the waits that it left behind belong to the nearest one that is still open, or to none.
+ *
+ * Returning a task from an async function awaits it, as returning a promise does. To pass it on, wrap it in an array or
+ * an object.
+ */
 export class Task<T = unknown> extends Future<T> {
   /** @internal */
   readonly scope: Scope;

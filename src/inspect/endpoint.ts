@@ -33,6 +33,9 @@ function answer(client: Socket): void {
 /**
  * Lets `npx asyncio-ts ps`, `pstree` and `top` see the main thread's tasks, over a Unix socket that only this user
  * can open. It is read-only, and does not keep the process alive.
+ *
+ * The socket is `/tmp/asyncio-ts-UID/PID.sock`. Each line shows the place of the task's library wait, with or without
+ * debug mode. Control characters in names are escaped.
  */
 export function allowInspection(): Inspection {
   if (!isMainThread()) throw new RuntimeError("only the main thread can allow inspection");

@@ -120,7 +120,8 @@ class Recorder implements StepObserver {
 
 /**
  * Records each step and wake-up of a loop, by default the current one, to a file in the Trace Event format, for
- * Perfetto or Chrome. The file is complete after `stop()`, disposal, the loop's close or the process's exit.
+ * Perfetto or Chrome. The file is complete after `stop()`, disposal, the loop's close or the process's exit. Code that
+ * resumes from another library's promise is not a step of the loop, and is not shown.
  */
 export function recordTrace(
   path: string | URL,

@@ -32,7 +32,11 @@ export interface ConnectionSettings extends ClientTlsOptions {
   localAddress?: GivenAddress | null;
   /** How long one address has before the next is tried beside it. 250 ms by default; `Infinity` tries one at a time. */
   happyEyeballsDelay?: Duration | null;
-  /** Probes the peer once the connection has been idle this long; `true` is 60 s. */
+  /**
+   * Probes the peer once the connection has been idle this long; `true` is 60 s. The peer gets ten probes, a second
+   * apart, and the connection fails with `ETIMEDOUT` if it answers none. On systems other than Linux, the probes are
+   * Node's.
+   */
   keepAlive?: Duration | boolean | null;
 }
 

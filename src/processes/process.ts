@@ -70,7 +70,13 @@ class ProcessProtocol implements SubprocessProtocol {
   }
 }
 
-/** A child process. Disposal kills it if it is still running, and waits until it and its pipes are gone. */
+/**
+ * A child process. Disposal kills it if it is still running, and waits until it and its pipes are gone.
+ *
+ * `wait()` returns as soon as the child exits, even while a grandchild holds its pipes. Node reports death by a
+ * real-time signal (32 to 64) as a clean exit, so `returnCode` is then 0, except with a Linux driver on Linux 6.15 or
+ * later.
+ */
 export class Process<Options = ProcessOptions> implements AsyncDisposable {
   /** The child's process ID. */
   readonly pid: number;

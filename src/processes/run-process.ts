@@ -137,7 +137,7 @@ class CapturingProtocol implements SubprocessProtocol {
   }
 }
 
-/** Seconds between two looks at a group that is being stopped. */
+/** Seconds between two looks at a group that is being stopped. Nothing announces the end of a group. */
 const GROUP_CHECK_INTERVAL = 0.02;
 
 function* stop(transport: SubprocessTransport, child: CapturingProtocol, isGroup: boolean, grace: number): Steps<void> {
@@ -223,6 +223,10 @@ function* runToEnd(command: Command, options: RunProcessOptions): Steps<ProcessR
 /**
  * Runs a program to its end, with no shell, and gives its output exactly as it was written. Throws `ProcessError` if
  * the program fails, and the system's error if it cannot be started.
+ *
+ * The call ends when the child has exited and its outputs have closed, so it waits for a descendant that holds them.
+ * With `processGroup`, the descendants that are left are then killed. A cancelled call waits only for the child, or
+ * with `processGroup` for its group. A daemon that has left the group is neither signalled nor waited for.
  *
  * If cancelled: sends SIGTERM, then SIGKILL after `grace`, and waits until the child has gone.
  */

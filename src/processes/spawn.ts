@@ -38,7 +38,11 @@ export interface SubprocessOptions {
   cwd?: string | URL | null;
   /** The child's whole environment. By default, this process's. */
   env?: NodeJS.ProcessEnv | null;
-  /** Starts the child in a session of its own, so that signals and disposal reach all its descendants too. */
+  /**
+   * Starts the child in a session of its own, so that signals and disposal reach all its descendants too. Such a child
+   * does not get the terminal's Ctrl-C. Windows has no groups: there any signal runs `taskkill /t /f`, which finds
+   * descendants only while the child itself runs.
+   */
   processGroup?: boolean | null;
   /** The ID of the user to run the child as. By default, this process's. */
   uid?: number | null;

@@ -11,7 +11,18 @@ import { bundleLacksKoffi, loadSyscalls, requireSyscalls, type Syscalls } from "
 import { NodeDriver } from "../drivers/node/node-driver.ts";
 import type { LoopCore } from "../core/loop/loop-core.ts";
 
-/** `node` is portable. `epoll` and `uring` need Linux and koffi; `linux` is the better of those two that works. */
+/**
+ * `node` is portable. `epoll` and `uring` need Linux and koffi; `linux` is the better of those two that works.
+ *
+ * The `node` driver differs where Node leaves no choice. With `startServing: false`, early clients connect and wait
+ * instead of being refused. `reusePort` needs Node 22.12, or koffi. A child's pipes are sockets, so the child cannot
+ * reopen `/dev/stdout`.
+ *
+ * When the process is out of descriptors, the `node` driver drops new clients instead of letting them wait. It reports
+ * that only once in a server's life, and only if a client took the last descriptor. Without koffi, abstract names are
+ * padded on Node 20, and a Unix server that another driver has bound and not yet started looks dead, so its file is
+ * replaced.
+ */
 export type DriverChoice = "node" | "epoll" | "uring" | "linux";
 
 const CHOICES = ["node", "epoll", "uring", "linux"];

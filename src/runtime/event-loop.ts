@@ -428,7 +428,10 @@ export class EventLoop {
     );
   }
 
-  /** Calls `callback` for each such signal, in place of any earlier handler and of what `run()` would do. */
+  /**
+   * Calls `callback` for each such signal, in place of any earlier handler and of what `run()` would do. It works only
+   * on the main thread.
+   */
   addSignalHandler<Args extends unknown[]>(
     signal: SignalName | number,
     callback: (...args: Args) => unknown,
@@ -443,7 +446,10 @@ export class EventLoop {
     return (this.#signals ??= new SignalHandlers(this.#core)).remove(signal);
   }
 
-  /** Calls `callback` whenever `fd` can be read, in place of any earlier one. Needs Linux and koffi. */
+  /**
+   * Calls `callback` whenever `fd` can be read, in place of any earlier one. Needs Linux and koffi. The descriptor must
+   * not be one that a transport is using.
+   */
   addReader<Args extends unknown[]>(fd: number | Socket, callback: (...args: Args) => unknown, ...args: Args): void {
     addCallback(this.#core, fd, READABLE, callback, args);
   }

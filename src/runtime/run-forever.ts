@@ -21,6 +21,10 @@ function* cancelAll(requests: CallbackScope): Steps<void> {
 /**
  * Runs an async generator function up to its one `yield`, waits for SIGINT, SIGTERM, the `signal` option or
  * `loop.stop()`, and then runs the rest, while HTTP requests in progress go on. It then shuts down as `run()` does, and resolves.
+ *
+ * The signal leaves requests alone, so `await app.close()` after the `yield` lets them finish. If the generator itself
+ * called `listen()`, the signal does cancel the waits of upgraded connections, and the end of the generator cancels the
+ * requests that are left.
  */
 export async function runForever(
   service: () => AsyncGenerator<void, unknown, void>,

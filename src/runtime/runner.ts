@@ -24,7 +24,11 @@ export interface RunOptions {
   loopFactory?: (() => EventLoop) | null;
   /** Cancels the main task when it aborts. */
   signal?: AbortSignal | null;
-  /** Whether SIGINT and SIGTERM cancel the main task, and SIGHUP kills children. On by default, on the main thread. */
+  /**
+   * Whether SIGINT and SIGTERM cancel the main task, and SIGHUP kills children. On by default, on the main thread. A
+   * second SIGINT or SIGTERM kills without waiting for cleanup, except for the copy that npm forwards within 100 ms of
+   * a Ctrl-C. Raw mode on standard input is turned off before the process dies.
+   */
   handleSignals?: boolean | null;
   /** How long each stage of shutdown may take before what is left is reported and abandoned. 10 s by default. */
   shutdownTimeout?: Duration | null;
@@ -155,7 +159,8 @@ export class Runner implements AsyncDisposable {
 
 /**
  * Runs `work` as the main task of a new loop, and gives its result. Before it returns, it cancels the tasks that are
- * left and waits for them, then closes the servers, transports, children and executors that are still open.
+ * left and waits for them, then closes the servers, transports, children and executors that are still open. It also
+ * finalises the async generators that the library was iterating.
  */
 export async function run<T>(work: Work<T>, options?: RunOptions | null): Promise<T> {
   return new Runner(options, "run").runMain(work, { thenClose: true });

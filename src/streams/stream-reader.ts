@@ -24,7 +24,17 @@ export function limitOf(options: ReaderOptions | null | undefined): number {
   return requireInteger(options?.limit ?? 64 * 1024, "limit", 1);
 }
 
-/** The receiving half of a stream. One task may read at a time. `for await` gives its lines. */
+/**
+ * The receiving half of a stream. One task may read at a time. `for await` gives its lines.
+ *
+ * The buffers that reads give are yours to keep. Small ones share memory with others, as Node's do, so copy one that
+ * you will store for long. Each `await` has a cost even when the bytes are there, so for a protocol of many tiny parts,
+ * `read` what has arrived and split it yourself.
+ *
+ * Reading from the peer pauses above twice `limit`, and up to two reads of 256 KiB may come on top of that. When a
+ * connection fails, what the peer had sent can still be read, up to 32 MiB. The read after that throws the error,
+ * unless the peer had ended its side in good order.
+ */
 export class StreamReader implements AsyncIterable<Buffer> {
   /** @internal */
   readonly buffer = new ReadBuffer();
@@ -103,6 +113,8 @@ export class StreamReader implements AsyncIterable<Buffer> {
    * no bytes, and other tasks may read meanwhile. After a failure it returns all the same: see `exception()`.
    *
    * It does not lift the reader's limit. While reading is paused, the end may go unnoticed until the program reads on.
+   * A peer that has only called `writeEof()` looks the same as one that has closed. One that vanishes silently is found
+   * only by `keepAlive` or a timeout.
    *
    * If cancelled: only this wait ends.
    */

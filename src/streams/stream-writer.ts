@@ -41,7 +41,16 @@ class Drain extends Waiter<void> {
   }
 }
 
-/** The sending half of a stream, and the handle of its connection. */
+/**
+ * The sending half of a stream, and the handle of its connection.
+ *
+ * Small writes are held until the loop has run the code that is ready, and are then sent together. They are also sent
+ * if the process exits first. Code that computes for long after a `write` should `await sleep("1ms")` in between.
+ *
+ * Over TLS, `close()` waits for the peer to close too, and drops its input meanwhile. A peer that keeps sending is cut
+ * off after 250 ms, or after 256 KiB more than it was sent, as soon as its system has acknowledged our last byte.
+ * Without Linux and koffi that cannot be known, so the 250 ms grow by a second for each 256 KiB that was written.
+ */
 export class StreamWriter implements AsyncDisposable {
   /** The connection or pipe underneath, for `abort()` and the limits of the write buffer. */
   readonly transport: Transport;
@@ -117,8 +126,9 @@ export class StreamWriter implements AsyncDisposable {
   }
 
   /**
-   * Upgrades the connection to TLS, as its server if it was accepted. Input that has arrived and not been read is
-   * given to the handshake, never to the reader.
+   * Upgrades the connection to TLS, as its server if it was accepted. Input that has arrived and not been read is given
+   * to the handshake, never to the reader. On a server the handshake rejects such input if it is plaintext, and on a
+   * client it is an `EPROTO` error.
    *
    * If cancelled: the connection is aborted, as it is if the handshake fails.
    */

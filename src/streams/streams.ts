@@ -143,6 +143,16 @@ function* open<Options extends ReaderOptions>(
  * Listens on TCP, and runs `handler` as a task for each connection. If a handler fails or is cancelled, its
  * connection closes; if it returns, the connection stays open until its writer is closed.
  *
+ * A connection that a handler leaves open and forgets closes only when its writer is garbage collected. A client's
+ * failed TLS handshake is reported only in debug mode. If the process runs out of descriptors, the server reports that
+ * once and recovers by itself.
+ *
+ * Workers of `node:cluster` that listen on the same port or path share it: the primary listens, and hands the
+ * connections out. `worker.disconnect()` closes a worker's shared servers, and the primary removes a shared socket's
+ * file when the last worker has closed it. A worker binds for itself with `exclusive`, `reusePort` or port 0, and on
+ * Node 20 for an abstract name. `cleanupSocket: false` needs `exclusive` there. Datagram endpoints are shared only by
+ * `reusePort`.
+ *
  * If cancelled: nothing is left listening.
  */
 export function startServer(handler: ConnectionHandler, options: ServerOptions & ReaderOptions): Coroutine<Server> {
@@ -150,8 +160,9 @@ export function startServer(handler: ConnectionHandler, options: ServerOptions &
 }
 
 /**
- * As `startServer`, on a Unix socket. A stale socket file is replaced, and the file is removed on close
- * unless `cleanupSocket` is false.
+ * As `startServer`, on a Unix socket. A stale socket file is replaced, and the file is removed on close unless
+ * `cleanupSocket` is false. Any other file at the path gives `EADDRINUSE`. Node 20 pads abstract names, so its own
+ * `node:net` cannot reach a server that has one.
  *
  * If cancelled: nothing is left listening.
  */
@@ -164,6 +175,9 @@ export function startUnixServer(
 
 /**
  * Connects over TCP. If every address fails, the error lists them all.
+ *
+ * A name's addresses are tried in turn, alternating IPv6 and IPv4. There is no connect timeout, so wrap the call in
+ * `timeout`. Nagle's algorithm is off. The contents of `tls` go to Node unchecked.
  *
  * If cancelled: every socket that it opened is closed.
  */

@@ -144,7 +144,8 @@ function countOf(value: number, what: string, least: number): number {
  * its child tasks and inner timeouts. A caller with no deadline keeps its turn. One whose deadline has passed is not let in.
  *
  * A queue that is long but does not grow, as behind a fixed number of workers, still serves its oldest callers while they
- * have half of their time left. A long job takes turns with new requests once it has been using the Limiter for a second.
+ * have half of their time left. With a deadline of less than about five times the usual wait, some of them time out.
+ * A long job takes turns with new requests once it has been using the Limiter for a second.
  */
 export class Limiter {
   readonly #places: Places;

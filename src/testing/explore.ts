@@ -64,6 +64,9 @@ async function checkReplay(
 /**
  * Simulates `work` under one seed after another. Throws the first failure, with its `seed`, and with that run's last
  * events in its message. A failing seed that used a bridge is run once more, and the message says if it did not replay.
+ *
+ * The message shows the last 30 events, or 100 with a bridge. It hides the passwords that clients log in with, and the
+ * values of any statement that has a word such as `password` or `secret` in it.
  */
 export async function explore(
   work: Extract<Work<unknown, [simulation: Simulation]>, (...args: never[]) => unknown>,

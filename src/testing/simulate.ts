@@ -26,7 +26,13 @@ import { RealWorld } from "./real/real-world.ts";
 import { EventLog } from "./event-log.ts";
 import { VirtualClock } from "./virtual-clock.ts";
 
-/** No task of a simulation can ever resume. The message has the task tree. */
+/**
+ * No task of a simulation can ever resume. The message has the task tree.
+ *
+ * A task that waits for a plain promise first gets half a second of real time, since code outside may resolve it, and a
+ * real timer gets 3 s to wake a task. It is also a deadlock if the simulation's own real clients and servers wait for
+ * each other for 4 s, or, with `intercept`, if 10,000 unref'd timers in a row wake no task.
+ */
 export class DeadlockError extends RuntimeError {
   static {
     nameError(this, "DeadlockError");
@@ -34,7 +40,13 @@ export class DeadlockError extends RuntimeError {
 }
 
 export interface SimulateOptions {
-  /** Makes the order of ready tasks and the network's choices random, and the same in every run with this seed. */
+  /**
+   * Makes the order of ready tasks and the network's choices random, and the same in every run with this seed.
+   * Callbacks keep their order. Tasks may also take turns at any `await` of a plain promise, so a mock that answers at
+   * once shows the races that a real database would. The first such `await` after a library wait lets no other task
+   * in, so give a mock an `await` of its own. Neither does a library call that need not wait, such as taking a free
+   * lock.
+   */
   seed?: number | null;
   /** How the simulated network behaves: see `NetworkOptions`. `true` is the same as leaving it out. */
   network?: NetworkOptions | true | null;
@@ -171,6 +183,25 @@ export class Run {
 /**
  * Runs `work` as `run()` does, on a virtual clock and a simulated network. The clock starts at 0, and jumps to the
  * next deadline whenever every task waits and no real work is in flight. Throws `DeadlockError` if no task can resume.
+ *
+ * File and DNS requests, crypto, zlib and a thread's job hold the clock until they end. A real timer, socket or child
+ * holds it while some task waits for a plain promise, a child or a pipe. A real server, interval or unref'd timer never
+ * does. An HTTP request counts as the simulation's even on an older connection, and an older thread that becomes busy,
+ * as for `import()`, gets 3 s.
+ *
+ * If sockets hold the clock for 3 s, or other work does for 10 s, the clock follows real time meanwhile, with the
+ * warning `ASYNCIO_CLOCK_HELD`. A timeout that expires although real work may have answered says so, as does
+ * `ASYNCIO_CLOCK_MISSED`. A real connection beside simulated hosts gives `ASYNCIO_REAL_CONNECTION`.
+ *
+ * With `intercept`, every run begins on 1 January 2025, UTC, in a process one second old. `Temporal.Now`,
+ * `Intl.DateTimeFormat`, `performance`, `process.hrtime` and the uptimes are virtual too. DNS, `os.hostname` and
+ * `os.networkInterfaces` know the simulated hosts and `localhost`. An uncaught exception or unhandled rejection fails
+ * the run, and so does `node:dgram`. Timers and sockets end with their run. Code that spins until a time comes gets a
+ * millisecond for every 100 turns of `setImmediate` or 10,000 readings of a clock.
+ *
+ * Even then, these stay real: this library's raw `Socket`, what a module remembers between runs, an `Event`'s
+ * `timeStamp`, a `File`'s default `lastModified`, the times of files, the time in Node's version 7 UUIDs, and the
+ * clocks of threads and `node:vm` contexts. Several simulations can run at once.
  */
 export async function simulate<T>(
   work: Work<T, [simulation: Simulation]>,

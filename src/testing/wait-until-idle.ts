@@ -8,6 +8,7 @@ function* untilIdle(): Steps<void> {
   const { loop } = currentStrand().scope;
   const { clock } = loop.scheduler;
   const idle = new Latch(() => "the other tasks to be idle");
+  // Node does not say when its own queues are empty, so this checks again after each of its polls.
   const look = (): unknown => (loop.scheduler.idle || !loop.facade.isRunning() ? idle.open() : setImmediate(look));
   if (clock instanceof VirtualClock) clock.waitForIdle(idle);
   else setImmediate(look);

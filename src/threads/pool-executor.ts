@@ -233,7 +233,19 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
   }
 }
 
-/** Runs jobs on threads. */
+/**
+ * Runs jobs on threads.
+ *
+ * An argument or result that is a `Buffer` stays one, and a nested one becomes a `Uint8Array`. A value that cannot be
+ * cloned, or is nested too deeply, fails its job with a `TypeError`. In an error's fields, a part that cannot be cloned
+ * becomes a string that describes it, and the rest is kept to a depth of 500.
+ *
+ * What a job prints is printed before its result arrives, even if the worker is then killed. A thread waits while 1 MiB
+ * of its output is still to be printed, unless the thread that prints it is blocked for a second.
+ *
+ * However a thread ends, its ports and descriptors are released, and the child processes that its jobs started through
+ * this library are killed. Threads use the fast drivers only if their pool was made on the main thread.
+ */
 export class ThreadPoolExecutor extends PoolExecutor {
   constructor(
     options?:
@@ -248,7 +260,13 @@ export class ThreadPoolExecutor extends PoolExecutor {
   }
 }
 
-/** Runs jobs in child processes, where even a crash in native code fails only its own job. Values are always copied. */
+/**
+ * Runs jobs in child processes, where even a crash in native code fails only its own job. Values are always copied.
+ *
+ * A worker ends with its parent, even when that is killed by SIGKILL. An async job is cancelled first, and after 250 ms
+ * the worker is killed. Then, and on `terminateOnCancel`, the children that its jobs started through this library are
+ * killed too. A job that prints waits while its output pipe is full.
+ */
 export class ProcessPoolExecutor extends PoolExecutor {
   constructor(options?: PoolOptions | null) {
     checkOptions("ProcessPoolExecutor", options, POOL_OPTIONS);

@@ -13,7 +13,17 @@ import { terminalStream } from "./terminals.ts";
 
 /** A file descriptor, a Node stream such as `process.stdin`, or a Web stream. */
 export type ReadablePipe = number | NodeJS.ReadableStream | ReadableStream<Uint8Array> | NodeReadableStream<Uint8Array>;
-/** A file descriptor, a Node stream such as `process.stdout`, or a Web stream. */
+/**
+ * A file descriptor, a Node stream such as `process.stdout`, or a Web stream.
+ *
+ * A reader and a writer may share a terminal's descriptor, and the last of them closes it. A slow terminal holds its
+ * writer back as a slow peer does. Descriptors 1 and 2 are written through `process.stdout` and `process.stderr`, to
+ * keep their order with `console.log`. So they are never closed, and they block on a terminal as Node's do.
+ *
+ * When the reader of a pipe goes away, the writing transport closes at once, with `EPIPE` if anything was unsent. After
+ * a later write, `drain()` and `waitClosed()` throw `EPIPE`. Closing at once needs Linux and koffi. Elsewhere, and in a
+ * `Worker` of your own, the next write finds out.
+ */
 export type WritablePipe = number | NodeJS.WritableStream | WritableStream<Uint8Array>;
 
 /** Pipes, sockets and terminals are polled; anything else, such as a file, goes through Node's thread pool. */

@@ -25,7 +25,10 @@ export function keepAliveSeconds(idle: Duration | boolean | null | undefined): n
   return idle === true ? 60 : Math.min(Math.max(Math.ceil(toSeconds(idle)), 1), 32_767);
 }
 
-/** The callbacks of a connection or a pipe, each optional. If one throws, that is reported and the connection ends. */
+/**
+ * The callbacks of a connection or a pipe, each optional. If one throws, that is reported and the connection ends. If
+ * the connection fails, the input that is left comes before `connectionLost`, unless reading is paused.
+ */
 export interface Protocol extends BaseProtocol<Transport> {
   /** Bytes have come. The data is never empty, and is the protocol's to keep. */
   dataReceived?(data: Buffer): unknown;

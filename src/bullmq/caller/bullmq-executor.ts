@@ -30,7 +30,34 @@ interface Submission {
   readonly future: ConcurrentFuture;
 }
 
-/** Runs jobs on the workers of a BullMQ queue, on whatever machines they are. It connects for its first job. */
+/**
+ * Runs jobs on the workers of a BullMQ queue, on whatever machines they are. It connects for its first job.
+ *
+ * It holds two connections. Outside `run()` it disconnects after a second or two with no job, so as not to keep the
+ * process alive. A first job fails at once if Redis cannot be reached, and after 5 s if Redis is silent or refuses it,
+ * since the address may be a replica's by mistake. The next job tries again.
+ *
+ * Maps, Sets, Dates, BigInts, typed arrays, Buffers and cycles arrive intact, and an instance of your own class arrives
+ * as a plain object. `transfer` copies too. Functions, shared memory, ports and objects with hidden state, such as a
+ * `URL`, fail their job with a `TypeError`. More than 8 MiB of JSON fails it with a `RangeError`; bytes take a third
+ * more than their length.
+ *
+ * A request to cancel also reaches a worker that was disconnected, because Redis keeps a queue's last 10,000.
+ * Cancelling a queued job searches the queue, and up to 1,000 jobs that are cancelled together share one search. A
+ * `shutdown` that cancels gives up on a Redis that is silent for 3 s, and reports that.
+ *
+ * While the caller is disconnected, its results wait in Redis for `keepResults`. If the caller dies, its jobs still
+ * run. The loop's exception handler hears of an outage after 5 s, and of the same trouble at most once a minute.
+ *
+ * A Redis that answers `READONLY`, `LOADING`, `MASTERDOWN`, `NOREPLICAS`, `CLUSTERDOWN`, `TRYAGAIN` or `BUSY` counts as
+ * away, and so does a cluster that lacks the queue's node. New jobs, results and cancellations wait, and are sent in
+ * order when it serves again. Any other error, such as `OOM`, fails the job that was being added.
+ *
+ * Given `{ url }` or `{ host, port }`, it reconnects each second while it is told `READONLY`, so it finds a new primary
+ * behind the same name. A `Redis` client of yours is never disconnected, so give that ioredis's `reconnectOnError`.
+ * With a `Cluster` client, commands wait beyond `maxRedirections`. Set Redis's `cluster-node-timeout` to 5000 or less,
+ * since its default of 15 s outlasts running jobs.
+ */
 export class BullMQExecutor extends Executor implements AsyncDisposable {
   /** @internal */
   readonly life: PoolLife;

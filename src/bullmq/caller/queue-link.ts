@@ -4,6 +4,8 @@
  * Endings normally come from BullMQ's stream of events. That is trimmed, so a caller that was away or busy can miss
  * some, and Redis can lose a job without an event. Therefore a finished job stays in Redis until it has been read, and
  * a patrol asks after the jobs that are still out.
+ *
+ * The caller also runs the check for stalled jobs, in case no worker is left.
  */
 import type { IRedisClient, JobJson, Queue, RedisQueueBackend } from "bullmq";
 import { clearInterval, clearTimeout, nextTurn, setInterval, setTimeout } from "../../base/real-timers.ts";

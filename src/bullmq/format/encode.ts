@@ -1,9 +1,22 @@
 /**
  * Values as JSON, with what structured cloning keeps: Maps, Dates, bytes, errors, shared parts and cycles.
- * docs/bullmq.md describes the form, which later releases must go on reading.
+ * Later releases must go on reading this form.
  *
  * `v8.serialize` promises only that newer versions of Node read what older ones wrote, and a fleet needs both ways.
  * devalue and its kin do not promise a stable form at all. Objects stand in one flat table, so depth costs no stack.
+ *
+ * A value is a string, a number, `true`, `false` or `null`; or `["undefined"]`, `["bigint", "1"]` or
+ * `["number", "NaN"]` (also "-0", "Infinity" and "-Infinity"); or `[n]` for row n of `objects`.
+ *
+ * | A row begins with                                        | And goes on with these values                            |
+ * | -------------------------------------------------------- | -------------------------------------------------------- |
+ * | "Object", "Map"                                          | each key and its value                                   |
+ * | "Array", "Set"                                           | each item                                                |
+ * | "SparseArray"                                            | the length, then each key and its value                  |
+ * | "Date", "RegExp", "Boxed"                                | milliseconds; the source and flags; the primitive        |
+ * | "Buffer", "ArrayBuffer", "DataView", "Uint8Array", ...   | the bytes, little-endian, in base64                      |
+ * | "Error"                                                  | the built-in class, name, message and stack; then each   |
+ * |                                                          | field's key, its value, and whether it is enumerable     |
  */
 import { types } from "node:util";
 import { show } from "../../base/errors.ts";

@@ -1,4 +1,18 @@
-/** What a job and its outcome are in Redis. docs/bullmq.md describes them; test/fixtures/bullmq/ has each version. */
+/**
+ * What a job and its outcome are in Redis. test/fixtures/bullmq/ has each version.
+ *
+ * The BullMQ job has the export's name, and its own `attempts` option. For `resize(new Date(0), 2)` its data is
+ * `{ "asyncio": 1, "value": [0], "objects": [["Array", [1], 2], ["Date", 0]] }`. `asyncio` is the version of the
+ * format, and encode.ts describes the other two fields.
+ *
+ * Its return value has the same fields, and a `kind`: "returned", "threw", or "cancelled" with the message as its
+ * value. One of over 8 KiB is a row of the job's log instead, and the return value is
+ * `{ "asyncio": 1, "kind": "logged", "row": 0 }`. So a job that throws is completed for BullMQ. It is failed only if it
+ * could not be run to its end.
+ *
+ * A request to cancel a running job is a BullMQ event named `cancel`, with its `jobId`, on the queue
+ * `NAME.cancellations`.
+ */
 import { show } from "../../base/errors.ts";
 import type { Outcome } from "../../threads/messages/messages.ts";
 import { packThrown, type Thrown } from "../../threads/messages/thrown.ts";

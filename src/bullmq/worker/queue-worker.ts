@@ -1,4 +1,8 @@
-/** A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes. */
+/**
+ * A worker's link to a queue: it takes jobs from BullMQ, and gives it their outcomes.
+ *
+ * A job that Redis gave out just as a connection broke is handed back, and uses up no attempt.
+ */
 import type { IRedisClient, Job, RedisQueueBackend, Worker } from "bullmq";
 import { clearInterval, nextTurn, setInterval } from "../../base/real-timers.ts";
 import { QueueKeys } from "../redis-keys.ts";
@@ -88,6 +92,7 @@ export class QueueWorker {
     this.#onInterruption = () => void this.#recover(fail).catch(this.#connections.reportError);
     const { keepResults } = this.#plan;
     if (keepResults === Infinity) return;
+    // Nothing says that a caller has died and left its results.
     this.#cleaner = setInterval(() => void this.#clean(), Math.min(Math.max(keepResults, 1), 60) * 1000);
     void this.#clean();
   }

@@ -120,6 +120,11 @@ export function* serve(jobs: Iterable<ThreadFunction>, options: ServeJobsOptions
  * Takes jobs from a BullMQ queue and runs them, until it is cancelled. It runs only `jobs`, which it knows by the names
  * of their exports. If Redis cannot be reached at the start it throws; after that it waits for Redis to come back.
  *
+ * A job that it does not know fails with a `RuntimeError` that lists the worker's jobs. A worker holds three
+ * connections. If it was cut off for 10 s, or Redis has lost a job, it cancels the jobs concerned. It removes the
+ * results that nobody has read after `keepResults`. The `worker` command kills a thread that is still busy 5 s after
+ * its job was cancelled.
+ *
  * If cancelled: takes no more jobs, and gives those that are running `grace` to finish. Then it cancels them, and waits
  * for them to clean up. Each of those has used up an attempt.
  */

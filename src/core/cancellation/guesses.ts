@@ -232,6 +232,7 @@ function armSweep(): void {
     if (followed.size > 0) armSweep();
     else listenIfNeeded();
   };
+  // A promise that is being followed may never settle.
   outsideScopes(() => setTimeout(sweep, 1000).unref());
 }
 

@@ -9,6 +9,7 @@ import type { Cancellation } from "./cancellation.ts";
 import { engineTraces } from "./main-line.ts";
 
 const OVERRUN_SECONDS = 1;
+/** Nothing announces that code has stopped on a foreign promise, so a pending cancellation is checked this often. */
 const CHECK_INTERVAL_MS = 100;
 
 /** Each cancellation whose scope is still going, with the real time at which that was first seen. */

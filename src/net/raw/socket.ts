@@ -37,7 +37,16 @@ function choose<T>(table: Record<string, T>, key: string | number, what: string)
   throw new RangeError(`${what} must be one of ${Object.keys(table).join(", ")}, not ${show(key)}`);
 }
 
-/** A non-blocking socket, for the loop's `sock*` calls. It needs Linux and koffi. Whoever makes it must close it. */
+/**
+ * A non-blocking socket, for the loop's `sock*` calls. It needs Linux and koffi. Whoever makes it must close it.
+ *
+ * In a `Worker` of your own, it needs `trackUnmanagedFds`, which is on by default, and a descriptor given as `fd` stays
+ * open unless the thread closes it. A pool's thread closes that one too when it ends.
+ *
+ * `Socket`, `addReader` and, on Node 20, `reusePort` load koffi on first use. If a `Worker` of your own is terminated
+ * during those few milliseconds, the process aborts. Use them in a pool, or let that first call return before you
+ * terminate.
+ */
 export class Socket<F extends SocketFamily = SocketFamily> implements Disposable {
   /** 4, 6 or `"unix"`. */
   readonly family: F;

@@ -10,14 +10,18 @@ import { refuseGeneratorFunction } from "../../core/work.ts";
 /**
  * A signal that aborts when the current task, timeout or task group is cancelled. The error that it causes counts as
  * that cancellation. Outside any of those it never aborts. `cancellable((signal) => …)` is the more exact form.
+ *
+ * It reads as aborted at once, and its listeners run when the microtasks of the cancelling code are over. Cleanup gets
+ * a fresh signal.
  */
 export function currentSignal(): AbortSignal {
   return currentScope().nearestOpen()?.signal() ?? new AbortController().signal;
 }
 
 /**
- * Whether `error` is a `CancelledError`, has one anywhere in its chain of `cause`s, or is an `AggregateError` of nothing
- * else. Rethrow those. A `TimeoutError` is not one, nor is the `AbortError` of a signal of your own.
+ * Whether `error` is a `CancelledError`, has one anywhere in its chain of `cause`s, or is an `AggregateError` of
+ * nothing else. Rethrow those. A `TimeoutError` is not one, nor is the `AbortError` of a signal of your own. To fail
+ * with a cancellation as the cause, call `uncancel()` first.
  */
 export function isCancellation(error: unknown): boolean {
   return cancellationBehind(error, inheritedScope()?.nearestOpen()) !== undefined;

@@ -173,6 +173,9 @@ class CancellableIterator<T> implements AsyncIterableIterator<T> {
  * Waits for foreign work as a library wait. It is also how a generator waits for a promise. Given a function, it calls
  * that with an `AbortSignal` of its own. Given an async iterable, it gives the same items, and each step is such a wait.
  *
+ * The signal stays connected to the scope for the scope's latest 256 calls, and for an older call while its result or
+ * its signal is in use. Open a connection that must outlive a cancellation inside `uncancellable` or `detached`.
+ *
  * If cancelled: throws `CancelledError` at once, and aborts the signal or ends the iterable. A promise runs on. An
  * error that comes later is dropped, and a result goes to `discard`. The signal also aborts if the scope is cancelled
  * after the call has resolved, which closes a stream that the call opened.

@@ -209,8 +209,8 @@ function nativeFetch(): typeof globalThis.fetch {
 
 /**
  * The global `fetch`, as a library wait. So is every read of the response's body, as in `await response.json()` or
- * `for await (const chunk of response.body)`. A `signal` in `init` still works. The arguments are read at the call,
- * and the request is sent when it is awaited.
+ * `for await (const chunk of response.body)`. A `signal` in `init` still works. The arguments are read at the call, and
+ * the request is sent when it is awaited. The body of a `Request` is taken at the call too.
  *
  * If cancelled: aborts the request, and throws `CancelledError`.
  */

@@ -4,6 +4,9 @@
  * 1. The simulation runs until nothing in it can resume. Requests that are due meanwhile become jobs.
  * 2. In place of the clock's next jump, the jobs run outside it, one by one, each until its server is at rest.
  * 3. All that they did to simulated connections is then done in one callback, at the same virtual time.
+ *
+ * A server does not announce that a session waits, so the bridge asks every 1 to 50 ms while a statement is unanswered.
+ * Bridged connections draw from the seed without regard to the length of a reply.
  */
 import { Deque } from "../../base/deque.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";

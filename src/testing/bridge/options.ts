@@ -3,7 +3,30 @@ import { checkOptions, type OptionNames } from "../../base/options.ts";
 import type { Endpoint } from "../../drivers/driver.ts";
 import { requireAddress, requirePath, requirePort } from "../../transports/addresses.ts";
 
-/** For `host.bridge`. */
+/**
+ * For `host.bridge`.
+ *
+ * The seed delays each statement by up to 4 ms. Latency, partitions, resets and crashes apply as on any connection.
+ * When a connection is lost, the statements that had arrived run unless they wait for a lock, and the transaction is
+ * then rolled back. Sessions, locks and open transactions end with their run.
+ *
+ * `lock_timeout`, `statement_timeout` and the timeouts of Redis's blocking commands pass in virtual time while a
+ * statement waits, and a deadline under `asyncio-ts/auto` stops such a statement. If several wait for one transaction,
+ * they go on in order. The later ones are rolled back and sent again, unseen by their clients, which can skip values of
+ * a sequence.
+ *
+ * In a deadlock, one session, chosen by the seed, gets error `40P01` at once. An `EXCEPTION` clause in PL/pgSQL cannot
+ * catch that, and gives the warning `ASYNCIO_BRIDGE_DIFFERS`. Where the server's timing decided something, the warning
+ * is `ASYNCIO_MAY_NOT_REPLAY`, even in a run that passes. Pipelines, `COPY`, `LISTEN`, `MULTI`, scripts and pub/sub
+ * work. Redis's `MONITOR` and `CLIENT REPLY`, and replication, do not.
+ *
+ * The bridge opens one more connection to see who waits, and logs in as your first client did. For that it asks
+ * PostgreSQL's clients for the plain password, and does SCRAM or MD5 with the server itself. Redis must allow it
+ * `CLIENT ID`, `CLIENT LIST` and `CLIENT UNBLOCK`.
+ *
+ * The run fails if the server cannot be reached, dies, asks for TLS or is silent for 5 s of real time. It also fails if
+ * a statement takes 10 s, or a request or reply has more than 64 MiB.
+ */
 export interface BridgeOptions {
   /** The port of the simulated host that clients connect to. */
   port: number | string;

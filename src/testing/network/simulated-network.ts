@@ -8,7 +8,11 @@ import { requireHost } from "../../transports/addresses.ts";
 
 type OpenBridge = (machine: Machine, settings: BridgeSettings) => void;
 
-/** A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. */
+/**
+ * A named machine. Tasks that run on it, and the tasks that they create, use its address and its ports. With
+ * `intercept`, a task of any host but "main" that is still on a plain promise 9 s after the work has ended is dropped
+ * as cancelled, without its `finally`.
+ */
 export class SimulatedHost {
   /** The name that other hosts can connect to. */
   readonly name: string;
@@ -54,7 +58,11 @@ export class SimulatedHost {
     this.#bridges.push(settings);
   }
 
-  /** Resets the host's connections, drops its unsent bytes and cancels its tasks. Their cleanup has no network. */
+  /**
+   * Resets the host's connections, drops its unsent bytes and cancels its tasks. Their cleanup has no network. For a
+   * silent death, partition it first. With `intercept`, it also loses Node's timers and sockets, whose listeners hear
+   * nothing. A task that waits for one of those ends as cancelled, without its `finally`.
+   */
   crash(): void {
     const { currentMachine, loop } = this.#fabric;
     const machine = this.#fabric.machine(this.name);
@@ -87,7 +95,10 @@ export class SimulatedHost {
 /** One or several hosts of a simulation, or their names. */
 type Hosts = string | SimulatedHost | readonly (string | SimulatedHost)[];
 
-/** The controls of a simulation's network. The simulation's own work runs on the host "main". */
+/**
+ * The controls of a simulation's network. The simulation's own work runs on the host "main". A connection holds 256 KiB
+ * in flight before the writer is held back. A connect across a partition times out after 127 s.
+ */
 export class SimulatedNetwork {
   readonly #fabric: Fabric;
   readonly #openBridge: OpenBridge;

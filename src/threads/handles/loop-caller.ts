@@ -165,7 +165,12 @@ export function callSoonThreadsafe<Functions, Name extends keyof Functions & str
   callerFor(handle, name).callSoon(name, args);
 }
 
-/** From any thread, runs one of the handle's functions as a task on its loop. Cancelling the future cancels the task. */
+/**
+ * From any thread, runs one of the handle's functions as a task on its loop. Cancelling the future cancels the task.
+ *
+ * Values are always copied. If the loop closes or its thread ends, the future fails. A thread that is killed by
+ * `terminate()` is noticed only on Linux.
+ */
 export function runCoroutineThreadsafe<Functions, Name extends keyof Functions & string>(
   handle: LoopHandle<Functions>,
   name: Name,

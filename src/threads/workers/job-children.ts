@@ -11,6 +11,7 @@ import { loadSyscalls } from "../../drivers/system/syscalls.ts";
 /** Children beyond this many at once are not listed. */
 const MOST_CHILDREN = 16_384;
 const WNOHANG = 1;
+/** Node reports a child's exit only to the child's thread, which has died. So it is looked for this often. */
 const REAP_INTERVAL_MS = 10;
 
 export function newChildList(): Int32Array {

@@ -88,6 +88,7 @@ export function writeOutputAtOnce(): void {
           written += writeSync(fd, bytes, written);
         } catch (error) {
           if ((error as NodeJS.ErrnoException).code !== "EAGAIN") throw error;
+          // The pipe is full, and the write must stay synchronous.
           pause(1);
         }
       }

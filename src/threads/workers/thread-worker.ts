@@ -97,6 +97,7 @@ class ThreadWorker implements RemoteWorker {
     if (this.#killTimer !== undefined) return;
     const began = realTime();
     const attempt = (): void => {
+      // It polls, because the thread must keep seeing how long the kill has been put off.
       if (mayKill(this.#guard, (realTime() - began) * 1000)) void this.#worker.terminate();
       else this.#killTimer = outsideScopes(() => setTimeout(attempt, 1));
     };
