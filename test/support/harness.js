@@ -125,6 +125,8 @@ export async function until(condition) {
 
 setFlagsFromString("--expose-gc");
 const gc = runInNewContext("gc");
+// While a flag differs, V8 refuses the code that Node was built with, and every thread compiles Node's modules anew.
+setFlagsFromString("--no-expose-gc");
 
 export async function collectGarbage() {
   for (let round = 0; round < 3; round++) {
