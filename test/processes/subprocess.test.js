@@ -146,7 +146,11 @@ onDrivers(REAL_DRIVERS, (it, driver) => {
 
   it("with processGroup, disposal ends the descendants too", async () => {
     const starting = createSubprocessShell("sleep 60 & echo $!; wait", { stdout: PIPE, processGroup: true });
-    const grandchild = await using(starting, async (child) => Number(await child.stdout.readLine()));
+    const grandchild = await using(starting, async (child) => {
+      const pid = Number(await child.stdout.readLine());
+      assert.ok(isAlive(pid));
+      return pid;
+    });
     await until(() => !isAlive(grandchild));
   });
 

@@ -28,7 +28,8 @@ const note = (log, entry) => (compute(), log.push(entry));
 
 const STYLES = {
   "async functions": (log, index) => async () => {
-    await assert.rejects(aio.timeout(null, async (control) => (log.controls.push(control), await aio.sleep(60))));
+    const timed = aio.timeout(null, async (control) => (log.controls.push(control), await aio.sleep(60)));
+    await assert.rejects(timed, aio.TimeoutError);
     note(log, index);
   },
   generators: (log, index) =>

@@ -179,6 +179,7 @@ describe("whose scope", () => {
     }, never);
     await sql.notify("news", "hello");
     await until(() => heard.length > 0);
+    assert.deepEqual(heard, ["hello"]);
   });
 
   sqlTest("uncancellable is left alone", async (connect) => {
@@ -247,6 +248,7 @@ describe("after the deadline", () => {
     const sql = connect();
     await expire(() => (slowInsert(sql).execute(), slowInsert(sql).execute(), sleep(60)));
     await sql`SELECT 1`;
+    assert.deepEqual(await items(), []);
   });
 });
 
