@@ -29,13 +29,14 @@ const assertRefused = (port) => assert.rejects(openConnection({ ...LOOPBACK, por
 
 /** Calls `body` with a pool, and with the means to hear from its applications and to let them go on. */
 async function withPool(options, body) {
-  const calls = sharedFlags();
+  const [calls, released] = [sharedFlags(), sharedFlags()];
   setEnvironmentData("calls", calls);
+  setEnvironmentData("release", released);
   const channel = new BroadcastChannel("http-apps");
   const news = [];
   channel.onmessage = ({ data }) => news.push(data);
   const heard = (what, count = 1) => until(() => news.filter((each) => each === what).length === count);
-  const release = () => channel.postMessage("release");
+  const release = () => (Atomics.store(released, 0, 1), Atomics.notify(released, 0));
   try {
     await using(new LoopPool({ size: 2, ...options }), (pool) => body({ pool, calls, news, heard, release }));
   } finally {
@@ -110,7 +111,7 @@ function defineTests(it, driver) {
       const stuck = outcomeOf(get("/stuck"));
       await heard("stuck began");
       await server.shutdown();
-      await Promise.all([stuck, heard("preClose", 2), heard("onClose", 2)]);
+      await Promise.all([stuck, heard("stuck cancelled"), heard("preClose", 2), heard("onClose", 2)]);
       assert.ok(news.indexOf("stuck cancelled") < news.lastIndexOf("onClose"));
     }));
 
