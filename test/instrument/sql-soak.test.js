@@ -2,7 +2,9 @@
 import { loopTest } from "../support/harness.js";
 import { soakSql, sqlSoaks } from "../support/sql-soak.js";
 
+const skip = !process.env.TEST_FULL && "it is a soak; npm run test:full runs it";
+
 for (const [driver, needs] of Object.entries(sqlSoaks)) {
   const name = `${driver}: deadlines that fall just as statements end harm nobody`;
-  loopTest(name, () => soakSql(driver, { deadlines: 200, seed: 2 }), needs);
+  loopTest(name, () => soakSql(driver, { deadlines: 200, seed: 2 }), { skip: skip || needs.skip });
 }
