@@ -55,6 +55,7 @@ test("from npm pack: import, require, the command, and declarations that check s
   const flags = [
     "--noEmit",
     "--strict",
+    "--skipDefaultLibCheck",
     "--module",
     "nodenext",
     "--target",

@@ -44,9 +44,13 @@ describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
       "--no-experimental-require-module",
     ],
   };
-  for (const [way, [file, text, ...flags]] of Object.entries(WAYS)) {
+  // They share a project, so that tsx compiles its copy of the library once.
+  const shared = linkedProject({}, [...ALL, "tsx"]);
+  for (const [index, [way, [name, text, ...flags]]] of Object.entries(WAYS).entries()) {
     test(way, async () => {
-      assert.deepEqual(await node(linkedProject({ [file]: text }, [...ALL, "tsx"]), ...flags, file), ALL_STOPPED);
+      const file = `${index}-${name}`;
+      write(shared, { [file]: text });
+      assert.deepEqual(await node(shared, ...flags, file), ALL_STOPPED);
     });
   }
 

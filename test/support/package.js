@@ -27,7 +27,11 @@ export function copyOfCheckout(...names) {
   return folder;
 }
 
-export async function pack() {
+let packed;
+/** Gives the path of the library's tarball. */
+export const pack = () => (packed ??= packAfresh());
+
+async function packAfresh() {
   const folder = copyOfCheckout("dist", "README.md");
   const manifest = { ...JSON.parse(readFileSync(join(root, "package.json"))), scripts: {} };
   writeFileSync(join(folder, "package.json"), JSON.stringify(manifest));

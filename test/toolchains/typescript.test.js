@@ -7,7 +7,7 @@ import { pack, project, slow, succeed, tool } from "../support/package.js";
 describe("a CommonJS project", () => {
   let folder;
   before(async () => (folder = await project("typescript", "typescript@5.9.3", "@types/node@20")));
-  const tsc = (...args) => succeed(folder, tool(folder, "tsc"), "--strict", ...args);
+  const tsc = (...args) => succeed(folder, tool(folder, "tsc"), "--strict", "--skipDefaultLibCheck", ...args);
   const node = (...args) => succeed(folder, process.execPath, ...args);
   const OUTPUT = "42 string";
 

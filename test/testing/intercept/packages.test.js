@@ -4,7 +4,9 @@ import { register } from "tsx/esm/api";
 import { script } from "../../support/programs.js";
 import { block } from "../../support/work.js";
 
-register();
+// The shop's database is in TypeScript. Node's own loader starts in a third of the time of tsx, where it can read that.
+const needsTsx = !process.features.typescript;
+if (needsTsx) register();
 const { runShop } = await import("../../support/shop.js");
 
 const seeds = Array.from({ length: 200 }, (_, index) => index + 1);
@@ -17,7 +19,7 @@ async function inNewProcess(chosen) {
      const logs = [];
      for (const seed of ${JSON.stringify(chosen)}) logs.push(await runShop(seed));
      console.log(JSON.stringify(logs));`,
-    { flags: ["--import", "tsx"], timeout: 250_000 },
+    { flags: needsTsx ? ["--import", "tsx"] : [], timeout: 250_000 },
   ).ended;
   assert.equal(stderr, "");
   return JSON.parse(stdout);
