@@ -1,8 +1,8 @@
 // test.ts [--build] [--full | --by-version] [WORD...]
 // Runs test files with the current Node. Node 20's test runner cannot take a pattern, so the files are listed here.
 import { spawnSync } from "node:child_process";
-import { readdirSync } from "node:fs";
-import { availableParallelism } from "node:os";
+import { mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { availableParallelism, tmpdir } from "node:os";
 import { join, sep } from "node:path";
 import { parseArgs } from "node:util";
 
@@ -33,6 +33,9 @@ function run(program: string, args: string[], options: object): void {
 }
 
 if (flags.build === true && process.env.TEST_BUILT !== "1") run("npm run -s build", [], { shell: true });
+// Thousands of processes and threads load the same modules. From Node 22 on, they can share the compiled code.
+const compileCache = mkdtempSync(join(tmpdir(), "aio-compiled-"));
+process.on("exit", () => rmSync(compileCache, { recursive: true, force: true }));
 // Many tests mostly wait, so more files run at once than there are cores.
 const concurrency = Math.min(2 * availableParallelism(), 8);
 run(
@@ -40,5 +43,5 @@ run(
   ["--test", "--test-reporter=spec", `--test-concurrency=${concurrency}`, "--test-timeout=600000"].concat(
     files.map((file) => join("test", file)),
   ),
-  { env: { ...process.env, ...(flags.full === true && { TEST_FULL: "1" }) } },
+  { env: { NODE_COMPILE_CACHE: compileCache, ...process.env, ...(flags.full === true && { TEST_FULL: "1" }) } },
 );
