@@ -17,10 +17,7 @@ describe("NestJS", slow, () => {
   });
 
   test("the manual's interceptor answers 504, and stops the route's call", async () => {
-    writeFileSync(
-      join(folder, "deadline.mjs"),
-      /^\/\/ deadline\.mjs\n[^]*?(?=^```)/m.exec(read("docs/http.md"))[0],
-    );
+    writeFileSync(join(folder, "deadline.mjs"), /^\/\/ deadline\.mjs\n[^]*?(?=^```)/m.exec(read("docs/http.md"))[0]);
     const answers = await succeed(folder, process.execPath, "service.mjs");
     assert.match(answers, /^200 in time\n504 .*timed out after 1 s/);
   });
