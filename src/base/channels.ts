@@ -1,6 +1,5 @@
 /** The `node:diagnostics_channel` events. A publisher asks `hasSubscribers` first, so that with none it builds nothing. */
 import { channel } from "node:diagnostics_channel";
-import type { IncomingMessage } from "node:http";
 import type { CancelReason } from "./errors.ts";
 
 interface Publisher<Message> {
@@ -13,8 +12,8 @@ export const deadlineExpired: Publisher<{
   name: string | undefined;
   /** The seconds that it allowed. */
   timeout: number;
-  /** Set if it was the `timeout` of `serveHttp`. */
-  request: IncomingMessage | undefined;
+  /** Set if it was the `timeout` of a server: Node's request under `serveHttp`, and the `Request` under `serveFetch`. */
+  request: unknown;
 }> = channel("asyncio-ts:deadline:expired");
 
 export const callCancelled: Publisher<{

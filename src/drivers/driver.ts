@@ -39,6 +39,8 @@ export const KEEP_ALIVE_PROBES = 10;
 export interface ChannelOwner {
   /** If it has this, a channel that must copy its input has the owner do so, just before `received`. */
   copyInput?(bytes: Uint8Array): Buffer;
+  /** If it has this, such a channel calls it in place of both, with bytes that are valid only during the call. */
+  receivedInPlace?(bytes: Uint8Array): void;
   /** The chunk is the owner's to keep. Some may still arrive after reading is turned off. */
   received(chunk: Buffer): void;
   inputEnded(): void;

@@ -1,10 +1,10 @@
 import type { ServerResponse } from "node:http";
 import type { ServerHttp2Session } from "node:http2";
 import type { Socket } from "node:net";
-import { watchAfterThrow } from "../core/cancellation/guesses.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import type { Scope } from "../core/scope.ts";
-import type { Exchange } from "./exchange.ts";
+import { type ClientConnection, ClientPace, type ConnectionOwner, TIME_TO_NOTICE } from "./client-connection.ts";
+import type { NodeExchange } from "./node-exchange.ts";
 import { type RequestOwner, RequestTask } from "./request-task.ts";
 import { dropNow, isOverChannel, moveToNode } from "./sockets/channel-socket.ts";
 import { WriteHolder, type WriteRound } from "./sockets/hold-writes.ts";
@@ -12,74 +12,34 @@ import { closeAfterLastResponse } from "./sockets/node-internals.ts";
 
 /** A server's only client leaves nothing to batch. After so many requests like that, Node's own socket is faster. */
 const REQUESTS_ALONE = 200;
-/** Seconds for which a client that was active a moment ago may go on sending, not knowing that the server has ended. */
-const TIME_TO_NOTICE = 0.25;
-/** Seconds that a new connection has to begin its request. Its client could not tell that a retry is safe. */
-const TIME_TO_BEGIN = 0.25;
-/** A client that pauses for longer between its requests is not waited for at shutdown. In seconds. */
-const LONGEST_PAUSE = 1;
 
-export interface ConnectionOwner {
-  readonly lateWaits: Scope;
-  readonly cancelOnDisconnect: boolean;
-  readonly closing: boolean;
-  /** While it is closing, the time until which a client that was active a moment ago may be waited for. */
-  readonly waitsUntil: number;
-  readonly endsUpgrades: boolean;
-  readonly connections: number;
-  readonly writeRound: WriteRound;
-  /** It has no exchange open any more, and the server is closing. */
-  turnedIdle(connection: Connection): void;
-  connectionClosed(connection: Connection): void;
-  taskEnded(): void;
-}
+type NodeTask = RequestTask<NodeExchange>;
 
-/** One client of an HTTP server, with its requests whose exchanges are open, oldest first. */
-export class Connection implements RequestOwner {
+/** One client of a server of Node's, with its requests whose exchanges are open, oldest first. */
+export class Connection implements ClientConnection, RequestOwner {
   readonly scope: Scope;
-  readonly owner: ConnectionOwner;
-  /** When it connected, until its first request. */
-  #unusedSince: number | undefined;
+  readonly owner: ConnectionOwner & { readonly writeRound: WriteRound };
+  readonly pace: ClientPace;
   #session: ServerHttp2Session | undefined = undefined;
-  readonly #open: RequestTask[] = [];
+  readonly #open: NodeTask[] = [];
   #socket: Socket;
   #writes: WriteHolder | undefined = undefined;
   /** How much had been read when it last turned idle. More than that is the beginning of a request. */
   #readWhenIdle = 0;
   #requestsAlone = 0;
   /** The response that has been told to close the connection. */
-  #last: Exchange | undefined = undefined;
-  /** When it last turned idle. */
-  #idleSince = -Infinity;
-  /** The seconds for which it was idle before its newest request. */
-  #pause = 0;
+  #last: NodeExchange | undefined = undefined;
   /** Whether it was in use just before the shutdown, or during it. */
   #active = false;
   #lingering = false;
   #giveUpTimer: TimerHandle | undefined = undefined;
 
-  constructor(owner: ConnectionOwner, scope: Scope, socket: Socket) {
+  constructor(owner: Connection["owner"], scope: Scope, socket: Socket) {
     this.owner = owner;
     this.scope = scope;
     this.#socket = socket;
-    this.#unusedSince = scope.loop.scheduler.clock.now();
+    this.pace = new ClientPace(this.#now());
     socket.on("close", this.#closed);
-  }
-
-  get lateWaits(): Scope {
-    return this.owner.lateWaits;
-  }
-
-  /** Until then, a request may be on its way to it, which would be lost if it closed. */
-  get expectsRequestUntil(): number {
-    return this.#unusedSince === undefined
-      ? Math.min(this.#activeUntil, this.owner.waitsUntil)
-      : this.#unusedSince + TIME_TO_BEGIN;
-  }
-
-  get #activeUntil(): number {
-    const usualPause = this.#pause < LONGEST_PAUSE ? Math.min(2 * this.#pause, LONGEST_PAUSE) : 0;
-    return this.#idleSince + Math.max(TIME_TO_NOTICE, usualPause);
   }
 
   /** Whether its last response has begun, and has said that it is the last. */
@@ -88,7 +48,6 @@ export class Connection implements RequestOwner {
     return response !== undefined && (response.headersSent || this.#last!.answered) && !response.shouldKeepAlive;
   }
 
-  /** Node knows better which sockets are `betweenRequests`, since it answers some requests itself. */
   isIdle(betweenRequests: Set<Socket>): boolean {
     const socket = this.#socket;
     // Closing a session spares its streams.
@@ -109,12 +68,12 @@ export class Connection implements RequestOwner {
   sessionOpened(session: ServerHttp2Session): void {
     this.#session = session;
     if (!this.owner.closing) return;
-    this.#unusedSince = this.#now();
+    this.pace.unusedSince = this.#now();
     this.windDown();
   }
 
   /** Gives no task to a request that follows the last response, since nobody could answer it. */
-  begin(exchange: Exchange): RequestTask | undefined {
+  begin(exchange: NodeExchange): NodeTask | undefined {
     const { peer, upgraded } = exchange;
     if (this.#lingering || (this.#last !== undefined && this.#sentConnectionClose)) {
       // Node has taken its own listener off.
@@ -122,11 +81,10 @@ export class Connection implements RequestOwner {
       return undefined;
     }
     const task = new RequestTask(this, exchange);
-    if (this.#open.push(task) === 1) this.#pause = task.startedAt! - this.#idleSince;
     if (upgraded) this.#writes?.stop();
-    else if (this.#unusedSince !== undefined && this.#session === undefined && !isOverChannel(this.#socket))
+    else if (this.pace.unusedSince !== undefined && this.#session === undefined && !isOverChannel(this.#socket))
       this.#writes = new WriteHolder(this.owner.writeRound, this.#socket);
-    this.#unusedSince = undefined;
+    if (this.#open.push(task) === 1) this.pace.requested(task.startedAt!);
     if (this.owner.closing) this.windDown();
     return task;
   }
@@ -134,7 +92,7 @@ export class Connection implements RequestOwner {
   /** Has its newest response say that it is the last. An upgrade would never end, so it is cancelled. */
   windDown(): void {
     const task = this.#open.at(-1);
-    this.#active ||= task !== undefined || this.#now() < this.#activeUntil;
+    this.#active ||= task !== undefined || this.#now() < this.pace.activeUntil;
     if (task === undefined || this.#session !== undefined) this.owner.turnedIdle(this);
     else if (!task.exchange.upgraded) this.#makeLast(task.exchange);
     if (!this.owner.endsUpgrades) return;
@@ -143,7 +101,6 @@ export class Connection implements RequestOwner {
         each.cancelBecause("shutdown", "the server is shutting down");
   }
 
-  /** What has been written is still sent. */
   close(): void {
     if (this.#session !== undefined) this.#closeSession(this.#session);
     else if (this.#lingering || this.#active) this.#lingeringClose();
@@ -151,7 +108,7 @@ export class Connection implements RequestOwner {
   }
 
   /** Nobody will read the rest of a body that is still arriving, so its connection cannot carry another request. */
-  timingOut(exchange: Exchange): void {
+  timingOut(exchange: NodeExchange): void {
     const { request } = exchange;
     if (this.#session !== undefined || request.complete) return;
     this.#makeLast(exchange);
@@ -165,17 +122,11 @@ export class Connection implements RequestOwner {
     dropNow(this.#socket);
   }
 
-  exchangeClosed(task: RequestTask): void {
-    const { exchange } = task;
-    const { request, answered } = exchange;
+  exchangeClosed(task: NodeTask): void {
+    const { request, answered } = task.exchange;
     const open = this.#open;
     if (open[0] === task) open.shift();
     else open.splice(open.indexOf(task), 1);
-    if (!answered && this.owner.cancelOnDisconnect && task.scope.requests === 0 && !exchange.whole) {
-      task.cancelBecause("disconnect", "the client has gone");
-      // Node fails the reading of a body that was cut short.
-      if (!request.complete) watchAfterThrow(task.scope.cancellation!);
-    }
     if (open.length > 0) return;
     if (this.#session !== undefined) return this.#streamsEnded(this.#session);
     if (!answered) return;
@@ -183,15 +134,11 @@ export class Connection implements RequestOwner {
     else request.once("end", () => open.length === 0 && this.#turnIdle());
   }
 
-  taskEnded(): void {
-    this.owner.taskEnded();
-  }
-
   #now(): number {
     return this.scope.loop.scheduler.clock.now();
   }
 
-  #makeLast(exchange: Exchange): void {
+  #makeLast(exchange: NodeExchange): void {
     if (this.#sentConnectionClose) return;
     if (this.#last !== undefined) (this.#last.peer as ServerResponse).shouldKeepAlive = true;
     const response = exchange.peer as ServerResponse;
@@ -232,7 +179,7 @@ export class Connection implements RequestOwner {
 
   #turnIdle(): void {
     this.#readWhenIdle = this.#socket.bytesRead ?? 0;
-    this.#idleSince = this.#now();
+    this.pace.idleSince = this.#now();
     if (this.owner.closing) {
       this.#active = true;
       this.owner.turnedIdle(this);
@@ -243,7 +190,7 @@ export class Connection implements RequestOwner {
   /** Node 20 tells nothing to the responses that were waiting their turn. */
   readonly #closed = (): void => {
     this.#giveUpTimer?.cancel();
-    for (const task of [...this.#open]) task.closing(task.exchange.peer);
+    for (const task of [...this.#open]) task.exchangeClosed();
     this.owner.connectionClosed(this);
   };
 }

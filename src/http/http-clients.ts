@@ -10,11 +10,12 @@ import type { Channel } from "../drivers/driver.ts";
 import type { Clients } from "../net/clients.ts";
 import { wrappedBy } from "../net/tls.ts";
 import { afterPoll } from "../scheduler/clock.ts";
-import { Connection, type ConnectionOwner } from "./connection.ts";
-import { type Exchange, ResponseExchange, UpgradeExchange } from "./exchange.ts";
+import type { ClientConnection, ConnectionOwner } from "./client-connection.ts";
+import { Connection } from "./connection.ts";
 import type { AnyHttpServer } from "./http-server.ts";
 import { Http2Exchange } from "./http2-exchange.ts";
-import { callersLimit, ownLimit, type RequestSettings } from "./request-settings.ts";
+import { type NodeExchange, ResponseExchange, UpgradeExchange } from "./node-exchange.ts";
+import type { RequestSettings } from "./request-settings.ts";
 import { RequestTask } from "./request-task.ts";
 import { type EventOwner, addServerHooks, type ServerHooks } from "./scoped-events.ts";
 import { admit } from "./sockets/admit.ts";
@@ -25,7 +26,7 @@ import { socketsBetweenRequests } from "./sockets/node-internals.ts";
 const SWEEP_INTERVAL = 0.02;
 
 const CONNECTION = Symbol("asyncio-ts.connection");
-type Known = Socket & { [CONNECTION]?: Connection };
+type Known = Socket & { [CONNECTION]?: Connection | undefined };
 
 /** The connections of one HTTP server and the tasks of their requests, whoever accepts them. */
 export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
@@ -39,10 +40,11 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
   readonly afterClose: CallbackScope;
   readonly writeRound: WriteRound;
   closing = false;
-  waitsUntil = Infinity;
   endsUpgrades = false;
   /** Called while it closes, once no more requests are expected. Upgrades are cancelled when it calls back. */
   beforeUpgradesEnd: ((done: () => void) => void) | undefined = undefined;
+  /** Takes the connections that a driver has accepted, in place of the server. */
+  takeChannel: ((channel: Channel) => void) | undefined = undefined;
   /** Connections and requests so far. */
   readonly arrivals = { connections: 0, requests: 0 };
   readonly #server: AnyHttpServer;
@@ -50,8 +52,10 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
   readonly #watchers: (() => void)[] = [];
   readonly #asyncContext: AsyncContext;
   readonly #removeHooks: () => void;
-  readonly #connections = new Set<Connection>();
-  readonly #idle = new Set<Connection>();
+  readonly #connections = new Set<ClientConnection>();
+  readonly #idle = new Set<ClientConnection>();
+  /** While it is closing, the time until which a client that was active a moment ago may be waited for. */
+  #waitsUntil = Infinity;
   #tasks = 0;
   #cancelled = false;
   #sweepQueued = false;
@@ -98,7 +102,21 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
   }
 
   accept(channel: Channel): void {
-    this.#asyncContext.runInAsyncScope(admit, undefined, this.#server, channel);
+    if (this.takeChannel === undefined) this.#asyncContext.runInAsyncScope(admit, undefined, this.#server, channel);
+    else if (this.#server.listening) this.#asyncContext.runInAsyncScope(this.takeChannel, undefined, channel);
+    else channel.destroy();
+  }
+
+  add(connection: ClientConnection): void {
+    this.arrivals.connections++;
+    this.#connections.add(connection);
+    if (this.closing) connection.windDown();
+  }
+
+  /** Something other than Node's server reads `socket` from now on, and has been added in its place. */
+  forget(socket: Known): void {
+    this.connectionClosed(socket[CONNECTION]!);
+    socket[CONNECTION] = undefined;
   }
 
   /** Closes each connection once it has had the answers that it waits for. */
@@ -107,13 +125,14 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
     this.closing = true;
     const { facade } = this.scope.loop;
     const beforeUpgradesEnd = forGood === true ? this.beforeUpgradesEnd : undefined;
-    this.waitsUntil = facade.time() + this.#settings.grace / 2;
+    this.#waitsUntil = facade.time() + this.#settings.grace / 2;
     this.endsUpgrades = beforeUpgradesEnd === undefined;
     for (const connection of this.#connections) connection.windDown();
     if (beforeUpgradesEnd === undefined) return;
-    const last = [...this.#idle].reduce((time, each) => Math.max(time, each.expectsRequestUntil), facade.time());
+    let last = facade.time();
+    for (const { pace } of this.#idle) last = Math.max(last, pace.expectsRequestUntil(this.#waitsUntil));
     const run = (): void => beforeUpgradesEnd(() => this.#endUpgrades());
-    this.#lastRequestsTimer = facade.callAt(Math.min(last, this.waitsUntil), run);
+    this.#lastRequestsTimer = facade.callAt(Math.min(last, this.#waitsUntil), run);
   }
 
   /** The server listens anew, and keeps its connections. Only the requests in progress are still this one's. */
@@ -180,16 +199,21 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
     return this.#begin(upgraded ? new UpgradeExchange(request, peer) : new ResponseExchange(request, peer));
   }
 
-  turnedIdle(connection: Connection): void {
+  turnedIdle(connection: ClientConnection): void {
     if (!this.#connections.has(connection)) return;
     this.#idle.add(connection);
     this.#sweepWhenQuiet();
   }
 
-  connectionClosed(connection: Connection): void {
+  connectionClosed(connection: ClientConnection): void {
     this.#connections.delete(connection);
     this.#idle.delete(connection);
     this.#tellWatchers();
+  }
+
+  taskBegan(): void {
+    this.#tasks++;
+    this.arrivals.requests++;
   }
 
   taskEnded(): void {
@@ -197,28 +221,13 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
     this.#handlerEnded();
   }
 
-  #begin(exchange: Exchange): EventOwner | undefined {
-    const task = this.#connectionOf(exchange.request.socket).begin(exchange);
-    if (task === undefined) return undefined;
-    this.#tasks++;
-    this.arrivals.requests++;
-    if (exchange.upgraded) return task;
-    const seconds = this.limitsRequests ? this.#limitOf(task) : Infinity;
-    if (seconds < Infinity) task.limit(seconds, this.#settings.grace);
-    if (seconds < Infinity || this.cancelOnDisconnect) exchange.watchHandler();
+  #begin(exchange: NodeExchange): EventOwner | undefined {
+    const { request } = exchange;
+    const task = this.#connectionOf(request.socket).begin(exchange);
+    if (task === undefined || exchange.upgraded) return task;
+    const { timeoutHeader } = this.#settings;
+    task.limit(this.#settings, request, timeoutHeader && request.headers[timeoutHeader]);
     return task;
-  }
-
-  #limitOf(task: RequestTask): number {
-    const { request } = task.exchange;
-    const callers = callersLimit(this.#settings, request);
-    try {
-      return Math.min(ownLimit(this.#settings, request), callers);
-    } catch (exception) {
-      const message = "The timeout function of an HTTP server failed, so this request has no limit of the server's";
-      this.scope.loop.facade.callExceptionHandler({ message, exception, task });
-      return callers;
-    }
   }
 
   #endUpgrades(): void {
@@ -240,9 +249,7 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
     const known = socket[CONNECTION];
     if (known?.owner === this) return known;
     const connection = new Connection(this, this.scope.withContext(this.scope.values()), socket);
-    this.arrivals.connections++;
-    if (!socket.destroyed) this.#connections.add(connection);
-    if (this.closing) connection.windDown();
+    if (!socket.destroyed) this.add(connection);
     return (socket[CONNECTION] = connection);
   }
 
@@ -264,7 +271,7 @@ export class HttpClients implements Clients, ServerHooks, ConnectionOwner {
     const betweenRequests = socketsBetweenRequests(this.#server);
     let wait = Infinity;
     for (const connection of this.#idle) {
-      const left = connection.expectsRequestUntil - now;
+      const left = connection.pace.expectsRequestUntil(this.#waitsUntil) - now;
       if (left > 0) {
         wait = Math.min(wait, left);
         continue;

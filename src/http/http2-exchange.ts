@@ -1,10 +1,11 @@
 import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:http";
 import type { ServerHttp2Stream } from "node:http2";
-import { Exchange, type OwnStatus } from "./exchange.ts";
+import type { OwnStatus } from "./exchange.ts";
 import { unwrapped } from "./late-answer.ts";
+import { NodeExchange } from "./node-exchange.ts";
 
 /** HTTP/2. Its peer is the response of Node's compatibility API or, for a listener of `stream`, the stream itself. */
-export class Http2Exchange extends Exchange {
+export class Http2Exchange extends NodeExchange {
   readonly #stream: ServerHttp2Stream;
   readonly #tunnel: boolean;
 

@@ -30,12 +30,15 @@ export class RequestDeadline implements Timer {
   readonly #grace: number;
   /** Until the deadline. */
   #exchange: Exchange | undefined;
+  /** What the program was given as the request. Until the deadline too. */
+  #request: unknown;
   #cause: Cause | undefined = undefined;
   #stopped = false;
 
-  constructor(owner: DeadlineOwner, exchange: Exchange, now: number, seconds: number, grace: number) {
+  constructor(owner: DeadlineOwner, exchange: Exchange, request: unknown, now: number, seconds: number, grace: number) {
     this.#owner = owner;
     this.#exchange = exchange;
+    this.#request = request;
     this.deadline = this.#when = now + seconds;
     this.#seconds = seconds;
     this.#grace = grace;
@@ -66,7 +69,7 @@ export class RequestDeadline implements Timer {
   stop(): void {
     if (this.#stopped) return;
     this.#stopped = true;
-    this.#exchange = undefined;
+    this.#exchange = this.#request = undefined;
     this.#owner.scope.loop.scheduler.removeTimer(this);
   }
 
@@ -78,10 +81,10 @@ export class RequestDeadline implements Timer {
       this.stop();
       return this.#cancel({ ...this.#cause, overdue: true });
     }
-    const { request, answeredByHandler } = this.#exchange!;
-    if (answeredByHandler) return this.stop();
+    if (this.#exchange!.answeredByHandler) return this.stop();
+    const request = this.#request;
     const cause = (this.#cause = scope.newCause("timeout", this.#grace));
-    this.#exchange = undefined;
+    this.#exchange = this.#request = undefined;
     this.deadline = cause.at + this.#grace;
     if (this.deadline < Infinity) scope.loop.scheduler.addTimer(this);
     scope.loop.observer?.timedOut(scope.label(), this.#seconds);

@@ -1,5 +1,7 @@
 import type { CancelledError } from "../base/errors.ts";
 import { CallbackScope } from "../core/cancellation/callback-scope.ts";
+import type { Cancellation } from "../core/cancellation/cancellation.ts";
+import { tieToScope } from "../core/cancellation/scope-signal.ts";
 import type { Member, Scope } from "../core/scope.ts";
 import { whenCodeStops } from "./one-by-one.ts";
 import type { RequestDeadline } from "./request-deadline.ts";
@@ -10,6 +12,8 @@ import type { RequestDeadline } from "./request-deadline.ts";
  */
 export class RequestScope extends CallbackScope {
   timeout: RequestDeadline | undefined = undefined;
+  /** That of a `Request`'s signal, which its first cancellation aborts. */
+  controller: AbortController | undefined = undefined;
   /** Whether the cancellation has ended some of its code as an unhandled rejection. */
   hadUnhandledCancellation = false;
   /** Set if it outlives its task. */
@@ -35,6 +39,12 @@ export class RequestScope extends CallbackScope {
     this.timeout?.expireIfDue();
   }
 
+  override propagate(cancellation: Cancellation): void {
+    if (this.controller !== undefined) tieToScope(this.controller, undefined, this);
+    this.controller = undefined;
+    super.propagate(cancellation);
+  }
+
   override cancellationWentUnhandled(error: CancelledError): void {
     this.hadUnhandledCancellation = true;
     super.cancellationWentUnhandled(error);
@@ -42,7 +52,7 @@ export class RequestScope extends CallbackScope {
 
   override close(): void {
     this.timeout?.stop();
-    this.timeout = undefined;
+    this.timeout = this.controller = undefined;
     super.close();
   }
 

@@ -1,4 +1,4 @@
-/** The options that `serveHttp` and a pool's have in common, and the time that they give one request. */
+/** The options that `serveHttp`, `serveFetch` and a pool's have in common, and the time that they give one request. */
 import type { IncomingMessage } from "node:http";
 import { type Duration, secondsOf, toSeconds } from "../base/duration.ts";
 import { show } from "../base/errors.ts";
@@ -7,6 +7,8 @@ import { DEFAULT_GRACE } from "../net/server.ts";
 
 /** Gives a request's time limit, or `undefined` for none. */
 export type TimeoutOfRequest = (request: IncomingMessage) => Duration | null | undefined;
+
+export const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
 export interface RequestOptions {
   /**
@@ -33,50 +35,52 @@ export const REQUEST_OPTIONS: OptionNames<RequestOptions> = {
   timeoutHeader: true,
 };
 
-export interface RequestSettings {
+type TimeoutOf<Subject> = (request: Subject) => Duration | null | undefined;
+type GivenOptions<Subject> = Omit<RequestOptions, "timeout"> & { timeout?: Duration | TimeoutOf<Subject> | null };
+
+/** `Subject` is what the program is given as a request. */
+export interface RequestSettings<Subject = IncomingMessage> {
   grace: number;
   cancelOnDisconnect: boolean;
   /** `Infinity` for none. */
-  timeout: number | TimeoutOfRequest;
+  timeout: number | TimeoutOf<Subject>;
   /** In lower case. */
   timeoutHeader: string | undefined;
 }
 
-const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 /** Under three hours. A client must not be able to make the server keep a timer for longer. */
 const MILLISECONDS = /^\d{1,7}(?:\.\d{1,20})?$/;
 
-function timeoutOf({ timeout }: RequestOptions): RequestSettings["timeout"] {
+function timeoutOf<Subject>({ timeout }: GivenOptions<Subject>, caller: string): RequestSettings<Subject>["timeout"] {
   if (timeout == null) return Infinity;
   if (typeof timeout === "function") return timeout;
-  const seconds = secondsOf(timeout, "the timeout of serveHttp()");
+  const seconds = secondsOf(timeout, `the timeout of ${caller}()`);
   if (seconds > 0) return seconds;
   throw new RangeError(`a timeout of ${show(timeout)} would fail every request: leave it out for no limit`);
 }
 
-function headerOf({ timeoutHeader }: RequestOptions): string | undefined {
+function headerOf({ timeoutHeader }: Pick<RequestOptions, "timeoutHeader">): string | undefined {
   if (timeoutHeader == null) return undefined;
   if (typeof timeoutHeader === "string" && HEADER_NAME.test(timeoutHeader)) return timeoutHeader.toLowerCase();
   throw new TypeError(`timeoutHeader must be a header's name, such as "x-timeout-ms", not ${show(timeoutHeader)}`);
 }
 
-export function requestSettings(options: RequestOptions): RequestSettings {
+export function requestSettings<Subject>(options: GivenOptions<Subject>, caller: string): RequestSettings<Subject> {
   return {
     grace: toSeconds(options.grace ?? DEFAULT_GRACE),
     cancelOnDisconnect: Boolean(options.cancelOnDisconnect),
-    timeout: timeoutOf(options),
+    timeout: timeoutOf(options, caller),
     timeoutHeader: headerOf(options),
   };
 }
 
 /** The seconds that the server allows `request`. It throws if the program's function does, or gives no duration. */
-export function ownLimit({ timeout }: RequestSettings, request: IncomingMessage): number {
+export function ownLimit<Subject>({ timeout }: RequestSettings<Subject>, request: Subject): number {
   if (typeof timeout === "number") return timeout;
   return secondsOf(timeout(request) ?? Infinity, "the result of the timeout function");
 }
 
-/** The seconds that the caller says it has left. */
-export function callersLimit({ timeoutHeader }: RequestSettings, request: IncomingMessage): number {
-  const value = timeoutHeader === undefined ? undefined : request.headers[timeoutHeader];
+/** The seconds that the caller says it has left, given the value of its `timeoutHeader`. */
+export function callersLimit(value: unknown): number {
   return typeof value === "string" && MILLISECONDS.test(value) ? Number(value) / 1000 : Infinity;
 }

@@ -9,16 +9,19 @@
  */
 import type { EventEmitter } from "node:events";
 import { cancelledError, escapeControls } from "../base/errors.ts";
+import { watchAfterThrow } from "../core/cancellation/guesses.ts";
 import { absorbUnhandledCancellations } from "../core/cancellation/unhandled.ts";
 import type { Context } from "../core/context.ts";
 import type { TimerHandle } from "../core/handle.ts";
 import { Scope } from "../core/scope.ts";
 import { NO_WORK, Task } from "../core/task.ts";
+import type { ConnectionOwner } from "./client-connection.ts";
 import type { Exchange, OwnStatus } from "./exchange.ts";
 import { whenCodeStops } from "./one-by-one.ts";
 import { expectCancellation } from "./quiet-frameworks.ts";
 import { type DeadlineOwner, RequestDeadline } from "./request-deadline.ts";
 import { RequestScope } from "./request-scope.ts";
+import { callersLimit, ownLimit, type RequestSettings } from "./request-settings.ts";
 import type { EventOwner } from "./scoped-events.ts";
 
 /** Seconds that a handler has to answer after its last cancelled wait, since its cleanup may be on a foreign promise. */
@@ -29,51 +32,62 @@ const TIME_FOR_CLOSE_REPLY = 0.1;
 const TIME_TO_STOP_STREAMING = 1;
 const LONGEST_PATH_IN_A_NAME = 200;
 
-/** A request's connection, and through that its server. */
+/** A request's connection. */
 export interface RequestOwner {
   readonly scope: Scope;
-  /** Holds the waits that begin after their request's task has ended. */
-  readonly lateWaits: Scope;
+  readonly owner: ConnectionOwner;
   exchangeClosed(task: RequestTask): void;
   /** Comes just before the 504. */
-  timingOut(exchange: Exchange): void;
-  taskEnded(): void;
+  timingOut?(exchange: Exchange): void;
 }
 
-export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner {
+export class RequestTask<Kind extends Exchange = Exchange> extends Task<void> implements EventOwner, DeadlineOwner {
   declare readonly scope: RequestScope;
+  /** Holds the waits that begin after it has ended. */
   readonly lateWaits: Scope;
   /** Dropped when it ends: any timer that its handler set keeps the task alive, and must not keep the body too. */
-  #work: { owner: RequestOwner; exchange: Exchange } | undefined;
+  #exchange: Kind | undefined;
+  #connection: RequestOwner | undefined;
   /** Routers rewrite the request's own. */
   readonly #method: string | undefined;
   #url: string | undefined;
   #giveUpTimer: TimerHandle | undefined = undefined;
   #awaitsHandler = false;
 
-  constructor(owner: RequestOwner, exchange: Exchange) {
-    const { loop } = owner.scope;
-    const context = owner.scope.values() as unknown as Context;
+  constructor(connection: RequestOwner, exchange: Kind) {
+    const { loop } = connection.scope;
+    const context = connection.scope.values() as unknown as Context;
     super(NO_WORK, { loop: loop.publicLoop, context, name: "" }, RequestScope);
-    this.lateWaits = owner.lateWaits;
-    this.#work = { owner, exchange };
-    this.#method = exchange.request.method;
-    this.#url = exchange.request.url ?? "";
+    this.lateWaits = connection.owner.lateWaits;
+    this.#connection = connection;
+    this.#exchange = exchange;
+    this.#method = exchange.method;
+    this.#url = exchange.target;
     this.startedAt = loop.scheduler.inBurst ? loop.scheduler.turnTime : loop.scheduler.clock.now();
     this.scope.begin();
     this.scope.onDrained(this);
     loop.holdTask(this);
+    connection.owner.taskBegan();
   }
 
   /** Only until it is done. */
-  get exchange(): Exchange {
-    return this.#work!.exchange;
+  get exchange(): Kind {
+    return this.#exchange!;
   }
 
-  /** Gives it a deadline. Call it before the handler. */
-  limit(seconds: number, grace: number): void {
+  /** Gives it the deadline that `settings` and its `timeoutHeader` ask for, if any. Call it before the handler. */
+  limit<Subject>(settings: RequestSettings<Subject>, request: Subject, timeoutHeader: unknown): void {
+    let seconds = callersLimit(timeoutHeader);
+    try {
+      seconds = Math.min(ownLimit(settings, request), seconds);
+    } catch (exception) {
+      const message = "The timeout function of an HTTP server failed, so this request has no limit of the server's";
+      this.loop.facade.callExceptionHandler({ message, exception, task: this });
+    }
+    if (seconds < Infinity || settings.cancelOnDisconnect) this.exchange.watchHandler();
+    if (seconds === Infinity) return;
     this.#awaitsHandler = true;
-    this.scope.timeout = new RequestDeadline(this, this.exchange, this.startedAt!, seconds, grace);
+    this.scope.timeout = new RequestDeadline(this, this.exchange, request, this.startedAt!, seconds, settings.grace);
   }
 
   /** The server's time is up, so only the waits of its cleanup can still hold it. */
@@ -82,10 +96,10 @@ export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner
   }
 
   timedOut(): void {
-    const { owner, exchange } = this.#work!;
-    expectCancellation(exchange.request);
+    const { exchange } = this;
+    if (exchange.request !== undefined) expectCancellation(exchange.request);
     if (exchange.state !== "open") return;
-    owner.timingOut(exchange);
+    this.#connection!.timingOut?.(exchange);
     this.#endExchange(504);
   }
 
@@ -116,17 +130,27 @@ export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner
     return this.exchange.upgraded ? "its connection to close" : "its response to end";
   }
 
-  closing(emitter: EventEmitter): Scope {
-    const { scope } = this;
-    const work = this.#work;
-    if (emitter === work?.exchange.peer && work.exchange.state !== "closed") {
-      work.exchange.state = "closed";
-      if (this.#awaitsHandler && !work.exchange.answeredByHandler)
-        work.exchange.whenHandlerAnswers(() => whenCodeStops(this));
-      work.owner.exchangeClosed(this);
-      // Not at once: code that has just ended the response may be about to wait.
-      whenCodeStops(this);
+  /** Its response has ended, or its connection has. */
+  exchangeClosed(): void {
+    const exchange = this.#exchange;
+    if (exchange === undefined || exchange.state === "closed") return;
+    exchange.state = "closed";
+    if (this.#awaitsHandler && !exchange.answeredByHandler) exchange.whenHandlerAnswers(() => whenCodeStops(this));
+    const connection = this.#connection!;
+    if (!exchange.answered && connection.owner.cancelOnDisconnect && this.scope.requests === 0 && !exchange.whole) {
+      this.cancelBecause("disconnect", "the client has gone");
+      // The reading of a body that was cut short fails.
+      if (!exchange.received) watchAfterThrow(this.scope.cancellation!);
     }
+    connection.exchangeClosed(this);
+    // Not at once: code that has just ended the response may be about to wait.
+    whenCodeStops(this);
+  }
+
+  /** Gives the scope for code that is told of a close. */
+  closing(emitter?: EventEmitter): Scope {
+    const { scope } = this;
+    if (this.#exchange?.endsWith(emitter) === true) this.exchangeClosed();
     if (scope.requests === 0) return scope;
     // The listeners of `close` are cleanup, which the cancellation must not reach.
     const aside = new Scope(this.loop, this, scope.context);
@@ -165,7 +189,7 @@ export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner
       absorbUnhandledCancellations();
       return scope.cancellation?.newError() ?? cancelledError("the request has been answered");
     };
-    this.exchange.end(status, error);
+    this.exchange.endInstead(status, error);
   }
 
   #awaitAnswer(): void {
@@ -180,12 +204,13 @@ export class RequestTask extends Task<void> implements EventOwner, DeadlineOwner
 
   #finish(): void {
     const { scope } = this;
-    const { owner, exchange } = this.#work!;
+    const { exchange } = this;
+    const { owner } = this.#connection!;
     const cancelled = scope.requests > 0;
     const error = cancelled ? (scope.cancellation?.newError() ?? cancelledError(undefined)) : undefined;
     if (cancelled && !exchange.answeredByHandler) keepForHandler(scope, exchange, this.lateWaits);
     else scope.closeInto(this.lateWaits);
-    this.#work = this.#giveUpTimer = undefined;
+    this.#connection = this.#exchange = this.#giveUpTimer = undefined;
     this.loop.releaseTask(this);
     if (error === undefined) this.fulfil();
     else this.markCancelled(error);

@@ -53,7 +53,7 @@ export const CLIENT_TLS_OPTIONS: OptionNames<ClientTlsOptions> = { ...SERVER_TLS
 const START_TLS_OPTIONS: OptionNames<StartTlsOptions> = { ...CLIENT_TLS_OPTIONS, serverSide: true };
 
 /** As `checkOptions`, except that to ignore Python's name for `tls` would send secrets in the clear. */
-export function checkOptionsWithTls(caller: string, options: unknown, known: OptionNames<ServerTlsOptions>): void {
+export function checkOptionsWithTls(caller: string, options: unknown, known: Readonly<Record<"tls", true>>): void {
   if (typeof options === "object" && options !== null && "ssl" in options)
     throw new TypeError("the option is called tls, not ssl");
   checkOptions(caller, options, known);

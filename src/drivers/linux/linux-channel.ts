@@ -127,7 +127,7 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
 
   deliver(outcome: Uint8Array | number): void {
     const backlog = this.#backlog;
-    if (typeof outcome !== "number") this.#owner?.received(this.#owner.copyInput?.(outcome) ?? copyOf(outcome));
+    if (typeof outcome !== "number") this.#received(outcome);
     else if (outcome === 0) this.#owner?.inputEnded();
     else if (isFailure(outcome)) this.#finish(systemError(-outcome, "read"));
     if (backlog !== undefined && backlog === this.#backlog) this.#sendBacklog(backlog);
@@ -189,6 +189,12 @@ export class LinuxChannel implements Channel, Pollable, Recipient, Sender {
     if (idleSeconds > 0) setOption(syscalls, this.fd, "keepAliveIdle", idleSeconds);
     setOption(syscalls, this.fd, "keepAliveInterval", 1);
     setOption(syscalls, this.fd, "keepAliveCount", KEEP_ALIVE_PROBES);
+  }
+
+  #received(bytes: Uint8Array): void {
+    const owner = this.#owner;
+    if (owner?.receivedInPlace !== undefined) owner.receivedInPlace(bytes);
+    else owner?.received(owner.copyInput?.(bytes) ?? copyOf(bytes));
   }
 
   #send(bytes: Uint8Array): number {

@@ -62,9 +62,12 @@ export abstract class StreamChannel implements Channel, Flushable {
 
   write(data: Uint8Array | string): void {
     this.#queue.append(toBytes(data));
-    if (this.#flushDeferred) return;
-    this.#flushDeferred = true;
-    this.#scheduler.defer(this);
+    this.#flushSoon();
+  }
+
+  lend(data: Uint8Array): void {
+    this.#queue.appendShared(data);
+    this.#flushSoon();
   }
 
   flush(): void {
@@ -132,6 +135,12 @@ export abstract class StreamChannel implements Channel, Flushable {
   /** From now on, what arrives is dropped. */
   protected discardInput(): void {
     this.input?.off("data", this.#onData).resume();
+  }
+
+  #flushSoon(): void {
+    if (this.#flushDeferred) return;
+    this.#flushDeferred = true;
+    this.#scheduler.defer(this);
   }
 
   /** A failed stream no longer flows, but still gives what it had read ahead. */

@@ -11,7 +11,7 @@ const allTo = <T>(paths: string, value: T): [string, T][] => words(paths).map((p
 /** The calls that give a Coroutine. */
 export const COROUTINE_CALLS: ReadonlySet<string> = new Set([
   ...words(`cancellable createSubprocessExec createSubprocessShell fetch mapConcurrent openConnection
-    openUnixConnection race retry runProcess serveHttp serveJobs sleep startServer startUnixServer taskGroup
+    openUnixConnection race retry runProcess serveFetch serveHttp serveJobs sleep startServer startUnixServer taskGroup
     timeout timeoutAt toThread uncancellable wait waitFor waitUntilIdle coroutine()`),
   ...methods("Barrier", "wait"),
   ...methods("Condition", "acquire hold wait waitFor"),
@@ -25,7 +25,7 @@ export const COROUTINE_CALLS: ReadonlySet<string> = new Set([
   ),
   ...methods("Limiter", "hold"),
   ...methods("Lock", "acquire hold"),
-  ...methods("LoopPool", "serve serveHttp"),
+  ...methods("LoopPool", "serve serveFetch serveHttp"),
   ...methods("Process", "communicate wait"),
   ...methods("Queue", "get join put"),
   ...methods("Semaphore", "acquire hold"),
@@ -63,7 +63,7 @@ export const AWAITED_CLASSES: ReadonlyMap<string, string> = new Map([
   ...allTo("createSubprocessExec() createSubprocessShell()", "Process"),
   ...allTo(
     `startServer() startUnixServer() EventLoop.createServer() EventLoop.createUnixServer() LoopPool.serve()
-    LoopPool.serveHttp()`,
+    LoopPool.serveFetch() LoopPool.serveHttp()`,
     "Server",
   ),
 ]);
@@ -104,9 +104,10 @@ export const OPTIONS_POSITIONS: ReadonlyMap<string, number> = new Map([
     0,
   ),
   ...allTo(
-    `asCompleted explore retry run runForever serveHttp serveJobs simulate startServer startUnixServer wait
+    `asCompleted explore retry run runForever serveFetch serveHttp serveJobs simulate startServer
+    startUnixServer wait
     EventLoop.createConnection EventLoop.createServer EventLoop.createUnixConnection EventLoop.createUnixServer
-    LoopPool.serve LoopPool.serveHttp`,
+    LoopPool.serve LoopPool.serveFetch LoopPool.serveHttp`,
     1,
   ),
   ...allTo("runProcess timeout timeoutAt EventLoop.connectAcceptedSocket EventLoop.startTls", 2),
@@ -116,5 +117,5 @@ export const OPTIONS_POSITIONS: ReadonlyMap<string, number> = new Map([
 export const DELAY_OPTIONS: ReadonlySet<string> = new Set(
   words(`delay grace happyEyeballsDelay keepAlive keepResults maxDelay shutdownTimeout terminateOnCancel timeout
     tlsHandshakeTimeout tlsShutdownTimeout latency latency.min latency.max network.latency network.latency.min
-    network.latency.max`),
+    network.latency.max headersTimeout keepAliveTimeout requestTimeout`),
 );

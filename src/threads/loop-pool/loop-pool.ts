@@ -1,19 +1,13 @@
 import type { ResourceLimits, TransferListItem } from "node:worker_threads";
 import { type Coroutine, fromSteps } from "../../core/coroutine.ts";
 import { currentScope } from "../../core/current.ts";
-import type { Duration } from "../../base/duration.ts";
 import { requireInteger, RuntimeError } from "../../base/errors.ts";
 import type { Future } from "../../core/future.ts";
 import { checkOptions, type OptionNames } from "../../base/options.ts";
 import type { Steps } from "../../core/strand.ts";
 import type { Task } from "../../core/task.ts";
 import type { ResultOf } from "../../core/work.ts";
-import {
-  REQUEST_OPTIONS,
-  type RequestOptions,
-  requestSettings,
-  type TimeoutOfRequest,
-} from "../../http/request-settings.ts";
+import type { FetchHandler } from "../../http/fetch/settings.ts";
 import { listenOnTcp, requireOptions, type ServerOptions } from "../../net/listen.ts";
 import { currentNetwork } from "../../net/network.ts";
 import type { Server } from "../../net/server.ts";
@@ -23,7 +17,14 @@ import { checkOptionsWithTls } from "../../net/tls.ts";
 import { gather } from "../../tasks/gather.ts";
 import { type BrokenExecutorError, SHUTDOWN_OPTIONS, type ShutdownOptions } from "../executor.ts";
 import { type AnyFunction, requireJob, type ThreadFunction } from "../job.ts";
-import type { WorkerUpdate, PoolRequestSettings, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
+import type { WorkerUpdate, HttpPlan, ServicePlan, ToWorker, WorkerSettings } from "../messages/messages.ts";
+import {
+  fetchPlan,
+  httpPlan,
+  type PoolFetchOptions,
+  type PoolHttpOptions,
+  type PoolPlaceOptions,
+} from "./http-plans.ts";
 import { PoolClients } from "./pool-clients.ts";
 import { coreCount } from "../pool-executor.ts";
 import { PoolLife } from "../pool-life.ts";
@@ -51,33 +52,7 @@ export interface LoopPoolOptions {
   resourceLimits?: ResourceLimits | null;
 }
 
-export interface PoolHttpOptions
-  extends
-    Pick<ServerOptions, "host" | "hostname" | "port" | "family" | "reusePort" | "backlog" | "exclusive">,
-    Omit<RequestOptions, "timeout"> {
-  /** As for `serveHttp`. A function cannot cross threads, so name it with `threadFunction`. */
-  timeout?: Duration | ThreadFunction<TimeoutOfRequest> | null;
-}
-
-const POOL_HTTP_OPTIONS: OptionNames<PoolHttpOptions> = {
-  host: true,
-  hostname: true,
-  port: true,
-  family: true,
-  reusePort: true,
-  backlog: true,
-  exclusive: true,
-  ...REQUEST_OPTIONS,
-};
-
 const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: true, resourceLimits: true };
-
-function poolRequestSettings({ timeout, ...others }: PoolHttpOptions): PoolRequestSettings {
-  if (timeout == null || typeof timeout === "number" || typeof timeout === "string")
-    return requestSettings({ ...others, timeout }) as PoolRequestSettings;
-  requireJob(timeout);
-  return { ...requestSettings(others), timeout };
-}
 
 /** One event loop on each of several threads. The threads start on first use, and one that dies is replaced. */
 export class LoopPool implements AsyncDisposable {
@@ -133,7 +108,17 @@ export class LoopPool implements AsyncDisposable {
    * If cancelled: nothing is left listening.
    */
   serveHttp(makeServer: ThreadFunction<() => unknown>, options: PoolHttpOptions): Coroutine<Server> {
-    return fromSteps(this.#serveHttp(makeServer, options));
+    return fromSteps(this.#serveHttp(makeServer, options, () => httpPlan(makeServer, options)));
+  }
+
+  /**
+   * As `serveFetch`, from every loop, on one port. `handler` names the function, such as an export of `app.fetch`.
+   * Disposing of the server, or cancelling its `serveForever()`, gives the requests in progress `grace` to finish.
+   *
+   * If cancelled: nothing is left listening.
+   */
+  serveFetch(handler: ThreadFunction<FetchHandler>, options: PoolFetchOptions): Coroutine<Server> {
+    return fromSteps(this.#serveHttp(handler, options, () => fetchPlan(handler, options)));
   }
 
   /**
@@ -169,19 +154,18 @@ export class LoopPool implements AsyncDisposable {
     );
   }
 
-  *#serveHttp(job: ThreadFunction, options: PoolHttpOptions): Steps<Server> {
+  *#serveHttp(job: ThreadFunction, options: PoolPlaceOptions, makePlan: () => HttpPlan): Steps<Server> {
     requireJob(job);
     this.#life.requireOpen();
-    if ((requireOptions(options) as ServerOptions).tls)
-      throw new TypeError("pool.serveHttp() takes no tls option: have its job return a node:https server");
-    checkOptions("pool.serveHttp", options, POOL_HTTP_OPTIONS);
-    const settings = poolRequestSettings(options);
-    const clients = new PoolClients(++this.#lastId, () => this.#leastBusy(), settings.grace);
+    requireOptions(options);
+    const http = makePlan();
+    const { grace } = http.protocol === "http" ? http.settings : http.settings.requests;
+    const clients = new PoolClients(++this.#lastId, () => this.#leastBusy(), grace);
     // It binds first, since the application may ask its server for the address.
     const server = yield* listenOnTcp(currentNetwork(), clients, { ...options, startServing: false });
     try {
       this.#life.requireOpen();
-      const plan: ServicePlan = { protocol: "http", job, settings, address: server.addresses[0]! };
+      const plan: ServicePlan = { ...http, grace, address: server.addresses[0]! };
       return yield* this.#open(clients, plan, (service) => this.#startHttp(service, server));
     } catch (error) {
       server.close();

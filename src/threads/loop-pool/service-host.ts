@@ -1,20 +1,19 @@
 import type { Socket } from "node:net";
 import type { Flushable } from "../../scheduler/scheduler.ts";
 import { Latch } from "../../core/latch.ts";
-import { currentStrand, type Steps } from "../../core/strand.ts";
+import type { Steps } from "../../core/strand.ts";
 import type { Task } from "../../core/task.ts";
 import type { Channel } from "../../drivers/driver.ts";
 import { SocketChannel } from "../../drivers/node/socket-channel.ts";
 import type { Clients } from "../../net/clients.ts";
-import { HttpService } from "../../http/http-service.ts";
-import type { RequestSettings } from "../../http/request-settings.ts";
+import type { HttpService } from "../../http/http-service.ts";
 import { addressInfo } from "../../http/sockets/channel-socket.ts";
 import { pretendToListen } from "../../http/sockets/node-internals.ts";
 import { type ConnectionHandler, handlerClients } from "../../streams/streams.ts";
 import { finishesWithin } from "../../tasks/timeout.ts";
 import { watchFutures } from "../../tasks/wait.ts";
-import type { FromWorker, Send, ServiceMessage, ServicePlan } from "../messages/messages.ts";
-import { loaded, makeServer } from "./make-server.ts";
+import type { FromWorker, HttpPlan, Send, ServiceMessage, ServicePlan } from "../messages/messages.ts";
+import { loaded, makeService } from "./make-server.ts";
 import { portStream } from "./port-stream.ts";
 import { nameRelayedSockets, rememberNames } from "./relayed-names.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
@@ -43,13 +42,13 @@ export class ServiceHost implements Flushable {
   }
 
   get servesHttp(): boolean {
-    return this.#plan.protocol === "http";
+    return this.#plan.protocol !== "streams";
   }
 
   *prepare(): Steps<void> {
     const plan = this.#plan;
     try {
-      if (plan.protocol === "http") this.#clients = yield* this.#serveHttp(plan);
+      if (plan.protocol !== "streams") this.#clients = yield* this.#serveHttp(plan);
       else this.#clients = handlerClients(this.#loop, (yield* loaded(plan.job)) as ConnectionHandler, plan.options);
       this.#clients.whenFewer(() => this.#reportSoon());
       for (const message of this.#early.splice(0)) this.handle(message);
@@ -80,8 +79,8 @@ export class ServiceHost implements Flushable {
 
   /** Stops an HTTP server, and waits for no longer than its grace. */
   *finishRequests(): Steps<void> {
-    if (this.#plan.protocol !== "http") return;
-    yield* finishesWithin(this.#plan.settings.grace, this.#stopHttp());
+    if (this.#plan.protocol === "streams") return;
+    yield* finishesWithin(this.#plan.grace, this.#stopHttp());
   }
 
   flush(): void {
@@ -90,15 +89,12 @@ export class ServiceHost implements Flushable {
     this.#send({ kind: "counts", service: this.#service, counts: { accepted: this.#accepted, connections, handlers } });
   }
 
-  *#serveHttp({ job, settings, address }: ServicePlan & { protocol: "http" }): Steps<Clients> {
-    const timeout = typeof settings.timeout === "number" ? settings.timeout : yield* loaded(settings.timeout);
-    const application = yield* makeServer(job);
-    const { server } = application;
+  *#serveHttp(plan: ServicePlan & HttpPlan): Steps<Clients> {
+    const { server, service } = yield* makeService(plan);
     nameRelayedSockets(server);
-    const service = new HttpService(currentStrand().scope, application, { ...settings, timeout } as RequestSettings);
     const onClose = (): void => this.#send({ kind: "serverClosed", service: this.#service });
     const started = new Latch(() => "Fastify to load its plugins");
-    const listen = (): void => (pretendToListen(server, addressInfo(address), onClose), started.open());
+    const listen = (): void => (pretendToListen(server, addressInfo(plan.address), onClose), started.open());
     const task = this.#loop.facade.createTask(service.run(listen), { name: "HTTP server", eagerStart: true });
     this.#http = { service, task };
     task.addDoneCallback(() => started.open());

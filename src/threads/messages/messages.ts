@@ -3,6 +3,7 @@ import type { KillGuard } from "../../drivers/system/kill-guard.ts";
 import type { DescriptorTable } from "../../drivers/system/descriptor-tracker.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
 import type { Address } from "../../drivers/driver.ts";
+import type { FetchSettings } from "../../http/fetch/settings.ts";
 import type { RequestSettings } from "../../http/request-settings.ts";
 import type { ClientOptions } from "../../net/clients.ts";
 import type { ReaderOptions } from "../../streams/stream-reader.ts";
@@ -20,13 +21,20 @@ export type Unreadable = { kind: "unreadable"; reason: string };
 export type PendingCalls = { kind: "pendingCalls"; ids: number[]; reason: string };
 export type UnknownCalls = { kind: "unknownCalls"; ids: number[]; reason: string };
 
-/** `job` is the handler of each connection, or else makes an HTTP server. */
-export type PoolRequestSettings = Omit<RequestSettings, "timeout"> & { timeout: number | ThreadFunction };
+/** The options of a server that are functions, each as the job that names it. */
+export interface OptionJobs {
+  timeout: ThreadFunction | undefined;
+  onUpgrade?: ThreadFunction | undefined;
+}
 
-export type ServicePlan = { job: ThreadFunction } & (
-  | { protocol: "streams"; options: ClientOptions & ReaderOptions }
-  | { protocol: "http"; settings: PoolRequestSettings; address: Address }
+export type HttpPlan = { job: ThreadFunction; jobs: OptionJobs } & (
+  { protocol: "http"; settings: RequestSettings } | { protocol: "fetch"; settings: FetchSettings }
 );
+
+/** `job` is the handler of each connection or request, or for "http" makes the server. */
+export type ServicePlan =
+  | { job: ThreadFunction; protocol: "streams"; options: ClientOptions & ReaderOptions }
+  | (HttpPlan & { grace: number; address: Address });
 
 export type ServiceMessage =
   | ({ kind: "serve"; service: number; id: number } & ServicePlan)
