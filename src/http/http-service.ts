@@ -11,6 +11,7 @@ import { emptyBacklog } from "../net/backlog.ts";
 import { WaitQueue } from "../sync/wait-queue.ts";
 import { finishesWithin } from "../tasks/timeout.ts";
 import { uncancellable } from "../tasks/uncancellable.ts";
+import { keepTicksFast } from "./collector.ts";
 import { FastifyLifeCycle } from "./fastify-life-cycle.ts";
 import { HttpClients } from "./http-clients.ts";
 import { type AnyHttpServer, type Application, replaceMethod } from "./http-server.ts";
@@ -70,6 +71,7 @@ export class HttpService implements Resource {
       watcher.begin();
       listen();
     };
+    keepTicksFast();
     const endQuiet = this.clients.limitsRequests ? quietFastify() : undefined;
     this.#loop.resources.track(this);
     try {

@@ -42,7 +42,7 @@ export abstract class NodeExchange extends Exchange {
   /** Later would be too late: in `response.end(await work())`, the method is looked up before the wait. */
   override watchHandler(): void {
     const peer = this.peer as unknown as { [EXCHANGE]: NodeExchange; end: Method };
-    if (Object.hasOwn(peer, "end")) return;
+    if (peer.end !== (Object.getPrototypeOf(peer) as typeof peer).end) return;
     peer[EXCHANGE] = this;
     peer.end = NodeExchange.#watchedEnd;
   }
@@ -124,7 +124,8 @@ export class ResponseExchange extends NodeExchange {
 
   override watchHandler(): void {
     super.watchHandler();
-    if (!Object.hasOwn(this.peer, "write")) this.peer.write = countingWrite as ServerResponse["write"];
+    if (this.peer.write === (Object.getPrototypeOf(this.peer) as ServerResponse).write)
+      this.peer.write = countingWrite as ServerResponse["write"];
   }
 
   protected takeOver(status: OwnStatus, error: () => Error): void {

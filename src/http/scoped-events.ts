@@ -7,8 +7,9 @@ import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from "node:
 import type { ServerHttp2Session, ServerHttp2Stream } from "node:http2";
 import type { Socket } from "node:net";
 import { symbolOn } from "../base/symbols.ts";
-import { callInScope, inheritedScope } from "../core/current.ts";
+import { callInScope, enterScope, inheritedScope } from "../core/current.ts";
 import type { Scope } from "../core/scope.ts";
+import { parserRestoresContext } from "./sockets/node-internals.ts";
 
 type Emit = (this: unknown, event: string | symbol, ...args: unknown[]) => boolean;
 
@@ -46,8 +47,8 @@ function plainEmit(emitter: BoundEmitter): Emit {
 }
 
 function replaceEmit(emitter: BoundEmitter, emit: Emit): void {
-  // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called on the same object
-  if (Object.hasOwn(emitter, "emit")) emitter[OWN_EMIT] = emitter.emit;
+  const own = (emitter as { emit: Emit }).emit;
+  if (own !== plainEmit(emitter)) emitter[OWN_EMIT] = own;
   emitter.emit = emit;
 }
 
@@ -56,11 +57,11 @@ function emitInOwnerScope(this: BoundEmitter, ...args: Parameters<Emit>): boolea
   const scope = (args[0] === "close" && owner.closing?.(this)) || owner.scope;
   const emit = plainEmit(this);
   if (inheritedScope() === scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);
-  return emitIn(scope, this, emit, args);
+  return emitIn(scope, this, emit, ...args);
 }
 
 /** A separate function, so that its callers allocate no closure and no array on their fast path. */
-function emitIn(scope: Scope, emitter: unknown, emit: Emit, args: Parameters<Emit>): boolean {
+function emitIn(scope: Scope, emitter: unknown, emit: Emit, ...args: Parameters<Emit>): boolean {
   return callInScope(scope, () => emit.apply(emitter, args));
 }
 
@@ -144,7 +145,11 @@ function hooksOf(server: BoundEmitter): ServerHooks[] {
     const emit = plainEmit(server);
     const scope = list[0] && callHook(list[0], args[0], args[1], args[2]);
     if (scope === undefined) return emit.apply(this, args);
-    return scope !== "refused" && emitIn(scope, this, emit, args);
+    if (scope === "refused") return false;
+    if (args[0] !== "request" || !parserRestoresContext(server, args[1])) return emitIn(scope, this, emit, ...args);
+    // Leaving a scope costs as much as entering it.
+    enterScope(scope);
+    return emit.apply(this, args);
   });
   return list;
 }

@@ -15,7 +15,7 @@ import { throwUncaught } from "../sockets/uncaught.ts";
 import { ConnectionTimer } from "./connection-timer.ts";
 import type { ExchangeOwner, FetchExchange } from "./fetch-exchange.ts";
 import { type FetchApp, HandlerCall } from "./handler-call.ts";
-import { CLOSE_LINE, headText, keepAliveLines } from "./head-text.ts";
+import { keepAliveLines, refusalText } from "./head-text.ts";
 import { Input } from "./input.ts";
 import { Output } from "./output.ts";
 import type { Llhttp, RequestHead } from "./parser.ts";
@@ -133,7 +133,7 @@ export class FetchConnection implements ClientConnection, RequestOwner, Exchange
     const { exchange } = task;
     const input = this.#input;
     if (exchange.takenOver) whenCodeStops({ run: () => this.#abandon(task, exchange) });
-    else exchange.body?.release();
+    else exchange.body?.release(this.scope.loop.facade);
     task.exchangeClosed();
     this.pace.idleSince = this.scheduler.clock.now();
     if (exchange.isLast && this.#state === "open") this.#state = "ending";
@@ -200,7 +200,7 @@ export class FetchConnection implements ClientConnection, RequestOwner, Exchange
       if (expectation !== undefined) this.output.write("HTTP/1.1 100 Continue\r\n\r\n");
     }
     enterScope(task.scope);
-    (exchange.call = new HandlerCall(task, exchange, exchange.body)).start(this.#server.app, head, this.#peer);
+    (exchange.call = new HandlerCall(this.#server.app, task, exchange, exchange.body)).start(head, this.#peer);
   }
 
   #checkRoom({ call, begun }: FetchExchange): void {
@@ -235,8 +235,7 @@ export class FetchConnection implements ClientConnection, RequestOwner, Exchange
   #end(status?: number): void {
     if (this.#state !== "open") return;
     const exchange = this.#task?.exchange ?? this.#input.arriving;
-    if (status !== undefined && exchange?.begun !== true)
-      this.output.write(headText({ ...plainHead(status, "", []), length: 0 }, CLOSE_LINE, false));
+    if (status !== undefined && exchange?.begun !== true) this.output.write(refusalText(status));
     this.#state = "ending";
     this.output.close();
     this.wake();

@@ -17,7 +17,7 @@ import { FetchConnection, type FetchServer } from "./fetch-connection.ts";
 import type { FetchApp } from "./handler-call.ts";
 import { replaceResponse } from "./light-response.ts";
 import { requestMaker } from "./make-request.ts";
-import { requestListener } from "./over-node-http.ts";
+import { serveOverNodeHttp } from "./over-node-http.ts";
 import { findParser, type Llhttp, type RequestHead } from "./parser.ts";
 import type { FetchHandler, FetchSettings } from "./settings.ts";
 
@@ -57,11 +57,11 @@ export class FetchService extends HttpService {
     super(caller, { server, fastify: undefined }, withoutDeadlines);
     this.#settings = settings;
     const scheme = settings.tls === undefined ? "http" : "https";
-    const app: FetchApp = { handler, settings, makeRequest: requestMaker(), scheme };
-    server.on("request", requestListener(app));
+    const app: FetchApp = { handler, settings, requests: requestMaker(), scheme };
     // A simulation logs the requests of `node:http`, and has that keep virtual time.
     const llhttp = Network.of(caller.loop).driver.name === "simulated" ? undefined : findParser();
-    if (llhttp !== undefined) this.#takeConnections(server, app, llhttp);
+    if (llhttp === undefined) serveOverNodeHttp(server, app);
+    else this.#takeConnections(server, app, llhttp);
   }
 
   override *run(listen: () => void): Steps<void> {

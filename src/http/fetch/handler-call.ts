@@ -5,7 +5,7 @@ import { isThenable } from "../../core/work.ts";
 import type { Endpoint } from "../../drivers/driver.ts";
 import type { RequestTask } from "../request-task.ts";
 import { type FixedBody, takeUnstreamed } from "./light-response.ts";
-import type { MakeRequest } from "./make-request.ts";
+import type { RequestMaker } from "./make-request.ts";
 import type { RequestHead } from "./parser.ts";
 import type { Reply } from "./reply.ts";
 import type { RequestBody } from "./request-body.ts";
@@ -17,7 +17,7 @@ import { StreamedBody } from "./streamed-body.ts";
 export interface FetchApp {
   readonly handler: FetchHandler;
   readonly settings: FetchSettings;
-  readonly makeRequest: MakeRequest;
+  readonly requests: RequestMaker;
   readonly scheme: "http" | "https";
 }
 
@@ -34,7 +34,8 @@ function hasResponseShape(value: unknown): value is Response {
   );
 }
 
-export class HandlerCall {
+export class HandlerCall implements AbortController {
+  readonly #app: FetchApp;
   readonly #task: RequestTask;
   readonly #reply: Reply;
   readonly #body: RequestBody | undefined;
@@ -42,20 +43,29 @@ export class HandlerCall {
   #isHead = false;
   #streamed: StreamedBody | undefined = undefined;
 
-  constructor(task: RequestTask, reply: Reply, body: RequestBody | undefined) {
+  constructor(app: FetchApp, task: RequestTask, reply: Reply, body: RequestBody | undefined) {
+    this.#app = app;
     this.#task = task;
     this.#reply = reply;
     this.#body = body;
   }
 
+  get signal(): AbortSignal {
+    return this.#controller.signal;
+  }
+
+  abort(reason?: unknown): void {
+    this.#app.requests.abort(this.#controller, reason);
+  }
+
   /** Call it in the task's scope. */
-  start(app: FetchApp, head: Head, peer: Endpoint | undefined): void {
+  start(head: Head, peer: Endpoint | undefined): void {
     const task = this.#task;
-    const { handler, settings } = app;
-    const request = this.#makeRequest(app, head);
+    const { handler, settings } = this.#app;
+    const request = this.#makeRequest(head);
     if (request === undefined) return this.#sendStatus(400);
     this.#isHead = head.method === "HEAD";
-    task.scope.controller = this.#controller;
+    task.scope.controller = this;
     const { timeoutHeader } = settings.requests;
     task.limit(settings.requests, request, timeoutHeader && request.headers.get(timeoutHeader));
     const address = typeof peer === "object" ? peer : undefined;
@@ -76,19 +86,20 @@ export class HandlerCall {
   abandoned(): void {
     const { scope } = this.#task;
     // A cancellation aborts the signal itself, and with its own reason.
-    if (scope.requests === 0) this.#controller.abort();
+    if (scope.requests === 0) this.abort();
     this.#body?.cutShort();
-    this.#streamed?.cancel(this.#controller.signal.reason);
+    this.#streamed?.cancel(this.signal.reason);
   }
 
-  #makeRequest({ makeRequest, scheme }: FetchApp, head: Head): Request | undefined {
+  #makeRequest(head: Head): Request | undefined {
+    const { requests, scheme } = this.#app;
     const { method, target, headers } = head;
     const url = urlOf(scheme, headerIn(headers, "host"), target);
     if (url === undefined) return undefined;
     const plain = method === "GET" || method === "TRACE";
     const init = plain ? undefined : ({ method, body: this.#body?.open(), duplex: "half" } as RequestInit);
     try {
-      const request = makeRequest(url, init, this.#controller);
+      const request = requests.make(url, init, this.#controller);
       const list = request.headers;
       for (let i = 0; i < headers.length; i += 2) list.append(headers[i]!, headers[i + 1]!);
       // The constructor refuses this one, which is a rule for clients.
@@ -153,7 +164,7 @@ export class HandlerCall {
   /** A client that leaves must not be able to fill the log. */
   #isClientsDoing(error: unknown): boolean {
     if (this.#reply.open || error == null) return false;
-    const causes = [this.#body?.error, this.#controller.signal.reason as unknown].filter((each) => each !== undefined);
+    const causes = [this.#body?.error, this.signal.reason as unknown].filter((each) => each !== undefined);
     return causes.some((cause) => cause === error || cause === (error as Error).cause);
   }
 }

@@ -1,5 +1,5 @@
 /** A response's head as it goes over HTTP/1. */
-import { reasonOf, type ResponseHead } from "./response-head.ts";
+import { plainHead, reasonOf, type ResponseHead } from "./response-head.ts";
 
 const statusLines: (string | undefined)[] = new Array<undefined>(600);
 let [dateSecond, dateLine] = [0, ""];
@@ -33,4 +33,9 @@ export function headText(head: ResponseHead, connectionLines: string, chunked: b
   text += connectionLines;
   if (length !== undefined) return `${text}Content-Length: ${length}\r\n\r\n`;
   return chunked ? `${text}Transfer-Encoding: chunked\r\n\r\n` : `${text}\r\n`;
+}
+
+/** The whole answer to input that is no request. */
+export function refusalText(status: number): string {
+  return headText({ ...plainHead(status, "", []), length: 0 }, CLOSE_LINE, false);
 }

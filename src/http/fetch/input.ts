@@ -1,6 +1,7 @@
 import { copyOf } from "../../drivers/bytes.ts";
 import type { Channel } from "../../drivers/driver.ts";
 import type { Clock } from "../../scheduler/clock.ts";
+import { encourageMinorCollection } from "../collector.ts";
 import { type ExchangeOwner, FetchExchange } from "./fetch-exchange.ts";
 import { type Llhttp, type ParserOwner, type RequestHead, RequestParser } from "./parser.ts";
 import type { FetchSettings } from "./settings.ts";
@@ -94,6 +95,8 @@ export class Input implements ParserOwner {
   }
 
   bodyParsed(chunk: Uint8Array): void {
+    // A `Request` copies a body twice more as it reads it.
+    encourageMinorCollection(3 * chunk.length);
     this.arriving?.body?.push(chunk);
   }
 

@@ -172,7 +172,8 @@ function defineClass(Native: typeof globalThis.Response): {
       take = (response) => {
         if (!(#body in response) || response.#native !== undefined || response.#sent) return undefined;
         // A subclass may have getters of its own.
-        const list = Object.getPrototypeOf(response) === Response.prototype ? response.#plainHeaders : undefined;
+        if (Object.getPrototypeOf(response) !== Response.prototype) return undefined;
+        const list = response.#plainHeaders;
         const head =
           list === undefined
             ? headOf(response as unknown as globalThis.Response)

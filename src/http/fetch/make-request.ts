@@ -9,7 +9,13 @@ import { nodeGlobal } from "../../base/realm.ts";
 import { symbolOn } from "../../base/symbols.ts";
 import { NODE_MAJOR } from "../sockets/node-internals.ts";
 
-export type MakeRequest = (url: string, init: RequestInit | undefined, controller: AbortController) => Request;
+type MakeRequest = (url: string, init: RequestInit | undefined, controller: AbortController) => Request;
+
+export interface RequestMaker {
+  readonly make: MakeRequest;
+  /** Aborts the signal of the request that was made with `controller`, and those of its copies. */
+  readonly abort: (controller: AbortController, reason: unknown) => void;
+}
 
 let given: object | undefined;
 
@@ -20,11 +26,12 @@ function GivenController(): object {
 }
 
 function constructWith(url: string, init: RequestInit | undefined, controller: object): Request {
-  const { AbortController } = nodeGlobal;
+  // First, since Node loads the class when its name is first read.
+  const [Class, { AbortController }] = [Request, nodeGlobal];
   nodeGlobal.AbortController = GivenController as unknown as typeof AbortController;
   given = controller;
   try {
-    return new Request(url, init);
+    return new Class(url, init);
   } finally {
     nodeGlobal.AbortController = AbortController;
     given = undefined;
@@ -47,21 +54,37 @@ function withLazySignal(key: symbol): MakeRequest {
   };
 }
 
-const withOption: MakeRequest = (url, init, { signal }) => new Request(url, { ...init, signal });
+/** Node tells a request's clones only from the listener that it gives to a `signal` option. */
+function abortWithClones(controller: AbortController, reason: unknown): void {
+  const outer = new AbortController();
+  constructWith("http://localhost/", { signal: outer.signal }, controller);
+  outer.abort(reason);
+}
 
-function works(make: MakeRequest): boolean {
+const abortPlainly: RequestMaker["abort"] = (controller, reason) => controller.abort(reason);
+
+const WITH_OPTION: RequestMaker = {
+  make: (url, init, { signal }) => new Request(url, { ...init, signal }),
+  abort: abortPlainly,
+};
+
+function works({ make, abort }: RequestMaker): boolean {
   try {
     const controller = new AbortController();
     const request = make("http://localhost/", undefined, controller);
-    const copy = new Request(request);
-    controller.abort();
-    return request.signal === controller.signal && copy.signal.aborted;
+    const copies = [new Request(request), request.clone()];
+    abort(controller, undefined);
+    return request.signal === controller.signal && copies.every(({ signal }) => signal.aborted);
   } catch {
     return false;
   }
 }
 
-export function requestMaker(): MakeRequest {
+export function requestMaker(): RequestMaker {
   const key = NODE_MAJOR < 22 ? symbolOn(new Request("http://localhost/"), "signal") : undefined;
-  return [...(key === undefined ? [] : [withLazySignal(key)]), constructWith].find(works) ?? withOption;
+  const makers = key === undefined ? [constructWith] : [withLazySignal(key), constructWith];
+  return (
+    makers.flatMap((make) => [abortPlainly, abortWithClones].map((abort) => ({ make, abort }))).find(works) ??
+    WITH_OPTION
+  );
 }

@@ -1,12 +1,14 @@
 /** A fetch handler on `node:http`, for a simulation and wherever Node's parser is not to be had. */
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { IncomingMessage, Server, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import { nextTick } from "../../base/real-timers.ts";
-import { callInScope, currentScope } from "../../core/current.ts";
+import { currentScope, withScope } from "../../core/current.ts";
 import type { Exchange } from "../exchange.ts";
 import type { RequestTask } from "../request-task.ts";
 import { type FetchApp, HandlerCall, takesBody } from "./handler-call.ts";
+import { refusalText } from "./head-text.ts";
 import type { FixedBody } from "./light-response.ts";
+import { statusOfError } from "./parser.ts";
 import type { Reply } from "./reply.ts";
 import { RequestBody } from "./request-body.ts";
 import { reasonOf, type ResponseHead } from "./response-head.ts";
@@ -71,12 +73,12 @@ function answer(app: FetchApp, task: RequestTask, request: IncomingMessage, resp
   const { exchange } = task;
   const { method, url: target, rawHeaders: headers, socket } = request;
   const body = takesBody(method!) ? bodyOf(request) : void request.resume();
-  const call = new HandlerCall(task, new NodeReply(response, exchange), body);
+  const call = new HandlerCall(app, task, new NodeReply(response, exchange), body);
   response.on("drain", () => call.drained());
   response.on("close", () => {
     if (!exchange.whole) return call.abandoned();
     if (body === undefined || request.complete) return;
-    body.release();
+    body.release(task.loop.facade);
     // Node tells a request nothing once it has been answered.
     const cutShort = (): void => void (request.complete || body.cutShort());
     socket.once("close", cutShort);
@@ -84,33 +86,67 @@ function answer(app: FetchApp, task: RequestTask, request: IncomingMessage, resp
   });
   const peer =
     socket.remoteAddress === undefined ? undefined : { host: socket.remoteAddress, port: socket.remotePort! };
-  call.start(app, { method: method!, target: target!, headers }, peer);
+  call.start({ method: method!, target: target!, headers }, peer);
 }
 
-const waitingOn = new WeakMap<Socket, number>();
+/** The responses of one connection. Node would run its pipelined requests side by side, as many as the client sends. */
+class Pipeline {
+  readonly #socket: Socket;
+  /** Those that have yet to close, oldest first. */
+  readonly #responses = new Set<ServerResponse>();
+  #newest: ServerResponse | undefined = undefined;
+  #failure: number | undefined = undefined;
 
-function countWaiting(socket: Socket, change: number): void {
-  const count = (waitingOn.get(socket) ?? 0) + change;
-  waitingOn.set(socket, count);
-  // After the rest of this read, since Node resumes the socket at the end of each request.
-  if (count >= MOST_WAITING) nextTick(() => waitingOn.get(socket)! >= MOST_WAITING && socket.pause());
-  else if (count === MOST_WAITING - 1 && change < 0) socket.resume();
+  constructor(socket: Socket) {
+    this.#socket = socket;
+  }
+
+  /** Calls `begin` once the responses before this one have ended. */
+  add(response: ServerResponse, begin: () => void): void {
+    this.#responses.add((this.#newest = response));
+    response.once("close", () => this.#closed(response));
+    if (response.socket !== null) return begin();
+    response.once("socket", () => nextTick(begin));
+    // After the rest of this read, since Node resumes the socket at the end of each request.
+    if (this.#responses.size > MOST_WAITING)
+      nextTick(() => this.#responses.size > MOST_WAITING && this.#socket.pause());
+  }
+
+  /** The requests before the bad input get their answers first. */
+  fail(status: number): void {
+    const socket = this.#socket;
+    this.#failure ??= status;
+    const [current] = this.#responses;
+    if (socket.writable && current?.req.complete === true) return void socket.pause();
+    const newest = this.#newest;
+    if (!socket.writable) return void (socket.writableEnded || socket.destroy());
+    const wasAnswered = newest?.req.complete === false && newest.headersSent;
+    socket.end(wasAnswered ? "" : refusalText(this.#failure), () => socket.destroy());
+  }
+
+  #closed(response: ServerResponse): void {
+    this.#responses.delete(response);
+    if (this.#newest === response && response.req.complete) this.#newest = undefined;
+    if (this.#failure !== undefined) this.fail(this.#failure);
+    else if (this.#responses.size === MOST_WAITING) this.#socket.resume();
+  }
 }
 
-/** The listener of `request`. It runs in the request's task. */
-export function requestListener(app: FetchApp): (request: IncomingMessage, response: ServerResponse) => void {
-  return (request, response) => {
+export function serveOverNodeHttp(server: Server, app: FetchApp): void {
+  const pipelines = new WeakMap<Socket, Pipeline>();
+  const pipelineOf = (socket: Socket): Pipeline =>
+    pipelines.get(socket) ?? pipelines.set(socket, new Pipeline(socket)).get(socket)!;
+  server.on("request", (request, response) => {
     const scope = currentScope();
     const task = scope.task as RequestTask;
-    if (response.socket !== null) return answer(app, task, request, response);
-    // Node would run pipelined requests side by side, as many as a client sends.
-    const begin = (): void => {
-      countWaiting(request.socket, -1);
+    pipelineOf(request.socket).add(response, () => {
       if (task.done() || task.exchange.state !== "open") return;
       task.startedAt = task.loop.scheduler.clock.now();
-      callInScope(scope, () => answer(app, task, request, response));
-    };
-    countWaiting(request.socket, 1);
-    response.once("socket", () => nextTick(begin));
-  };
+      withScope(scope, () => answer(app, task, request, response));
+    });
+  });
+  server.on("clientError", (error: NodeJS.ErrnoException, socket: Socket) => {
+    if (/^HPE_|^ERR_HTTP_REQUEST_TIMEOUT$/.test(error.code ?? "")) pipelineOf(socket).fail(statusOfError(error));
+    else socket.destroy();
+  });
 }

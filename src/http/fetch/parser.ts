@@ -6,7 +6,7 @@ import http from "node:http";
 import { otherRuntime } from "../../base/package-location.ts";
 
 interface Binding {
-  [callback: number]: (...args: never[]) => unknown;
+  [callback: number]: ((...args: never[]) => unknown) | null;
   initialize(kind: number, resource: object, maxHeaderSize: number, leniency: number): void;
   /** Gives the number of bytes that it took. */
   execute(bytes: Uint8Array): number | NodeJS.ErrnoException;
@@ -15,7 +15,10 @@ interface Binding {
 }
 
 type BindingClass = (new () => Binding) &
-  Record<"REQUEST" | "kOnHeaders" | "kOnHeadersComplete" | "kOnBody" | "kOnMessageComplete", number>;
+  Record<
+    "REQUEST" | "kOnMessageBegin" | "kOnHeaders" | "kOnHeadersComplete" | "kOnBody" | "kOnMessageComplete",
+    number
+  >;
 
 export interface Llhttp {
   readonly Binding: BindingClass;
@@ -45,7 +48,16 @@ export interface ParserOwner {
 
 const STRICT = 0;
 const [GO_ON, STOP_AFTER_HEAD] = [0, 2];
-const STATUS_OF_ERROR: Record<string, number> = { HPE_HEADER_OVERFLOW: 431, HPE_CHUNK_EXTENSIONS_OVERFLOW: 413 };
+const STATUS_OF_ERROR: Record<string, number> = {
+  HPE_HEADER_OVERFLOW: 431,
+  HPE_CHUNK_EXTENSIONS_OVERFLOW: 413,
+  ERR_HTTP_REQUEST_TIMEOUT: 408,
+};
+
+/** The status that Node gives a client whose input has failed with `error`. */
+export function statusOfError({ code = "" }: NodeJS.ErrnoException): number {
+  return STATUS_OF_ERROR[code] ?? 400;
+}
 
 export class RequestParser {
   /** Once the input has proved bad, the status that Node gives for that. */
@@ -58,6 +70,8 @@ export class RequestParser {
   /** A `maxHeaderSize` of 0 is the process's own limit. */
   constructor({ Binding, methods }: Llhttp, maxHeaderSize: number, owner: ParserOwner) {
     const binding = (this.#binding = new Binding());
+    // llhttp's binding looks this one up for each request, which is slow if it is missing.
+    binding[Binding.kOnMessageBegin] = null;
     binding[Binding.kOnHeaders] = (headers: string[], target: string) => {
       (this.#headers ??= []).push(...headers);
       this.#target += target;
@@ -99,7 +113,7 @@ export class RequestParser {
   parse(bytes: Uint8Array): number {
     const result = this.#binding.execute(bytes);
     if (typeof result === "number") return result;
-    this.failure = STATUS_OF_ERROR[result.code ?? ""] ?? 400;
+    this.failure = statusOfError(result);
     return bytes.length;
   }
 

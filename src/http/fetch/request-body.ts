@@ -1,12 +1,16 @@
 import { Deque } from "../../base/deque.ts";
+import type { TimerHandle } from "../../core/handle.ts";
+import type { LoopFacade } from "../../core/loop/loop-facade.ts";
 
 /** Once this much of a body waits to be read, the connection is read no further. */
 const MOST_BUFFERED = 256 * 1024;
 /** About what a chunk takes beyond its bytes. A client chooses how small they are. */
 const CHUNK_OVERHEAD = 256;
+/** Seconds for which a handler that has answered may leave a full buffer unread. */
+const LONGEST_STALL = 1;
 
 /** The error with which Node fails a body that was cut short. */
-export function abortedError(): Error {
+function abortedError(): Error {
   return Object.assign(new Error("aborted"), { code: "ECONNRESET" });
 }
 
@@ -22,6 +26,8 @@ export class RequestBody {
   #readerWaits = false;
   #complete = false;
   #discarding = false;
+  #stalled = false;
+  #stallTimer: TimerHandle | undefined = undefined;
 
   /** `onRoom` is called when it is no longer `full`. */
   constructor(onRoom: () => void) {
@@ -54,6 +60,7 @@ export class RequestBody {
 
   end(): void {
     this.#complete = true;
+    this.#stallTimer?.cancel();
     if (this.#readerWaits) this.#pull();
   }
 
@@ -63,13 +70,18 @@ export class RequestBody {
   }
 
   /** The response has ended. Unless the handler is reading, the rest must not hold up the connection's next request. */
-  release(): void {
-    if (this.#complete || this.#stream?.locked === true) return;
-    this.#fail(new Error("the request's body was dropped when its response ended: begin to read it before you answer"));
+  release(loop: LoopFacade): void {
+    if (this.#complete || this.#discarding) return;
+    if (this.#stream?.locked !== true || (this.#stalled && this.full))
+      return this.#fail(
+        new Error("the request's body was dropped after its response ended: read it before you answer"),
+      );
+    this.#stalled = true;
+    this.#stallTimer = loop.callLater(LONGEST_STALL, () => this.release(loop));
   }
 
   #pull(): void {
-    this.#readerWaits = false;
+    this.#readerWaits = this.#stalled = false;
     if (this.#chunks.size > 0) {
       const chunk = this.#chunks.shift();
       this.#free(chunk.length + CHUNK_OVERHEAD);
@@ -93,6 +105,7 @@ export class RequestBody {
 
   #discard(): void {
     this.#discarding = true;
+    this.#stallTimer?.cancel();
     this.#readerWaits = false;
     this.#chunks = new Deque();
     this.#free(this.#buffered);

@@ -18,7 +18,9 @@ export interface ResponseHead {
 }
 
 /** The headers that a server must look at before it sends them. */
-export const CONNECTION_HEADER = /^(?:connection|content-length|date|keep-alive|transfer-encoding)$/i;
+export const CONNECTION_HEADER = /^(?:connection|content-length|date|keep-alive|trailer|transfer-encoding)$/i;
+/** They describe the connection that a response came over, and not the one that it is to go over. */
+const NEVER_SENT = new Set(["keep-alive", "trailer", "transfer-encoding"]);
 const NOT_ASCII_TEXT = /[^\t\x20-\x7e]/;
 const NOT_HEADER_TEXT = /[^\t\x20-\x7e\x80-\xff]/;
 const CLOSE = /(?:^|,)\s*close\s*(?:,|$)/i;
@@ -66,7 +68,7 @@ export function headOf(response: Response): ResponseHead {
     if (!HEADER_NAME.test(name)) throw new TypeError(`${show(name)} cannot be the name of a header`);
     if (name === "connection") closes = CLOSE.test(value);
     else if (name === "content-length") length = /^\d{1,15}$/.test(value) && !decoded ? Number(value) : undefined;
-    else if (name !== "keep-alive" && name !== "transfer-encoding" && !(decoded && name === "content-encoding")) {
+    else if (!NEVER_SENT.has(name) && !(decoded && name === "content-encoding")) {
       hasDate ||= name === "date";
       isAscii = checkText(value, `header ${name}`) && isAscii;
       headers.push(name, value);

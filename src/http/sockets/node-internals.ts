@@ -2,8 +2,10 @@
  * What serving HTTP on a driver needs of the inside of `node:net`. `internalsAreAsExpected` tries it out, and where it
  * fails, servers keep Node's own sockets.
  */
+import { AsyncLocalStorage } from "node:async_hooks";
 import type { ServerResponse } from "node:http";
 import net, { type AddressInfo, type Server, type Socket } from "node:net";
+import { otherRuntime } from "../../base/package-location.ts";
 import { symbolOn } from "../../base/symbols.ts";
 import { socketFromDescriptor } from "../../drivers/node/socket-channel.ts";
 import { disown } from "../../drivers/system/descriptor-tracker.ts";
@@ -143,6 +145,16 @@ export function parserListOf(server: Server): unknown {
 export function socketsBetweenRequests(server: Server): Set<Socket> {
   const parsers = parserListOf(server) as { idle?(): { socket: Socket }[] } | undefined;
   return new Set(parsers?.idle?.().map(({ socket }) => socket));
+}
+
+/** From Node 24 on, unless a flag says otherwise. Before, a value was kept on the parser, for its next request to find. */
+const CONTEXT_IS_IN_FRAMES =
+  NODE_MAJOR >= 24 && otherRuntime === undefined && !("_enable" in AsyncLocalStorage.prototype);
+
+/** Whether `request` comes straight from the server's parser, which puts the async context back when its call returns. */
+export function parserRestoresContext(server: object, request: unknown): boolean {
+  const { socket } = request as { socket: { server?: unknown; parser?: { incoming?: unknown } | null } };
+  return CONTEXT_IS_IN_FRAMES && socket.server === server && socket.parser?.incoming === request;
 }
 
 /** Takes the place of Node's way to close a connection after its last response. If Node changes that, its own is used. */
