@@ -88,7 +88,7 @@ export class HandlerCall implements AbortController {
     // A cancellation aborts the signal itself, and with its own reason.
     if (scope.requests === 0) this.abort();
     this.#body?.cutShort();
-    this.#streamed?.cancel(this.signal.reason);
+    this.#streamed?.cancel(this.signal.reason ?? scope.cancellation?.newError());
   }
 
   #makeRequest(head: Head): Request | undefined {

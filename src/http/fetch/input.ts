@@ -10,7 +10,6 @@ import type { FetchSettings } from "./settings.ts";
 const MOST_WAITING = 4;
 /** The limits are looked at between two pieces of this size. */
 const LARGEST_PIECE = 64 * 1024;
-const CR = 13;
 
 /**
  * What one connection receives. Its memory is bounded: one read that is not yet parsed, the requests of one piece, and
@@ -35,7 +34,7 @@ export class Input implements ParserOwner {
   readonly #clock: Clock;
   readonly #parser: RequestParser;
   readonly #takesUpgrades: boolean;
-  #completed = false;
+  #inRequest = false;
   #reading = false;
 
   constructor(owner: ExchangeOwner, channel: Channel, clock: Clock, llhttp: Llhttp, settings: FetchSettings) {
@@ -55,11 +54,16 @@ export class Input implements ParserOwner {
     return this.waiting.length >= MOST_WAITING || this.arriving?.body?.full === true || this.upgrade !== undefined;
   }
 
+  /** Waiting requests alone do not stop the reading, or a client that then left would go unnoticed. */
+  get #hasRoom(): boolean {
+    return this.unparsed === undefined && this.arriving?.body?.full !== true && this.upgrade === undefined;
+  }
+
   /** It keeps no part of `bytes`. */
   add(bytes: Uint8Array): void {
     if (this.unparsed === undefined) this.#parse(bytes);
     else this.unparsed = Buffer.concat([this.unparsed, bytes]);
-    if (this.#blocked) this.setReading(false);
+    if (!this.#hasRoom) this.setReading(false);
   }
 
   /** Parses and reads on, as far as there is room. Gives whether it has parsed anything. */
@@ -70,7 +74,7 @@ export class Input implements ParserOwner {
       this.unparsed = undefined;
       this.#parse(unparsed);
     }
-    this.setReading(!this.#blocked);
+    this.setReading(this.#hasRoom);
     return parses;
   }
 
@@ -88,6 +92,10 @@ export class Input implements ParserOwner {
     this.unparsed = undefined;
   }
 
+  requestBegan(): void {
+    this.#inRequest = true;
+  }
+
   headParsed(head: RequestHead): boolean {
     if (head.method === "CONNECT" || (head.asksForUpgrade && this.#takesUpgrades)) this.upgrade = head;
     else this.waiting.push((this.arriving = new FetchExchange(this.#owner, head)));
@@ -103,24 +111,20 @@ export class Input implements ParserOwner {
   requestParsed(): void {
     const exchange = this.arriving;
     this.arriving = this.partialSince = undefined;
-    this.#completed = true;
+    this.#inRequest = false;
     if (exchange === undefined) return;
     exchange.received = true;
     exchange.body?.end();
   }
 
   #parse(bytes: Uint8Array): void {
-    this.#completed = false;
     let from = 0;
     while (from < bytes.length && !this.#blocked && this.failure === undefined) {
       const isOnePiece = from === 0 && bytes.length <= LARGEST_PIECE;
       from += this.#parser.parse(isOnePiece ? bytes : bytes.subarray(from, from + LARGEST_PIECE));
     }
     if (from < bytes.length && this.failure === undefined) this.unparsed = copyOf(bytes.subarray(from));
-    // A head that begins in the same read as a request ends is not seen until more of it comes.
-    if (this.#completed && this.arriving === undefined) return;
-    // Some clients send an empty line after a request.
-    if (this.partialSince === undefined && bytes.length === 2 && bytes[0] === CR) return;
+    if (!this.#inRequest) return;
     this.partialAt = this.#clock.now();
     this.partialSince ??= this.partialAt;
   }

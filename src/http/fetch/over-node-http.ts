@@ -2,7 +2,7 @@
 import type { IncomingMessage, Server, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import { nextTick } from "../../base/real-timers.ts";
-import { currentScope, withScope } from "../../core/current.ts";
+import { captureAsyncContext, currentScope } from "../../core/current.ts";
 import type { Exchange } from "../exchange.ts";
 import type { RequestTask } from "../request-task.ts";
 import { type FetchApp, HandlerCall, takesBody } from "./handler-call.ts";
@@ -106,7 +106,8 @@ class Pipeline {
     this.#responses.add((this.#newest = response));
     response.once("close", () => this.#closed(response));
     if (response.socket !== null) return begin();
-    response.once("socket", () => nextTick(begin));
+    const asyncContext = captureAsyncContext();
+    response.once("socket", () => nextTick(() => asyncContext.runInAsyncScope(begin)));
     // After the rest of this read, since Node resumes the socket at the end of each request.
     if (this.#responses.size > MOST_WAITING)
       nextTick(() => this.#responses.size > MOST_WAITING && this.#socket.pause());
@@ -137,12 +138,11 @@ export function serveOverNodeHttp(server: Server, app: FetchApp): void {
   const pipelineOf = (socket: Socket): Pipeline =>
     pipelines.get(socket) ?? pipelines.set(socket, new Pipeline(socket)).get(socket)!;
   server.on("request", (request, response) => {
-    const scope = currentScope();
-    const task = scope.task as RequestTask;
+    const task = currentScope().task as RequestTask;
     pipelineOf(request.socket).add(response, () => {
       if (task.done() || task.exchange.state !== "open") return;
       task.startedAt = task.loop.scheduler.clock.now();
-      withScope(scope, () => answer(app, task, request, response));
+      answer(app, task, request, response);
     });
   });
   server.on("clientError", (error: NodeJS.ErrnoException, socket: Socket) => {

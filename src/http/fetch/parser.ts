@@ -6,7 +6,7 @@ import http from "node:http";
 import { otherRuntime } from "../../base/package-location.ts";
 
 interface Binding {
-  [callback: number]: ((...args: never[]) => unknown) | null;
+  [callback: number]: (...args: never[]) => unknown;
   initialize(kind: number, resource: object, maxHeaderSize: number, leniency: number): void;
   /** Gives the number of bytes that it took. */
   execute(bytes: Uint8Array): number | NodeJS.ErrnoException;
@@ -39,6 +39,7 @@ export interface RequestHead {
 
 /** It is called from inside llhttp, so it must not throw, parse, or run the program's code. */
 export interface ParserOwner {
+  requestBegan(): void;
   /** Gives true if the bytes that follow are not to be parsed. */
   headParsed(head: RequestHead): boolean;
   /** The chunk has its memory to itself. */
@@ -70,8 +71,7 @@ export class RequestParser {
   /** A `maxHeaderSize` of 0 is the process's own limit. */
   constructor({ Binding, methods }: Llhttp, maxHeaderSize: number, owner: ParserOwner) {
     const binding = (this.#binding = new Binding());
-    // llhttp's binding looks this one up for each request, which is slow if it is missing.
-    binding[Binding.kOnMessageBegin] = null;
+    binding[Binding.kOnMessageBegin] = () => owner.requestBegan();
     binding[Binding.kOnHeaders] = (headers: string[], target: string) => {
       (this.#headers ??= []).push(...headers);
       this.#target += target;
@@ -137,6 +137,7 @@ export class RequestParser {
 function describe(llhttp: Llhttp, text: string): string {
   const events: unknown[] = [];
   const parser = new RequestParser(llhttp, 0, {
+    requestBegan: () => events.push("begin"),
     headParsed: (head) => (events.push(...Object.values(head)), head.asksForUpgrade),
     bodyParsed: (chunk) => events.push(Buffer.from(chunk).toString()),
     requestParsed: () => events.push("end"),
@@ -150,17 +151,17 @@ function describe(llhttp: Llhttp, text: string): string {
 function learnMethods(Binding: BindingClass): string[] {
   const methods: string[] = [];
   for (const name of http.METHODS)
-    methods[Number.parseInt(describe({ Binding, methods: [] }, `${name} / HTTP/1.1\r\n\r\n`))] = name;
+    methods[Number(describe({ Binding, methods: [] }, `${name} / HTTP/1.1\r\n\r\n`).split(" ")[1])] = name;
   return methods;
 }
 
 const MANY_HEADERS = 40;
 const TRIALS = {
-  "PUT /a HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi": "PUT /a Content-Length,2 true true false hi end 0",
-  [`GET /b HTTP/1.0\r\n${"a: b\r\n".repeat(MANY_HEADERS)}\r\n`]: `GET /b ${"a,b,".repeat(MANY_HEADERS - 1)}a,b false false false end 0`,
+  "PUT /a HTTP/1.1\r\nContent-Length: 2\r\n\r\nhi": "begin PUT /a Content-Length,2 true true false hi end 0",
+  [`GET /b HTTP/1.0\r\n${"a: b\r\n".repeat(MANY_HEADERS)}\r\n`]: `begin GET /b ${"a,b,".repeat(MANY_HEADERS - 1)}a,b false false false end 0`,
   "GET /c HTTP/1.1\r\nConnection: upgrade\r\nUpgrade: x\r\n\r\nrest":
-    "GET /c Connection,upgrade,Upgrade,x true true true end 4",
-  "GET / HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n": "0 400",
+    "begin GET /c Connection,upgrade,Upgrade,x true true true end 4",
+  "GET / HTTP/1.1\r\nContent-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n": "begin 0 400",
 };
 
 const tried = new WeakMap<BindingClass, Llhttp | undefined>();

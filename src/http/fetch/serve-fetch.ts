@@ -29,13 +29,9 @@ function* serve(given: unknown, options: AnyOptions): Steps<void> {
   const settings = fetchSettings(options, "serveFetch");
   const onListen = requireFunction(options.onListen ?? (() => {}), "onListen");
   const server = nodeServerFor(settings);
-  server.once("listening", () => {
-    try {
-      onListen(server.address() as never);
-    } catch (error) {
-      server.emit("error", error);
-    }
-  });
+  const announce = async (): Promise<unknown> => await onListen(server.address() as never);
+  // Its failure ends the server. Once that has ended anyway, it is an unhandled rejection.
+  server.once("listening", () => void announce().catch((error: unknown) => server.emit("error", error)));
   yield* listenAndServe(server, options, () => new FetchService(currentStrand().scope, server, handler, settings));
 }
 
