@@ -28,15 +28,17 @@ export interface Entrant {
 /** Starts a contender, given the path of Node. */
 export type Contender = (node: string) => Promise<Entrant>;
 
-export type Table = "instrumented" | "http" | "sockets" | "tasks" | "jobs" | "simulation" | "costs";
+export type Table = "instrumented" | "http" | "fetch" | "sockets" | "tasks" | "jobs" | "simulation" | "costs";
 
 export interface Figure {
   ours: string;
   /** Without a peer, the figure is the contender's own value. */
   peer?: string;
-  /** Compares something other than the two values' ratio. */
-  by?: "p99" | "difference";
-  /** A pair is for Node 20 and for later. */
+  /** Something other than the value, or than the two values' ratio. "cpu" is the server's, for each request. */
+  by?: "p99" | "difference" | "cpu";
+  /** It is published only for versions of Node before this one. */
+  before?: number;
+  /** A run says whether it is met. A pair is for Node 20 and for later. */
   target?: number | [number | undefined, number];
   /** Its row in docs/performance.md. A figure that has none is measured only on request. */
   row?: [table: Table, label: string, peerLabel?: string];

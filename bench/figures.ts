@@ -31,8 +31,9 @@ export function readingsOf(figure: Figure, unit: Case["unit"], samples: Samples)
     const ours = byContender.get(figure.ours);
     const theirs = figure.peer === undefined ? undefined : byContender.get(figure.peer);
     if (ours === undefined || (figure.peer !== undefined && theirs === undefined)) continue;
+    const own = (each: Sample): number => (figure.by === "cpu" ? 1e6 * each.cpu!.server : each.value);
     readings[client] = median(
-      ours.map((each, round) => (theirs ? compare(figure, unit, each, theirs[round]!) : each.value)),
+      ours.map((each, round) => (theirs ? compare(figure, unit, each, theirs[round]!) : own(each))),
     );
   }
   return readings;
@@ -58,5 +59,6 @@ export function digits(value: number, figure: Figure): string {
 }
 
 export function suffix(figure: Figure, unit: Case["unit"]): string {
+  if (figure.by === "cpu") return " µs";
   return isRatio(figure) ? "x" : { rate: "/s", bytes: " B", ms: " ms" }[unit];
 }

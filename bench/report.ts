@@ -49,7 +49,7 @@ export async function runCase(subject: Case, options: Options): Promise<Map<Figu
   const { major } = versionOf(options.node);
   console.log(`\n${subject.title} [${subject.id}]`);
   const began = performance.now();
-  const samples = await sampleCase(subject, options);
+  const samples = await sampleCase(subject, { ...options, major });
   for (const [client, byContender] of samples) {
     if (client !== NO_CLIENT) console.log(`  under ${client}:`);
     for (const [name, taken] of byContender)

@@ -10,6 +10,7 @@ export const NO_CLIENT = "self";
 
 export interface Options {
   node: string;
+  major?: number;
   rounds?: number;
   /** Contenders and clients to leave out. */
   skip?: string[];
@@ -22,8 +23,10 @@ export interface Options {
 /** Several spells and not one long one: the first turnover of connections makes V8 compile much of a server again. */
 const LONGEST_WARM_UP_SPELL = 0.5;
 
-function contendersOf(subject: Case, all = false): string[] {
-  const needed = subject.figures.flatMap(({ ours, peer, row }) => (row === undefined ? [] : [ours, peer]));
+function contendersOf(subject: Case, { all = false, major = 0 }: Options): string[] {
+  const needed = subject.figures.flatMap(({ ours, peer, row, before = Infinity }) =>
+    row === undefined || major >= before ? [] : [ours, peer],
+  );
   return Object.keys(subject.contenders).filter((name) => all || !hasRows(subject) || needed.includes(name));
 }
 
@@ -42,7 +45,7 @@ class Contest {
 
   async startAndSample({ warmUp, slice, rounds }: Pace): Promise<void> {
     try {
-      for (const name of contendersOf(this.#subject, this.#options.all)) {
+      for (const name of contendersOf(this.#subject, this.#options)) {
         const entrant = await this.#unlessMissing(name, () => this.#subject.contenders[name]!(this.#options.node));
         if (entrant === undefined) continue;
         this.#entrants.set(name, entrant);

@@ -1,5 +1,6 @@
-declare const Bun: { serve(options: { hostname: string; port: number; fetch(): Response }): { port: number } };
+import { honoApp } from "./apps.ts";
 
-const server = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: () => Response.json({ hello: "world" }) });
+declare const Bun: { serve(options: { hostname: string; port: number; fetch: unknown }): { port: number } };
+
+const server = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: (await honoApp()).fetch });
 console.log(String(server.port));
-export {};

@@ -1,136 +1,109 @@
-import type { Case, Client, Contender, Figure, Pace } from "../case.ts";
-import { type Load, TLS_LOAD, TLS_SLICES } from "../clients/load.ts";
+import type { Case, Contender, Figure, Pace } from "../case.ts";
+import { type Load, TLS_LOAD } from "../clients/load.ts";
 import { ownClient } from "../clients/own.ts";
 import { wrk } from "../clients/wrk.ts";
-import { bunServer, type Command, script, withSteadyMalloc } from "../commands.ts";
+import { bunServer } from "../commands.ts";
 import { server } from "../contenders.ts";
 import { compute, ROUNDS_IN_A_MILLISECOND } from "../threads/jobs.ts";
 import type { AppName } from "./apps.ts";
 
-const TITLES: Record<AppName, string> = {
-  node: "`node:http`",
-  https: "`node:https`",
-  fastify: "Fastify",
-  hono: "Hono",
-  express: "Express",
-};
-const PACE: Pace = { warmUp: 3, slice: 0.25, rounds: 5 };
-/** For loads whose time goes to the kernel or to arithmetic, and not to code that V8 has yet to compile. */
-const BULK_PACE: Pace = { warmUp: 1, slice: 0.25, rounds: 3 };
-const MEGABYTE = 1 << 20;
-const GREETING = JSON.stringify({ hello: "world" });
-const LISTEN = "its `listen()`";
-
-const app = (name: AppName, ...how: string[]): Command => script("http/server", name, ...how);
-const titleOf = (name: AppName, load: string): string => `${TITLES[name].replaceAll("`", "")}, ${load}`;
-
-function clients(load: Load, path: string, reply: string, upload = 0): Client[] {
-  const head = `${path} HTTP/1.1\r\nHost: 127.0.0.1\r\n`;
-  const body = `Content-Type: application/octet-stream\r\nContent-Length: ${upload}\r\n\r\n${"x".repeat(upload)}`;
-  const request = upload > 0 ? `POST ${head}${body}` : `GET ${head}\r\n`;
-  return [ownClient(load, { exchanges: [[request, reply]], http: true }), wrk(load, path, upload)];
+interface Traffic {
+  load: Load;
+  path: string;
+  upload?: number;
+  pace: Pace;
 }
 
-function bothWays(name: AppName, start: (command: Command) => Contender = server): Case["contenders"] {
-  return { serveHttp: start(app(name, "serveHttp")), listen: start(app(name, "listen")) };
+const PACE: Pace = { warmUp: 3, slice: 0.15, rounds: 9 };
+/** For loads whose time goes to the kernel, and not to code that V8 has yet to compile. */
+const BULK_PACE: Pace = { warmUp: 1, slice: 0.35, rounds: 5 };
+const SMALL: Traffic = { load: { connections: 100 }, path: "/", pace: PACE };
+const ONE: Traffic = { load: { connections: 1 }, path: "/", pace: PACE };
+const DOWNLOAD: Traffic = { load: { connections: 10 }, path: "/download", pace: BULK_PACE };
+const UPLOAD: Traffic = { ...DOWNLOAD, path: "/upload", upload: 1 << 20 };
+
+/** With no flag and no setting of the environment, as a reader would run it. */
+function app(name: AppName, how: string[], unpinned = false): Contender {
+  return server((node) => [node, "build/bench/http/server.js", name, ...how], { unpinned });
 }
 
-/** Without a label it has no row. */
-function againstListen(ours: string, label?: string, target?: number, by?: "p99"): Figure {
-  return { ours, peer: "listen", by, target, row: label === undefined ? undefined : ["http", label, LISTEN] };
+function caseOf(id: string, title: string, traffic: Traffic, rest: Pick<Case, "contenders" | "figures">): Case {
+  const { load, path, upload, pace } = traffic;
+  return { id: `http-${id}`, title, unit: "rate", pace, clients: [wrk(load, path, upload)], ...rest };
 }
 
-function standard(name: AppName, target: number, others: Case["contenders"] = {}, figures: Figure[] = []): Case {
-  const title = TITLES[name];
-  const showsDrivers = name === "fastify";
-  return {
-    id: `http-${name}`,
-    title: titleOf(name, "100 connections"),
-    unit: "rate",
-    // Express answers so few requests a second that V8 takes longer to compile it.
-    pace: name === "express" ? { ...PACE, warmUp: 5 } : PACE,
-    clients: clients({ connections: 100 }, "/", GREETING),
-    contenders: {
-      ...others,
-      ...bothWays(name),
-      epoll: server(app(name, "serveHttp", "epoll")),
-      portable: server(app(name, "serveHttp", "node")),
-    },
-    figures: [
-      againstListen("serveHttp", title, target),
-      againstListen("serveHttp", `${title}, 99th percentile`, 1, "p99"),
-      againstListen("epoll", showsDrivers ? `${title}, without io_uring` : undefined),
-      againstListen("portable", showsDrivers ? `${title}, portable driver` : undefined, 0.95),
-      ...figures,
-    ],
-  };
-}
-
-/** Loads with nothing to batch. The lightest application shows a loss most, so it has the rows. */
-function unbatched(name: "node" | "fastify"): Case[] {
-  const label = (load: string): string | undefined => (name === "node" ? `${TITLES[name]}, ${load}` : undefined);
-  const bulk = (id: string, load: string, loadClients: Client[]): Case => ({
-    id: `http-${name}-${id}`,
-    title: titleOf(name, `10 connections, ${load}`),
-    unit: "rate",
-    pace: BULK_PACE,
-    clients: loadClients,
-    contenders: bothWays(name, (command) => server(withSteadyMalloc(command))),
-    figures: [againstListen("serveHttp", label(load), 0.95)],
-  });
+function againstListen(ours: string, row: Figure["row"], target: Figure["target"]): Figure[] {
   return [
-    {
-      id: `http-${name}-one`,
-      title: titleOf(name, "one connection"),
-      unit: "rate",
-      pace: PACE,
-      clients: clients({ connections: 1 }, "/", GREETING),
-      contenders: bothWays(name),
-      figures: [
-        againstListen("serveHttp", label("one connection"), 0.95),
-        againstListen("serveHttp", label("one connection, 99th percentile"), undefined, "p99"),
-      ],
-    },
-    bulk("download", "1 MB responses", clients({ connections: 10 }, "/download", "x".repeat(MEGABYTE))),
-    bulk("upload", "1 MB uploads", clients({ connections: 10 }, "/upload", String(MEGABYTE), MEGABYTE)),
+    { ours, peer: "listen", row, target },
+    { ours, peer: "listen", row, by: "p99" },
+    { ours, row, by: "cpu" },
+    { ours: "listen", row, by: "cpu" },
   ];
 }
 
+function underServeHttp(id: string, title: string, name: AppName, traffic: Traffic): Case {
+  const row: Figure["row"] = ["http", title];
+  return caseOf(id, title, traffic, {
+    contenders: {
+      serveHttp: app(name, ["serveHttp"]),
+      listen: app(name, ["listen"]),
+      storage: app(name, ["storage"]),
+      epoll: app(name, ["serveHttp", "epoll"]),
+      portable: app(name, ["serveHttp", "node"]),
+    },
+    figures: [
+      ...againstListen("serveHttp", row, [undefined, 0.95]),
+      { ours: "storage", peer: "listen", row, before: 24 },
+      { ours: "serveHttp", peer: "storage", row, before: 24, target: 0.95 },
+      { ours: "epoll", peer: "listen" },
+      { ours: "portable", peer: "listen" },
+    ],
+  });
+}
+
+function underServeFetch(id: string, label: string, traffic: Traffic, target: Figure["target"]): Case {
+  const row: Figure["row"] = ["fetch", label];
+  const withBun = traffic === SMALL;
+  return caseOf(`fetch${id}`, `Hono under serveFetch: ${label}`, traffic, {
+    contenders: { serveFetch: app("hono", ["serveFetch"]), listen: app("hono", ["listen"]), Bun: server(bunServer) },
+    figures: [
+      ...againstListen("serveFetch", row, target),
+      { ours: "serveFetch", peer: "Bun", ...(withBun && { row, target: [0.8, 0.95] }) },
+    ],
+  });
+}
+
+const UNPINNED: Load = { connections: 32, unpinned: true };
+const COMPUTE = ["GET /compute HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n", String(compute(ROUNDS_IN_A_MILLISECOND))] as const;
+
 export const httpCases: Case[] = [
-  standard("fastify", 2),
-  standard("hono", 2),
-  standard("express", 1.3),
-  standard("node", 1.4, { Bun: server(bunServer) }, [
-    { ours: "serveHttp", peer: "Bun", target: 0.8, row: ["http", TITLES.node, "`Bun.serve`"] },
-    { ours: "Bun", peer: "listen" },
-  ]),
-  {
-    id: "http-tls",
-    title: titleOf("https", "10 connections"),
-    unit: "rate",
-    pace: { ...PACE, ...TLS_SLICES },
-    clients: clients(TLS_LOAD, "/", GREETING),
-    contenders: bothWays("https"),
-    figures: [againstListen("serveHttp", `${TITLES.https}, 10 connections`)],
-  },
-  ...unbatched("node"),
-  ...unbatched("fastify"),
+  underServeHttp("fastify", "Fastify", "fastify", SMALL),
+  underServeHttp("hono", "Hono", "hono", SMALL),
+  // Express answers so few requests a second that V8 takes longer to compile it.
+  underServeHttp("express", "Express", "express", { ...SMALL, pace: { ...PACE, warmUp: 5 } }),
+  underServeHttp("node", "`node:http`", "node", SMALL),
+  // wrk times its handshakes too. Long slices keep those a small part.
+  underServeHttp("tls", "HTTPS", "https", { load: TLS_LOAD, path: "/", pace: { ...PACE, slice: 0.45, rounds: 5 } }),
+  underServeHttp("node-one", "One connection", "node", ONE),
+  underServeHttp("node-download", "1 MB responses", "node", DOWNLOAD),
+  underServeHttp("node-upload", "1 MB uploads", "node", UPLOAD),
+  underServeFetch("", "100 connections", SMALL, [1.4, 1.7]),
+  underServeFetch("-one", "One connection", ONE, 1),
+  underServeFetch("-download", "1 MB responses", DOWNLOAD, 1),
+  underServeFetch("-upload", "1 MB uploads", UPLOAD, 1),
   {
     id: "http-pool",
-    title: titleOf("node", "1 ms of CPU a request"),
+    title: "node:http, 1 ms of CPU a request",
     unit: "rate",
-    pace: { ...BULK_PACE, slice: 0.35 },
-    clients: clients({ connections: 32, unpinned: true }, "/compute", String(compute(ROUNDS_IN_A_MILLISECOND))),
-    contenders: {
-      "LoopPool of 2": server(app("node", "pool"), { unpinned: true }),
-      "one loop": server(app("node", "serveHttp"), { unpinned: true }),
-    },
+    pace: { ...BULK_PACE, rounds: 3 },
+    clients: [ownClient(UNPINNED, { exchanges: [[...COMPUTE]], http: true }), wrk(UNPINNED, "/compute")],
+    contenders: { "LoopPool of 2": app("node", ["pool"], true), "one loop": app("node", ["serveHttp"], true) },
     figures: [
       {
         ours: "LoopPool of 2",
         peer: "one loop",
         target: 1.6,
-        row: ["http", "1 ms of CPU a request, `LoopPool` of 2", "one loop"],
+        row: ["jobs", "CPU-bound HTTP requests, `LoopPool` of 2", "one loop"],
       },
     ],
   },

@@ -28,7 +28,8 @@ function headline(id: string, name: string, label: string, peerLabel: string): R
 export const HEADLINES: Row[] = [
   headline("http-fastify", "serveHttp against listen", "Fastify under `serveHttp`", "its own `listen()`"),
   headline("http-express", "serveHttp against listen", "Express under `serveHttp`", "its own `listen()`"),
-  headline("http-node", "serveHttp against Bun", "`node:http` under `serveHttp`", "`Bun.serve`"),
+  headline("http-fetch", "serveFetch against listen", "Hono under `serveFetch`", "its own Node server"),
+  headline("http-fetch", "serveFetch against Bun", "Hono under `serveFetch`", "`Bun.serve`"),
   headline("echo", "streams against for await", "Echo server, streams", "`node:net`"),
   headline("kv", "ours against node:net", "Key-value server", "the same on `node:net`"),
   headline("switch", "generators against Effect", "Task switch, generators", "Effect"),
@@ -37,7 +38,6 @@ export const HEADLINES: Row[] = [
 ];
 
 export const BY_CLIENT: Row[] = [
-  find("http-fastify", "serveHttp against listen"),
   find("echo", "streams against for await"),
   find("echo", "streams against uvloop streams"),
   find("echo", "protocols against callbacks"),

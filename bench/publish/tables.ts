@@ -1,7 +1,7 @@
 /** The Markdown that goes between each pair of markers. */
-import type { Client, Table } from "../case.ts";
+import type { Case, Client, Figure, Table } from "../case.ts";
 import { cases, hasRows } from "../cases.ts";
-import { digits, isRatio, meets, suffix, targetOn } from "../figures.ts";
+import { digits, nameOf, suffix } from "../figures.ts";
 import { MAJORS, type Range, rangeOf, type Results } from "./results.ts";
 import { BY_CLIENT, HEADLINES, type Row, rowOf } from "./selections.ts";
 
@@ -15,44 +15,88 @@ export function rangeText({ low, high }: Range, { subject, figure }: Row): strin
   return [...new Set([digits(low, figure), digits(high, figure)])].join("–") + suffix(figure, subject.unit);
 }
 
-/** Bold if the median misses the target. */
-export function judgedCell(results: Results, row: Row, major: number): string {
-  const range = rangeOf(results, row.subject, row.figure, major);
-  const target = targetOn(major, row.figure);
-  const misses = target !== undefined && !meets(range.median, target, row.figure, row.subject.unit);
-  return misses ? `**${rangeText(range, row)}**` : rangeText(range, row);
-}
-
-function plainCell(results: Results, row: Row, major: number, client?: string): string {
+function rangeCell(results: Results, row: Row, major: number, client?: string): string {
   return rangeText(rangeOf(results, row.subject, row.figure, major, client), row);
 }
 
-function targetCell({ subject, figure }: Row): string {
-  const show = (target?: number): string =>
-    target === undefined ? "" : `${target}${isRatio(figure) ? "" : suffix(figure, subject.unit)}`;
-  if (!Array.isArray(figure.target)) return show(figure.target);
-  const [early, late] = figure.target;
-  return `${early === undefined ? "" : `${show(early)}; `}${show(late)} on ${NODE_HEADINGS.at(-1)}`;
-}
-
-function judgedTable(results: Results, table: Table, ...headings: string[]): string {
+function rowTable(results: Results, table: Table, ...headings: string[]): string {
   const rows = cases.flatMap((subject) =>
     subject.figures.filter(({ row }) => row?.[0] === table).map((figure) => rowOf(subject, figure)),
   );
   return markdown(
-    [...headings, "Target", ...NODE_HEADINGS],
+    [...headings, ...NODE_HEADINGS],
     rows.map((row) => [
       ...[row.label, row.peerLabel].slice(0, headings.length),
-      targetCell(row),
-      ...MAJORS.map((major) => judgedCell(results, row, major)),
+      ...MAJORS.map((major) => rangeCell(results, row, major)),
     ]),
   );
+}
+
+type Column = [heading: string, cell: (subject: Case, results: Results) => string];
+
+function figureOf(subject: Case, name: string): Figure | undefined {
+  return subject.figures.find((each) => each.row !== undefined && nameOf(each) === name);
+}
+
+function ratioColumn(heading: string, name: string, major: number): Column {
+  const cell: Column[1] = (subject, results) => {
+    const figure = figureOf(subject, name);
+    return figure === undefined ? "" : rangeCell(results, rowOf(subject, figure), major);
+  };
+  return [heading, cell];
+}
+
+/** Both sides in the median run of each. */
+function cpuColumn(ours: string, major: number): Column {
+  const cell: Column[1] = (subject, results) =>
+    [ours, "listen"]
+      .map((name) => figureOf(subject, `${name}, by cpu`)!)
+      .map((figure) => digits(rangeOf(results, subject, figure, major).median, figure))
+      .join(" / ");
+  return ["CPU, µs", cell];
+}
+
+/** A row for each case, and a column for each of its figures. */
+function serverTable(results: Results, table: Table, heading: string, columns: Column[]): string {
+  const rows = cases
+    .filter(({ figures }) => figures[0]?.row?.[0] === table)
+    .map((subject) => [subject.figures[0]!.row![1], ...columns.map(([, cell]) => cell(subject, results))]);
+  return markdown([heading, ...columns.map(([title]) => title)], rows);
+}
+
+function speedColumns(ours: string, major: number): Column[] {
+  const name = `${ours} against listen`;
+  return [
+    ratioColumn("Speed", name, major),
+    cpuColumn(ours, major),
+    ratioColumn("99th percentile", `${name}, by p99`, major),
+  ];
+}
+
+function httpTables(results: Results): string {
+  const withStorage = [
+    ratioColumn("`AsyncLocalStorage` alone", "storage against listen", 20),
+    ratioColumn("Speed against that", "serveHttp against storage", 20),
+  ];
+  return [
+    serverTable(results, "http", "Node 24", speedColumns("serveHttp", 24)),
+    serverTable(results, "http", "Node 20", [...speedColumns("serveHttp", 20), ...withStorage]),
+  ].join("\n\n");
+}
+
+function fetchTables(results: Results): string {
+  const tableFor = (major: number): string =>
+    serverTable(results, "fetch", `Node ${major}`, [
+      ...speedColumns("serveFetch", major),
+      ratioColumn("Against `Bun.serve`", "serveFetch against Bun", major),
+    ]);
+  return MAJORS.toReversed().map(tableFor).join("\n\n");
 }
 
 function headlineTable(results: Results): string {
   return markdown(
     ["Speed of", "Against", ...NODE_HEADINGS],
-    HEADLINES.map((row) => [row.label, row.peerLabel, ...MAJORS.map((major) => plainCell(results, row, major))]),
+    HEADLINES.map((row) => [row.label, row.peerLabel, ...MAJORS.map((major) => rangeCell(results, row, major))]),
   );
 }
 
@@ -61,7 +105,7 @@ function clientTable(results: Results): string {
     row.subject.clients!.map(({ name, outside }: Client, index) => [
       ...(index === 0 ? [row.label, row.peerLabel] : ["", ""]),
       outside ? name : `ours, ${name}`,
-      ...MAJORS.map((major) => plainCell(results, row, major, name)),
+      ...MAJORS.map((major) => rangeCell(results, row, major, name)),
     ]);
   return markdown(["Case", "Peer", "Client", ...NODE_HEADINGS], BY_CLIENT.flatMap(rowsFor));
 }
@@ -77,13 +121,14 @@ function setup({ machine, versions, cases: measured }: Results): string {
 
 export const BLOCKS = {
   headline: headlineTable,
-  instrumented: (results) => judgedTable(results, "instrumented", "Case", "Peer"),
-  http: (results) => judgedTable(results, "http", "Case", "Peer"),
-  sockets: (results) => judgedTable(results, "sockets", "Case", "Peer"),
-  tasks: (results) => judgedTable(results, "tasks", "Case", "Peer"),
-  jobs: (results) => judgedTable(results, "jobs", "Case", "Peer"),
-  simulation: (results) => judgedTable(results, "simulation", "Servers"),
-  costs: (results) => judgedTable(results, "costs", "Cost"),
+  instrumented: (results) => rowTable(results, "instrumented", "Case", "Peer"),
+  http: httpTables,
+  fetch: fetchTables,
+  sockets: (results) => rowTable(results, "sockets", "Case", "Peer"),
+  tasks: (results) => rowTable(results, "tasks", "Case", "Peer"),
+  jobs: (results) => rowTable(results, "jobs", "Case", "Peer"),
+  simulation: (results) => rowTable(results, "simulation", "Servers"),
+  costs: (results) => rowTable(results, "costs", "Cost"),
   clients: clientTable,
   setup,
 } satisfies Record<Table | "headline" | "clients" | "setup", (results: Results) => string>;

@@ -2,21 +2,24 @@
 import { executionAsyncResource } from "node:async_hooks";
 import { nextTick } from "../base/real-timers.ts";
 import { outsideScopes } from "../core/current.ts";
+import { NODE_MAJOR } from "./sockets/node-internals.ts";
 
 const kept: unknown[] = [];
 
 /**
- * A full collection that finds no `process.nextTick` pending drops the hidden class of Node's tick objects, and from
- * then on each is built on a slow path. That is the fate of any server that idles for ten seconds, and a response of
+ * Before Node 24, a full collection that finds no `process.nextTick` pending drops the hidden class of Node's tick objects, and from
+ * then on each is built on a slow path. It happens to any server that idles for ten seconds, and a response of
  * Node's has five ticks. So one such object is kept for good.
  */
 export function keepTicksFast(): void {
-  if (kept[0] !== undefined) return;
+  if (kept[0] !== undefined || NODE_MAJOR >= 24) return;
   outsideScopes(() => nextTick(() => (kept[0] = executionAsyncResource())));
 }
 
 /** The size of each piece of garbage, in array elements of 8 bytes, and the bytes of a body that it stands for. */
 const [GARBAGE_LENGTH, BYTES_FOR_EACH] = [2048, 48 * 1024];
+/** Smaller pieces come with enough garbage of their own. */
+const SMALLEST_COUNTED = 8 * 1024;
 let unaccounted = 0;
 
 /**
@@ -25,6 +28,7 @@ let unaccounted = 0;
  * heap. A third as much garbage inside the heap brings a minor one first.
  */
 export function encourageMinorCollection(bodyBytes: number): void {
+  if (!(bodyBytes >= SMALLEST_COUNTED)) return;
   for (unaccounted += bodyBytes; unaccounted >= BYTES_FOR_EACH; unaccounted -= BYTES_FOR_EACH)
     kept[1] = new Array(GARBAGE_LENGTH);
 }

@@ -16,6 +16,7 @@ import type { TimerHandle } from "../core/handle.ts";
 import { Scope } from "../core/scope.ts";
 import { NO_WORK, Task } from "../core/task.ts";
 import type { ConnectionOwner } from "./client-connection.ts";
+import { encourageMinorCollection } from "./collector.ts";
 import type { Exchange, OwnStatus } from "./exchange.ts";
 import { whenCodeStops } from "./one-by-one.ts";
 import { expectCancellation } from "./quiet-frameworks.ts";
@@ -145,6 +146,11 @@ export class RequestTask<Kind extends Exchange = Exchange> extends Task<void> im
     connection.exchangeClosed(this);
     // Not at once: code that has just ended the response may be about to wait.
     whenCodeStops(this);
+  }
+
+  read(chunk: unknown): void {
+    if (this.#exchange?.upgraded === false)
+      encourageMinorCollection((chunk as { length?: number } | null)?.length ?? 0);
   }
 
   /** Gives the scope for code that is told of a close. */

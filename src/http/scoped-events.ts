@@ -18,6 +18,8 @@ export interface EventOwner {
   readonly scope: Scope;
   /** Called before the listeners of a `close` event, and gives the scope for them. */
   closing?(emitter: EventEmitter): Scope;
+  /** Called with the chunk of each `data` event. */
+  read?(chunk: unknown): void;
 }
 
 /** Called before a server emits an event, to choose the scope for each of its connections and requests. */
@@ -54,6 +56,7 @@ function replaceEmit(emitter: BoundEmitter, emit: Emit): void {
 
 function emitInOwnerScope(this: BoundEmitter, ...args: Parameters<Emit>): boolean {
   const owner = this[OWNER]!;
+  if (args[0] === "data") owner.read?.(args[1]);
   const scope = (args[0] === "close" && owner.closing?.(this)) || owner.scope;
   const emit = plainEmit(this);
   if (inheritedScope() === scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);

@@ -5,7 +5,7 @@
  * blocks never run, and they drop an error's name and fields.
  */
 import os from "node:os";
-import type { ResourceLimits, TransferListItem } from "node:worker_threads";
+import type { ResourceLimits } from "node:worker_threads";
 import { clearTimeout, setTimeout } from "../base/real-timers.ts";
 import { currentScope, outsideScopes } from "../core/current.ts";
 import { Deque } from "../base/deque.ts";
@@ -25,7 +25,7 @@ import { startProcess } from "./workers/process-worker.ts";
 import { type RemoteWorker, type StartWorker, workerEntry } from "./workers/remote-worker.ts";
 import { threadStarter } from "./workers/thread-worker.ts";
 import { unpackThrown } from "./messages/thrown.ts";
-import { cloneFailure, pack } from "./messages/wire.ts";
+import { cloneFailure, pack, type Transferable } from "./messages/wire.ts";
 
 export interface PoolOptions {
   /** The most jobs to run at once. By default, the number of cores. Workers start as they are needed. */
@@ -146,7 +146,7 @@ export abstract class PoolExecutor extends Executor implements AsyncDisposable {
     let slot: Slot | undefined;
     try {
       slot = this.#idle.pop() ?? this.#addWorker();
-      const transferList: TransferListItem[] = [];
+      const transferList: Transferable[] = [];
       slot.worker.send({ kind: "call", id, job, args: pack(args!, transferList) }, transferList);
     } catch (error) {
       if (slot !== undefined) this.#idle.push(slot);

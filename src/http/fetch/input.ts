@@ -103,8 +103,7 @@ export class Input implements ParserOwner {
   }
 
   bodyParsed(chunk: Uint8Array): void {
-    // A `Request` copies a body twice more as it reads it.
-    encourageMinorCollection(3 * chunk.length);
+    encourageMinorCollection(chunk.length);
     this.arriving?.body?.push(chunk);
   }
 

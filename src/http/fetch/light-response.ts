@@ -104,9 +104,9 @@ function defineClass(Native: typeof globalThis.Response): {
 
     static json(...args: [data: unknown, init?: ResponseInit]): unknown {
       const [data, init] = args;
-      const { status = 200, statusText } = init ?? {};
+      const { status = 200, statusText = "" } = init ?? {};
       const isPlain =
-        init === undefined || (init?.constructor === Object && !statusText && isPlainStatus(status, true));
+        init === undefined || (init?.constructor === Object && statusText === "" && isPlainStatus(status, true));
       const text = isPlain ? (JSON.stringify(data) as string | undefined) : undefined;
       if (text === undefined) return Native.json(...args);
       nextType = "application/json";

@@ -82,7 +82,11 @@ export function requireHandler(handler: unknown, what: string): FetchHandler {
   return requireFunction(handler as FetchHandler, what);
 }
 
-function tlsOf({ tls }: FetchOptions): TlsOptions | undefined {
+function tlsOf(options: FetchOptions): TlsOptions | undefined {
+  const { tls } = options;
+  // To ignore them would send secrets in the clear.
+  if (tls == null && ["key", "cert", "pfx"].some((name) => Reflect.get(options, name) != null))
+    throw new TypeError("give the certificate as the option tls: { key, cert }");
   if (tls == null || tls === false) return undefined;
   if (typeof tls === "object" && [tls.cert, tls.pfx, tls.SNICallback, tls.pskCallback].some(Boolean)) return tls;
   throw new TypeError("the option tls needs a certificate: give { key, cert }");

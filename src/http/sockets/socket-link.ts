@@ -11,7 +11,6 @@ import { captureAsyncContext, currentScope, type AsyncContext } from "../../core
 import { copyOf, toBytes } from "../../drivers/bytes.ts";
 import type { Channel, ChannelOwner } from "../../drivers/driver.ts";
 import { systemError } from "../../drivers/system-error.ts";
-import { encourageMinorCollection } from "../collector.ts";
 import { type Input, sendIfDue, takeTurn } from "../one-by-one.ts";
 import { IdleTimer } from "./idle-timer.ts";
 import { copyForParser, reuse, SMALLEST_REUSED } from "./input-buffers.ts";
@@ -199,7 +198,6 @@ export class SocketLink implements ChannelOwner, Input {
     if (!direct) return void (socket.push(chunk) || this.setReading(false));
     const unshared = this.#onlyParserReads(chunk);
     socket.emit("data", chunk);
-    if (unshared) encourageMinorCollection(chunk.length);
     // An upgrade is given the rest of the chunk. It also makes the channel give its descriptor up.
     if (unshared && this.channel.info("fd") !== undefined) reuse(chunk);
   }

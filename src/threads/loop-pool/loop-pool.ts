@@ -1,4 +1,4 @@
-import type { ResourceLimits, TransferListItem } from "node:worker_threads";
+import type { ResourceLimits } from "node:worker_threads";
 import { type Coroutine, fromSteps } from "../../core/coroutine.ts";
 import { currentScope } from "../../core/current.ts";
 import { requireInteger, RuntimeError } from "../../base/errors.ts";
@@ -32,7 +32,7 @@ import { RemoteTask } from "./remote-task.ts";
 import { type RemoteWorker, type StartWorker, workerEntry } from "../workers/remote-worker.ts";
 import { threadStarter } from "../workers/thread-worker.ts";
 import { unpackThrown } from "../messages/thrown.ts";
-import { cloneFailure, pack } from "../messages/wire.ts";
+import { cloneFailure, pack, type Transferable } from "../messages/wire.ts";
 
 interface Service {
   readonly clients: PoolClients;
@@ -81,7 +81,7 @@ export class LoopPool implements AsyncDisposable {
     requireJob(job);
     this.#life.requireOpen();
     const work = (): Future<unknown> => {
-      const transferList: TransferListItem[] = [];
+      const transferList: Transferable[] = [];
       return this.#start(
         this.#leastBusy(),
         { kind: "call", id: ++this.#lastId, job, args: pack(args, transferList) },
@@ -213,7 +213,7 @@ export class LoopPool implements AsyncDisposable {
   #start(
     worker: RemoteWorker,
     message: ToWorker & { id: number; job: ThreadFunction },
-    transferList?: TransferListItem[],
+    transferList?: Transferable[],
   ): RemoteTask {
     try {
       worker.send(message, transferList);

@@ -1,4 +1,4 @@
-import type { MessagePort, TransferListItem } from "node:worker_threads";
+import type { MessagePort } from "node:worker_threads";
 import type { KillGuard } from "../../drivers/system/kill-guard.ts";
 import type { DescriptorTable } from "../../drivers/system/descriptor-tracker.ts";
 import type { Names } from "../../drivers/node/socket-channel.ts";
@@ -9,7 +9,7 @@ import type { ClientOptions } from "../../net/clients.ts";
 import type { ReaderOptions } from "../../streams/stream-reader.ts";
 import type { ThreadFunction } from "../job.ts";
 import type { Thrown } from "./thrown.ts";
-import type { Packed } from "./wire.ts";
+import type { Packed, Transferable } from "./wire.ts";
 
 export type Outcome =
   | { kind: "returned"; id: number; result: Packed }
@@ -64,7 +64,7 @@ export type WorkerUpdate =
 
 export type FromWorker = WorkerUpdate | Unreadable | UnknownCalls;
 
-export type Send<Message> = (message: Message, transferList?: TransferListItem[]) => void;
+export type Send<Message> = (message: Message, transferList?: Transferable[]) => void;
 
 /** What a thread is started with. */
 export interface WorkerSettings {

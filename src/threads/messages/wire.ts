@@ -1,8 +1,11 @@
 /** Values, as they cross between threads and processes. */
 import { isArrayBuffer } from "node:util/types";
-import type { TransferListItem } from "node:worker_threads";
+import type { WorkerOptions } from "node:worker_threads";
 
-const transfers = new WeakMap<object, readonly TransferListItem[]>();
+/** Its name in `@types/node` differs between versions. */
+export type Transferable = NonNullable<WorkerOptions["transferList"]>[number];
+
+const transfers = new WeakMap<object, readonly Transferable[]>();
 
 function coversItsBuffer(view: ArrayBufferView): boolean {
   return view.byteLength === view.buffer.byteLength;
@@ -12,12 +15,9 @@ function coversItsBuffer(view: ArrayBufferView): boolean {
  * Marks an argument or a result to be moved to the other thread instead of copied, and gives it back. `parts` are the
  * buffers and ports inside it to move; by default it is one itself. A view of part of a buffer is copied.
  */
-export function transfer<T extends object>(
-  value: T,
-  parts?: readonly (TransferListItem | ArrayBufferView)[] | null,
-): T {
+export function transfer<T extends object>(value: T, parts?: readonly (Transferable | ArrayBufferView)[] | null): T {
   const movable = (parts ?? [value]).flatMap((part) => {
-    if (!ArrayBuffer.isView(part)) return [part as TransferListItem];
+    if (!ArrayBuffer.isView(part)) return [part as Transferable];
     return coversItsBuffer(part) && isArrayBuffer(part.buffer) ? [part.buffer] : [];
   });
   transfers.set(value, movable);
@@ -31,7 +31,7 @@ export interface Packed {
 }
 
 /** Adds what is to be moved to `transferList`. */
-export function pack(values: unknown[], transferList: TransferListItem[]): Packed {
+export function pack(values: unknown[], transferList: Transferable[]): Packed {
   let packed: Packed = { values };
   for (let i = 0; i < values.length; i++) {
     const value = values[i];

@@ -1,10 +1,10 @@
 /** The parent's end of a worker, which is a thread or a process. */
 import { join } from "node:path";
-import type { TransferListItem } from "node:worker_threads";
 import { NotImplementedError } from "../../base/errors.ts";
 import { distFolder, KEEP_EXTERNAL } from "../../base/package-location.ts";
 import { BrokenExecutorError } from "../executor.ts";
 import type { FromWorker, WorkerUpdate, ToWorker } from "../messages/messages.ts";
+import type { Transferable } from "../messages/wire.ts";
 import { lostOutcome } from "../messages/lost-calls.ts";
 
 export interface WorkerEvents {
@@ -19,7 +19,7 @@ export interface RemoteWorker {
   /** Makes a descriptor the worker's, to be closed if it dies. Only for a thread that can take one. */
   readonly trackDescriptor: ((fd: number) => void) | undefined;
   /** Throws if the message cannot be cloned. */
-  send(message: ToWorker, transferList?: TransferListItem[]): void;
+  send(message: ToWorker, transferList?: Transferable[]): void;
   keepProcessAlive(on: boolean): void;
   kill(): void;
 }

@@ -1,10 +1,9 @@
-import type { TransferListItem } from "node:worker_threads";
 import { RuntimeError } from "../../base/errors.ts";
 import type { Task } from "../../core/task.ts";
 import type { Work } from "../../core/work.ts";
 import type { Outcome, Send } from "../messages/messages.ts";
 import type { Thrown } from "../messages/thrown.ts";
-import { cloneFailure, pack } from "../messages/wire.ts";
+import { cloneFailure, pack, type Transferable } from "../messages/wire.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 /** The way back to whoever asked for the tasks. */
@@ -62,7 +61,7 @@ export class TaskHost {
       return this.#fail(id, new RuntimeError(`the loop closed before ${task.label()} was done`));
     }
     try {
-      const transferList: TransferListItem[] = [];
+      const transferList: Transferable[] = [];
       this.#send({ kind: "returned", id, result: pack([value], transferList) }, transferList);
     } catch (error) {
       this.#fail(id, cloneFailure(`the result of ${task.label()}`, error));

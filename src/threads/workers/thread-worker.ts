@@ -1,11 +1,6 @@
 import { closeSync } from "node:fs";
 import { pathToFileURL } from "node:url";
-import workerThreads, {
-  type MessagePort,
-  type ResourceLimits,
-  type TransferListItem,
-  type Worker,
-} from "node:worker_threads";
+import workerThreads, { type MessagePort, type ResourceLimits, type Worker } from "node:worker_threads";
 import { clearTimeout, setTimeout } from "../../base/real-timers.ts";
 import { realTime } from "../../scheduler/clock.ts";
 import { outsideScopes } from "../../core/current.ts";
@@ -22,6 +17,7 @@ import type { BrokenExecutorError } from "../executor.ts";
 import { killChildren, newChildList, reap } from "./job-children.ts";
 import { newBacklog, type Output, pause, print } from "./job-output.ts";
 import { flatten, type FromWorker, type ToWorker, unflattenReply, type WorkerSettings } from "../messages/messages.ts";
+import type { Transferable } from "../messages/wire.ts";
 import {
   dispatch,
   workerEntry,
@@ -82,7 +78,7 @@ class ThreadWorker implements RemoteWorker {
     exitHooks.add(this.#beforeExit);
   }
 
-  send(message: ToWorker, transferList?: TransferListItem[]): void {
+  send(message: ToWorker, transferList?: Transferable[]): void {
     this.#port.postMessage(flatten(message), transferList);
     Atomics.add(this.#sentCount, 0, 1);
     Atomics.notify(this.#sentCount, 0);
