@@ -1,6 +1,6 @@
 // npm run bench -- [CASE or http]... [--node PATH]... [--rounds N] [--skip CONTENDER or CLIENT]... [--all]
 // npm run bench -- --publish [CASE or http]... [--node PATH]...
-// npm run bench -- --render
+// npm run bench -- --render (only rewrites the tables and the chart)
 // npm run bench -- --causes [--node PATH]...
 // npm run bench -- --overload [--publish] [--node PATH]
 // npm run bench -- --overload --tune

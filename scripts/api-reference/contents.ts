@@ -33,7 +33,8 @@ export const PAGES: PagePlan[] = [
   {
     file: "docs/api/http.md",
     title: "HTTP",
-    names: "serveHttp NodeHttpServer NodeHttp2Server FastifyApp TimeoutOfRequest",
+    names: `serveHttp NodeHttpServer NodeHttp2Server FastifyApp TimeoutOfRequest serveFetch FetchHandler FetchClient
+      TimeoutOfFetch UpgradeListener`,
   },
   {
     file: "docs/api/streams.md",

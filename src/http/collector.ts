@@ -17,7 +17,7 @@ export function keepTicksFast(): void {
 }
 
 /** The size of each piece of garbage, in array elements of 8 bytes, and the bytes of a body that it stands for. */
-const [GARBAGE_LENGTH, BYTES_FOR_EACH] = [2048, 48 * 1024];
+const [GARBAGE_LENGTH, BYTES_FOR_EACH] = [2048, 40 * 1024];
 /** Smaller pieces come with enough garbage of their own. */
 const SMALLEST_COUNTED = 8 * 1024;
 let unaccounted = 0;
@@ -25,7 +25,7 @@ let unaccounted = 0;
 /**
  * Node's parser puts each piece of a body in memory outside the heap. An upload allocates almost nothing inside it, so
  * no minor collection comes to free those pieces, and V8 runs a full one for every 64 MB. Its cost grows with the whole
- * heap. A third as much garbage inside the heap brings a minor one first.
+ * heap. Two fifths as much garbage inside the heap brings a minor one first.
  */
 export function encourageMinorCollection(bodyBytes: number): void {
   if (!(bodyBytes >= SMALLEST_COUNTED)) return;

@@ -1,4 +1,11 @@
-/** The life of one HTTP server on this loop, from listening until its last request has cleaned up. */
+/**
+ * The life of one HTTP server on this loop, from listening until its last request has cleaned up.
+ *
+ * A shutdown first accepts the clients that have already connected, and waits a moment for requests that may be on their
+ * way (`ClientPace`). Upgrades are cancelled with their connections open. A handler sees that at a library wait or through
+ * `currentSignal()`; the connection of any other is just ended. Fastify's `preClose` hooks run after that moment, because
+ * Fastify answers 503 from then on, and before upgrades are cancelled, so that they can say goodbye on those.
+ */
 import { nextTick } from "../base/real-timers.ts";
 import { callInScope } from "../core/current.ts";
 import { Latch } from "../core/latch.ts";

@@ -16,15 +16,22 @@ export interface RequestOptions {
    * after its `timeout`. 5 s by default.
    */
   grace?: Duration | null;
-  /** Cancels a request's task if its client leaves before the answer. Off by default: a handler may have to finish. */
+  /**
+   * Cancels a request's task, with the `reason` `"disconnect"`, if its client leaves before the answer. A client that has
+   * been sent all of its `Content-Length` cancels nothing. Off by default: a handler may have to finish.
+   */
   cancelOnDisconnect?: boolean | null;
   /**
    * How long a request may take, from its head until its answer is whole: a duration, or a function of the request that
    * gives one or `undefined`. Then the request is cancelled, and its client gets 504, or a broken connection if the answer
-   * had begun. Upgrades have no limit. By default nothing has.
+   * had begun. Upgrades have no limit. By default nothing has. The deadline stays if the client leaves early. A request
+   * that has timed out counts as in progress until its handler answers or `grace` is over, so a shutdown waits for it.
    */
   timeout?: Duration | TimeoutOfRequest | null;
-  /** The name of a header in which callers send the milliseconds that they have left. It can only shorten `timeout`. */
+  /**
+   * The name of a header in which callers send the milliseconds that they have left. It can only shorten `timeout`. A value
+   * that is not a plain number, or has more than seven digits, is ignored.
+   */
   timeoutHeader?: string | null;
 }
 

@@ -17,10 +17,10 @@ function cells(page, label) {
   return rows.find((row) => row[1] === label).slice(2, -1);
 }
 
-function withFastify(byMajor) {
+function withEcho(byMajor) {
   const results = inventedResults([1, 1, 1]);
   for (const [major, readings] of Object.entries(byMajor))
-    results.cases["http-fastify"][major].runs.forEach((run, i) => (run["serveHttp against listen"] = readings[i]));
+    results.cases.echo[major].runs.forEach((run, i) => (run["streams against for await"] = readings[i]));
   return results;
 }
 
@@ -32,14 +32,21 @@ test("the tables and the chart are exactly what the stored results give", async 
     assert.equal(read(file), text, `npm run bench -- --render rewrites ${file}`);
 });
 
-test("a cell is the range of each run's lower client, and is bold if its median misses", async () => {
-  const runs = (...pairs) => pairs.map(([epoll, wrk]) => ({ epoll, wrk }));
+test("a cell is the range of each run's lowest client", async () => {
+  const runs = (...pairs) => pairs.map(([epoll, other]) => ({ epoll, "redis-benchmark": other, io_uring: 9 }));
   const pages = await render(
-    withFastify({ 20: runs([3, 1.5], [2.1, 2.4], [2.6, 2.2]), 24: runs([1.9, 5], [2.5, 2.6], [4, 1.8]) }),
+    withEcho({ 20: runs([3, 1.5], [2.1, 2.4], [2.6, 2.2]), 24: runs([1.9, 5], [2.5, 2.6], [4, 1.8]) }),
   );
-  assert.deepEqual(cells(pages.get("docs/performance.md"), "Fastify").slice(1), ["2", "1.50–2.20x", "**1.80–2.50x**"]);
-  assert.deepEqual(cells(pages.get("README.md"), "Fastify under `serveHttp`").slice(1), ["1.50–2.20x", "1.80–2.50x"]);
-  assert.match(pages.get("docs/performance.md"), /\| wrk +\| 1\.50–2\.40x +\| 1\.80–5\.00x +\|/);
+  assert.deepEqual(cells(pages.get("docs/performance.md"), "Echo, streams").slice(1), ["1.50–2.20x", "1.80–2.50x"]);
+  assert.deepEqual(cells(pages.get("README.md"), "Echo server, streams").slice(1), ["1.50–2.20x", "1.80–2.50x"]);
+  assert.match(pages.get("docs/performance.md"), /\| redis-benchmark +\| 1\.50–2\.40x +\| 1\.80–5\.00x +\|/);
+});
+
+test("a server's row has its speed, the median CPU time of both sides, and its 99th percentile", async () => {
+  const results = inventedResults([1, 3, 2]);
+  for (const run of results.cases["http-fastify"][24].runs) run["listen, by cpu"].wrk *= 10;
+  const page = (await render(results)).get("docs/performance.md");
+  assert.deepEqual(cells(page, "Fastify"), ["1.00–3.00x", "2 / 20", "1.00–3.00x"]);
 });
 
 test("a bar of the chart ends at the lowest run, and its whisker at the highest", async () => {

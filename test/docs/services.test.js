@@ -42,6 +42,7 @@ for (const [framework, lastWords] of [
   ["Express", ""],
   ["Fastify", "closed\n"],
   ["Hono", ""],
+  ["fetch", ""],
 ]) {
   test(`the ${framework} service answers, and ends by SIGTERM after its cleanup`, async (context) => {
     const { get, port, child, ended } = await startService(context, `${framework.toLowerCase()}Service`);

@@ -8,6 +8,7 @@ import { EAGAIN } from "../system/syscalls.ts";
 import type { LoopCore } from "../../core/loop/loop-core.ts";
 
 const MOST_ACCEPTS_A_WAKE_UP = 128;
+/** It tries again on a timer, since nothing says when a descriptor has been freed. */
 const RETRY_DELAY = 0.1;
 /** Seconds without a failure after which a new one is reported again. */
 const QUIET_PERIOD = 5;

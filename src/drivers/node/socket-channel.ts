@@ -59,6 +59,7 @@ export class SocketChannel extends StreamChannel {
     const last = (this.lastInput ??= { chunks: [], complete: false });
     const readBefore = socket.bytesRead;
     socket.resume();
+    // Node does not say when it has read all that the system had, so this looks at each of its polls.
     const review = (seen: number, quietPolls: number): void => {
       const { bytesRead } = socket;
       const quiet = bytesRead === seen ? quietPolls + 1 : 0;

@@ -18,6 +18,7 @@ import { openPipe, type Pipe, pipeOf, startReporting } from "./node-pipe.ts";
 
 /** The trial's input is one byte and its end, so a third report shows that it was not read. */
 const [TRIAL_REPORTS, TRIAL_POLLS] = [3, 5];
+/** How often the fallback looks, for when `Pipe` fails its trial. */
 const TIMER_INTERVAL_MS = 1;
 
 /** False once `Pipe` has failed its trial. */

@@ -18,7 +18,10 @@ export interface FetchClient {
 /** Answers one request, as Hono's `app.fetch` does. */
 export type FetchHandler = (request: Request, client: FetchClient) => Response | PromiseLike<Response>;
 
+/** Gives a request's time limit, or `undefined` for none. */
 export type TimeoutOfFetch = (request: Request) => Duration | null | undefined;
+
+/** Takes the arguments of Node's `upgrade` event. */
 export type UpgradeListener = (request: IncomingMessage, socket: Duplex, head: Buffer) => unknown;
 
 export interface FetchOptions extends Omit<RequestOptions, "timeout"> {

@@ -1,6 +1,10 @@
 /**
  * Node binds a server's address, so that every option, error and `address()` is its own. Then the driver does the
  * accepting, and the server is left a handle that only names the address, and closes the listener.
+ *
+ * HTTPS, HTTP/2, the `node` driver, workers of `node:cluster`, and the options `fd` and `handle` keep Node's own sockets.
+ * A connection also changes to one when it is upgraded, wrapped in TLS or sent to a child, and when it has long been the
+ * server's only one.
  */
 import { unlinkSync } from "node:fs";
 import type { Server } from "node:net";

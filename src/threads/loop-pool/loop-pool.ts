@@ -54,7 +54,10 @@ export interface LoopPoolOptions {
 
 const LOOP_POOL_OPTIONS: OptionNames<LoopPoolOptions> = { size: true, driver: true, resourceLimits: true };
 
-/** One event loop on each of several threads. The threads start on first use, and one that dies is replaced. */
+/**
+ * One event loop on each of several threads. The threads start on first use. One that dies fails its tasks, drops its
+ * connections, and is replaced. Reports from any thread go to the exception handler of the loop that made the pool.
+ */
 export class LoopPool implements AsyncDisposable {
   /** How many loops it runs. */
   readonly size: number;
@@ -93,6 +96,9 @@ export class LoopPool implements AsyncDisposable {
 
   /**
    * As `startServer`, but each connection is handled wholly on the least busy loop. `handler` names the function.
+   * The calling loop accepts each connection and gives it to one thread, which also does its TLS, so `tls` options must
+   * be cloneable. On Linux with koffi, from the main thread, the socket itself moves. Otherwise the calling thread carries
+   * the bytes.
    *
    * If cancelled: nothing is left listening.
    */
@@ -103,6 +109,7 @@ export class LoopPool implements AsyncDisposable {
   /**
    * Serves an HTTP application from every loop, on one port. `makeServer` names a function that returns a server
    * which is not listening, or a Fastify instance; each thread calls it once. Requests are tasks, as under `serveHttp`.
+   * A connection stays on the thread that had the fewest when it came.
    * Disposing of the server, or cancelling its `serveForever()`, gives those in progress `grace` to finish.
    *
    * If cancelled: nothing is left listening.
