@@ -11,6 +11,7 @@ const BY_VERSION = [
   /^(base|core|drivers|scheduler)\//,
   /^tasks\/promises\//,
   /^http\/(http2|request-|same-as-listen-(node|server|socket)|timeout)/,
+  /^http\/fetch\/node-/,
   /^instrument\/(auto\.|scopes|http\/(?!clients|versions))/,
   /^testing\/(real|intercept)\/(?!packages)/,
   /^threads\/linked-package/,

@@ -34,7 +34,7 @@ function learnName(name: string): boolean | undefined {
 /** Names and values in turn, if all of them can be sent as they are. */
 function plainHeaders(given: unknown, defaultType: string | undefined): string[] | undefined {
   const list: string[] = [];
-  if (given != null && Object.getPrototypeOf(given) === Object.prototype && !(Symbol.iterator in (given as object))) {
+  if (given != null && Object.getPrototypeOf(given) === Object.prototype && !(Symbol.iterator in (given))) {
     for (const name of Object.keys(given)) list.push(name, (given as Record<string, string>)[name]!);
   } else if (given instanceof Headers) {
     for (const [name, value] of given) list.push(name, value);
@@ -205,7 +205,7 @@ export function replaceResponse(): () => void {
   const current = globalThis.Response;
   const isNodes = Object.getPrototypeOf(current) === Function.prototype;
   if (isNodes) defined ??= { ...defineClass(current), Native: current };
-  if (current === defined?.Native) Reflect.set(globalThis, "Response", defined!.Light);
+  if (current === defined?.Native) Reflect.set(globalThis, "Response", defined.Light);
   users++;
   return () => {
     if (--users > 0) return;

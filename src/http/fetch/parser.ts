@@ -138,7 +138,7 @@ function describe(llhttp: Llhttp, text: string): string {
   const events: unknown[] = [];
   const parser = new RequestParser(llhttp, 0, {
     requestBegan: () => events.push("begin"),
-    headParsed: (head) => (events.push(...Object.values(head)), head.asksForUpgrade),
+    headParsed: (head) => (events.push(Object.values(head).join(" ")), head.asksForUpgrade),
     bodyParsed: (chunk) => events.push(Buffer.from(chunk).toString()),
     requestParsed: () => events.push("end"),
   });
@@ -174,6 +174,7 @@ function tryOut(Binding: BindingClass): Llhttp | undefined {
 export function findParser(): Llhttp | undefined {
   if (otherRuntime !== undefined) return undefined;
   try {
+    // eslint-disable-next-line no-restricted-properties -- an import would fail where the module is missing
     const Binding = (process.getBuiltinModule("_http_common") as { HTTPParser: BindingClass }).HTTPParser;
     if (!tried.has(Binding)) tried.set(Binding, tryOut(Binding));
     return tried.get(Binding);

@@ -39,12 +39,18 @@ function* serve(given: unknown, options: AnyOptions): Steps<void> {
  * Serves a function from `Request` to `Response`, such as Hono's `app.fetch`, and runs until it is cancelled. Each request
  * is a task, with its own `ContextVar`s. It speaks HTTP/1.1.
  *
+ * A `Response` with a body can be sent only once. `100 Continue` is sent before the handler runs. A client that ends its
+ * side of the connection counts as gone, as under Node. If the handler has answered and then leaves a large body unread
+ * for over a second, the rest of that body is dropped.
+ *
  * If cancelled: stops accepting, cancels the upgrades, and gives the requests in progress `grace` to finish. Then it
  * drops the connections that are left, cancels their tasks, and waits for those to clean up.
  */
 export function serveFetch(
   handler: FetchHandler,
-  options: ServeFetchOptions<string> & { path: string },
+  options: ServeFetchOptions<string> & {
+ /** The path of a Unix socket to listen on. */
+ path: string },
 ): Coroutine<void>;
 export function serveFetch(handler: FetchHandler, options: ServeFetchOptions): Coroutine<void>;
 export function serveFetch(handler: FetchHandler, options: AnyOptions): Coroutine<void> {
