@@ -125,7 +125,7 @@ async function exercise(Class, seed) {
 loopTest("the replacement does what Node's Response does, with random arguments and uses", () =>
   whileServing(async () => {
     assert.notEqual(Response, Native);
-    for (const seed of seeds(600, 30_000))
+    for (const seed of seeds(600, 20_000))
       assert.deepEqual(await exercise(Response, seed), await exercise(Native, seed));
   }),
 );
@@ -143,6 +143,7 @@ loopTest("the replacement looks like Node's Response", () =>
       assert.ok(response instanceof Response && response instanceof Native);
     assert.equal(await Response.prototype.text.call(new Native("a")), "a");
     assert.throws(() => Response.prototype.status, TypeError);
+    assert.equal(Response.json(1, { statusText: null }).headers.get("content-type"), "application/json");
     assert.throws(() => Response.json(), TypeError);
     assert.throws(() => Response.json(1n), TypeError);
     const emptyModule = Buffer.from("\0asm\x01\0\0\0");

@@ -58,11 +58,11 @@ function chunkedBodyAt(text, from) {
   }
 }
 
-/** The response that begins at `from`, if all of it is there. A header that came twice has its values on two lines. */
-function responseAt(text, from, { toHead, ended }) {
-  const start = text.indexOf("\r\n\r\n", from) + 4;
+/** The response that `text` begins with, if all of it is there. A header that came twice has its values on two lines. */
+function firstResponse(text, { toHead, ended }) {
+  const start = text.indexOf("\r\n\r\n") + 4;
   if (start < 4) return undefined;
-  const [first, ...lines] = text.slice(from, start - 4).split("\r\n");
+  const [first, ...lines] = text.slice(0, start - 4).split("\r\n");
   const [, code, reason] = /^HTTP\/1\.1 (\d{3}) (.*)$/.exec(first) ?? assert.fail(`a bad status line: ${first}`);
   const headers = {};
   for (const line of lines) {
@@ -86,12 +86,12 @@ export class Client {
   /** The indexes of the final responses that answer HEAD. */
   toHead = new Set();
   #responses = [];
-  #parsed = 0;
+  #rest = "";
   #changed = new Event();
 
   constructor(socket) {
     this.socket = socket.setEncoding("latin1").setNoDelay(true);
-    socket.on("data", (text) => ((this.text += text), this.#changed.set()));
+    socket.on("data", (text) => ((this.text += text), (this.#rest += text), this.#changed.set()));
     socket.on("error", (error) => (this.error = error.code)).on("close", () => this.#changed.set());
   }
   send(...texts) {
@@ -102,15 +102,15 @@ export class Client {
   get responses() {
     for (;;) {
       const state = { toHead: this.toHead.has(this.#responses.length), ended: this.socket.closed };
-      const { end, ...response } = responseAt(this.text, this.#parsed, state) ?? {};
+      const { end, ...response } = firstResponse(this.#rest, state) ?? {};
       if (end === undefined) return this.#responses;
-      this.#parsed = end;
+      this.#rest = this.#rest.slice(end);
       if (response.status !== 100) this.#responses.push(response);
     }
   }
   /** What has come after the last whole response. */
   get rest() {
-    return this.responses && this.text.slice(this.#parsed);
+    return this.responses && this.#rest;
   }
   /** Each response as its status and body. */
   get answers() {

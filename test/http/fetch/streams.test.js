@@ -168,26 +168,24 @@ onEngines((it, serve) => {
         const client = dial(post("/", 2), "a");
         await client.answered();
         await client.ask(`b${get("/")}`);
-        assert.match((await thrownBy(kept.text())).message, /begin to read it before you answer/);
+        assert.match((await thrownBy(kept.text())).message, /read it before you answer/);
       },
     );
   });
 
-  for (const [what, treat] of Object.entries({
-    ignores: () => {},
-    cancels: (request) => request.body.cancel(),
-    "stops reading": (request) => request.body.getReader().read(),
-    "only clones": (request) => void request.clone(),
-  }))
-    it(`a large body that the handler ${what} does not hold up the next request`, () =>
-      serve(
-        async (request) => (request.method === "POST" && (await treat(request)), tellPath(request)),
-        {},
-        async ({ dial }) => {
-          const client = dial(post("/a", MB), "x".repeat(MB), get("/b"));
-          assert.deepEqual(await client.answered(2), ["200 /a", "200 /b"]);
-        },
-      ));
+  it("a large body that the handler leaves unread does not hold up the next request", () => {
+    const ways = {
+      "/ignores": () => {},
+      "/cancels": (request) => request.body.cancel(),
+      "/stops": (request) => request.body.getReader().read(),
+      "/clones": (request) => void request.clone(),
+    };
+    const handler = async (request) => (await ways[pathOf(request)]?.(request), tellPath(request));
+    return serve(handler, {}, async ({ dial }) => {
+      const clients = Object.keys(ways).map((path) => [path, dial(post(path, MB), "x".repeat(MB), get("/next"))]);
+      for (const [path, client] of clients) assert.deepEqual(await client.answered(2), [`200 ${path}`, "200 /next"]);
+    });
+  });
 
   it("a response's stream is pulled no faster than its client reads", async () => {
     const source = countingStream(50_000);
@@ -270,6 +268,32 @@ onEngines((it, serve) => {
         await until(() => made * body.length > stalledAt + MB);
       },
     );
+  });
+
+  it("a client that ends its side at once still gets all of a large answer", () =>
+    serve(
+      () => new Response(new Uint8Array(MB)),
+      onPath(),
+      async ({ dial }) => {
+        const client = dial();
+        client.socket.end(get("/"));
+        await client.closed();
+        assert.equal(client.responses[0]?.body.length, MB);
+      },
+    ));
+
+  it("a slow reader may go on with a body long after the answer", async () => {
+    let length;
+    const readSlowly = async (reader) => {
+      let size = (await reader.read()).value.length;
+      for (let next; !(next = await setImmediate().then(() => reader.read())).done; ) size += next.value.length;
+      return size;
+    };
+    const handler = (request) => ((length = readSlowly(request.body.getReader())), new Response("accepted"));
+    await serve(handler, onPath(), async ({ dial }) => {
+      await dial(post("/", 2 * MB), "x".repeat(2 * MB)).answered();
+      assert.equal(await length, 2 * MB);
+    });
   });
 
   it("an upload that was held back goes on once the handler reads", async () => {

@@ -228,6 +228,36 @@ onEngines((it, serve, isOwn) => {
       assert.deepEqual(await client.answered(2), ["503", "200 /b"]);
     }));
 
+  for (const reason of ["timeout", "disconnect", "cancel"])
+    it(`a ${reason} stops the waits that feed a response's stream, with no report`, async () => {
+      const stopped = gate();
+      async function* ticks() {
+        yield Buffer.from("tick");
+        await sleep(Infinity).catch((error) => assert.fail((stopped.open(error.reason), error)));
+      }
+      const handler = () => new Response(ReadableStream.from(ticks()));
+      await serve(handler, { timeout, cancelOnDisconnect: true }, async ({ dial }) => {
+        const client = dial(get(reason === "timeout" ? "/slow" : "/"));
+        await client.received("tick");
+        if (reason === "disconnect") client.socket.destroy();
+        if (reason === "cancel") taskNamed("GET /").cancel();
+        assert.deepEqual([await stopped, await client.closed()], [reason, []]);
+      });
+    });
+
+  it("a request that ignores its cancellation is answered for, and its connection goes on", async () => {
+    const foreign = gate();
+    const handler = (request) => (pathOf(request) === "/foreign" ? foreign : tellPath(request));
+    await serve(handler, {}, async ({ dial }) => {
+      const client = dial(get("/foreign"), get("/b"));
+      await began("GET /foreign");
+      taskNamed("GET /foreign").cancel();
+      assert.deepEqual(await client.answered(2), ["503", "200 /b"]);
+      foreign.open(new Response("late"));
+      assert.deepEqual(await client.send(get("/c", "Connection: close")).closed(), ["503", "200 /b", "200 /c"]);
+    });
+  });
+
   for (const leave of ["end", "resetAndDestroy"])
     for (const cancelOnDisconnect of [true, false])
       it(`a client's ${leave}() aborts the signal, and ${cancelOnDisconnect ? "cancels" : "spares"} the task`, async () => {
