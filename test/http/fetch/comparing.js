@@ -1,6 +1,6 @@
 // Has one application served by serveFetch and by @hono/node-server, and sends both the same bytes.
 //
-// These differences are deliberate. `conversation` hides the first two, and messages.test.js and tasks.test.js have the rest.
+// These differences are deliberate. `conversation` hides the first two, and the other files test the rest.
 // - Bytes and streams get no default Content-Type.
 // - A body is framed by a length wherever that is known, and errors of the server's own have an empty one.
 // - Pipelined requests run one at a time, and those before bad bytes are answered before the 400.

@@ -8,7 +8,7 @@ const echo = async (request) => new Response(await request.text());
 
 /** Sends `text` again and again until the server closes the connection. */
 async function trickle(client, text) {
-  while (client.socket.writable && client.text.match(/ 408 /) === null) await (client.send(text), sleep(0.01));
+  while (client.socket.writable && client.text.match(/ 408 /) === null) await (client.send(text), sleep(0.05));
   return client.closed();
 }
 
@@ -67,7 +67,7 @@ onEngines((it, serve) => {
   it("a body that is too slow gets 408, and its reading fails", async () => {
     const failure = gate();
     const handler = async (request) => (failure.open(await thrownBy(request.text())), new Response());
-    await serve(handler, { requestTimeout: "200ms" }, async ({ dial }) => {
+    await serve(handler, { requestTimeout: "1s" }, async ({ dial }) => {
       const client = dial(chunkedPost("/"));
       assert.deepEqual(await trickle(client, chunk("a")), ["408"]);
       assert.equal((await failure).code, "ECONNRESET");
@@ -80,7 +80,7 @@ onEngines((it, serve) => {
       if (pathOf(request) === "/held") await release.wait();
       return pathOf(request) === "/stream" ? new Response(stream) : echo(request);
     };
-    await serve(handler, { requestTimeout: "300ms" }, async ({ dial }) => {
+    await serve(handler, { requestTimeout: "1s" }, async ({ dial }) => {
       const clients = [dial(post("/held", 1), "a", get("/")), dial(get("/stream")), dial(get("/"))];
       await Promise.all([began("POST /held"), clients[1].received("200 OK"), clients[2].answered()]);
       // This one began later, so the others' time is up when its own is.

@@ -11,7 +11,14 @@ loopTest("a pool serves a fetch handler from every thread, with TLS, deadlines, 
   using(new LoopPool({ size: 2 }), async (pool) => {
     for (const scheme of ["http", "https"]) {
       const tls = scheme === "https" && identity("localhost");
-      const options = { ...LOOPBACK, tls, grace: "1h", timeout: job("timeout"), onUpgrade: job("onUpgrade") };
+      const options = {
+        ...LOOPBACK,
+        tls,
+        grace: "1h",
+        keepAliveTimeout: "1h",
+        timeout: job("timeout"),
+        onUpgrade: job("onUpgrade"),
+      };
       const server = await pool.serveFetch(job("handler"), options);
       await withClients(server.addresses[0], async ({ dial, dialTls }) => {
         const connect = () => (tls ? dialTls({ ca, servername: "localhost" }) : dial());

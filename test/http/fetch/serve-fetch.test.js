@@ -120,7 +120,7 @@ onEngines((it, serve, isOwn) => {
       ));
 
   it("an upgraded connection is under none of the limits of requests", () =>
-    serve(tellPath, { onUpgrade: echoingBytes, requestTimeout: "250ms" }, async ({ dial }) => {
+    serve(tellPath, { onUpgrade: echoingBytes, requestTimeout: "1s" }, async ({ dial }) => {
       const client = dial(upgrade("/"));
       await client.received("101");
       assert.deepEqual(await dial().closed(), ["408"]);

@@ -286,7 +286,7 @@ onEngines((it, serve) => {
     let length;
     const readSlowly = async (reader) => {
       let size = (await reader.read()).value.length;
-      for (let next; !(next = await setImmediate().then(() => reader.read())).done; ) size += next.value.length;
+      for (let next; !(next = await setImmediate().then(() => reader.read())).done;) size += next.value.length;
       return size;
     };
     const handler = (request) => ((length = readSlowly(request.body.getReader())), new Response("accepted"));

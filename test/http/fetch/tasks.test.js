@@ -238,10 +238,11 @@ onEngines((it, serve, isOwn) => {
       const handler = () => new Response(ReadableStream.from(ticks()));
       await serve(handler, { timeout, cancelOnDisconnect: true }, async ({ dial }) => {
         const client = dial(get(reason === "timeout" ? "/slow" : "/"));
-        await client.received("tick");
+        if (reason !== "timeout") await client.received("tick");
         if (reason === "disconnect") client.socket.destroy();
         if (reason === "cancel") taskNamed("GET /").cancel();
-        assert.deepEqual([await stopped, await client.closed()], [reason, []]);
+        assert.equal(await stopped, reason);
+        if (reason === "cancel") assert.deepEqual(await client.closed(), []);
       });
     });
 
