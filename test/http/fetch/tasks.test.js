@@ -40,22 +40,24 @@ onEngines((it, serve, isOwn) => {
     assert.deepEqual([tasks.size, user.get()], [3, "the server's"]);
   });
 
-  it("a store that one request enters is not seen by the next", () => {
-    const storage = new AsyncLocalStorage();
-    const handler = (request) => {
-      const before = storage.getStore();
-      storage.enterWith(pathOf(request));
-      return new Response(String(before));
-    };
-    return serve(handler, {}, async ({ dial }) => {
-      const client = dial();
-      for (const path of ["/a", "/b"]) await client.ask(get(path));
-      await dial().ask(get("/other"));
-      await client.send(get("/c"), get("/d")).answered(4);
-      storage.disable();
-      assert.deepEqual(client.answers, Array(4).fill("200 undefined"));
+  // Before Node 24 it is seen, under Node's own server too.
+  if (Number.parseInt(process.versions.node) >= 24)
+    it("a store that one request enters is not seen by the next", () => {
+      const storage = new AsyncLocalStorage();
+      const handler = (request) => {
+        const before = storage.getStore();
+        storage.enterWith(pathOf(request));
+        return new Response(String(before));
+      };
+      return serve(handler, {}, async ({ dial }) => {
+        const client = dial();
+        for (const path of ["/a", "/b"]) await client.ask(get(path));
+        await dial().ask(get("/other"));
+        await client.send(get("/c"), get("/d")).answered(4);
+        storage.disable();
+        assert.deepEqual(client.answers, Array(4).fill("200 undefined"));
+      });
     });
-  });
 
   it("a handler may give a call of the library's, which then runs in its task", () =>
     serve(
