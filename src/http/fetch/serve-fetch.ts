@@ -49,8 +49,9 @@ function* serve(given: unknown, options: AnyOptions): Steps<void> {
 export function serveFetch(
   handler: FetchHandler,
   options: ServeFetchOptions<string> & {
- /** The path of a Unix socket to listen on. */
- path: string },
+    /** The path of a Unix socket to listen on. */
+    path: string;
+  },
 ): Coroutine<void>;
 export function serveFetch(handler: FetchHandler, options: ServeFetchOptions): Coroutine<void>;
 export function serveFetch(handler: FetchHandler, options: AnyOptions): Coroutine<void> {
