@@ -34,7 +34,12 @@ function learnName(name: string): boolean | undefined {
 /** Names and values in turn, if all of them can be sent as they are. */
 function plainHeaders(given: unknown, defaultType: string | undefined): string[] | undefined {
   const list: string[] = [];
-  if (given != null && Object.getPrototypeOf(given) === Object.prototype && !(Symbol.iterator in given)) {
+  if (
+    typeof given === "object" &&
+    given !== null &&
+    Object.getPrototypeOf(given) === Object.prototype &&
+    !(Symbol.iterator in given)
+  ) {
     for (const name of Object.keys(given)) list.push(name, (given as Record<string, string>)[name]!);
   } else if (given instanceof Headers) {
     for (const [name, value] of given) list.push(name, value);
