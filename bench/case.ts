@@ -16,7 +16,11 @@ export interface Client {
   name: string;
   /** Somebody else wrote it. */
   outside: boolean;
+  /** It takes part in no more rounds than this. */
+  rounds?: number;
   drive(port: number, seconds: number): Promise<Sample & { requests: number }>;
+  /** The server on that port is about to end. */
+  leave?(port: number): Promise<void>;
 }
 
 /** A contender that has been started. A server needs a client. */
@@ -36,6 +40,8 @@ export interface Figure {
   peer?: string;
   /** Something other than the value, or than the two values' ratio. "cpu" is the server's, for each request. */
   by?: "p99" | "difference" | "cpu";
+  /** The one client that it is read from. By default, all. */
+  client?: string;
   /** It is published only for versions of Node before this one. */
   before?: number;
   /** A run says whether it is met. A pair is for Node 20 and for later. */

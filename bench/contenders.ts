@@ -1,6 +1,6 @@
 /** How each kind of contender is started and sampled. */
 import { setTimeout } from "node:timers/promises";
-import { type Contender, type Entrant, Missing } from "./case.ts";
+import { type Client, type Contender, type Entrant, Missing } from "./case.ts";
 import type { Command } from "./commands.ts";
 import { cpuSecondsOfEndedPrograms, Program, SERVER_CORE, withProgram } from "./processes.ts";
 
@@ -47,7 +47,9 @@ export function oneShot(command: Command): Contender {
 }
 
 export function listeningOn(port: number, program: Program): Entrant {
-  return takingTurns([program], async (seconds, client) => {
+  const clients = new Set<Client>();
+  const entrant = takingTurns([program], async (seconds, client) => {
+    clients.add(client!);
     const [serverBefore, clientBefore] = [program.cpuSeconds(), cpuSecondsOfEndedPrograms()];
     const { value, p99, requests } = await client!.drive(port, seconds).catch((error: unknown) => {
       if (program.complaints !== "") console.error(`The server said:\n${program.complaints}`);
@@ -60,6 +62,11 @@ export function listeningOn(port: number, program: Program): Entrant {
     };
     return { value, p99, cpu };
   });
+  const stop = async (): Promise<void> => {
+    for (const client of clients) await client.leave?.(port);
+    await entrant.stop();
+  };
+  return { ...entrant, stop };
 }
 
 /** A server that prints its port. It has one core, unless it is `unpinned`. */

@@ -28,6 +28,7 @@ function compare({ by }: Figure, unit: Case["unit"], ours: Sample, theirs: Sampl
 export function readingsOf(figure: Figure, unit: Case["unit"], samples: Samples): Readings {
   const readings: Readings = {};
   for (const [client, byContender] of samples) {
+    if (client !== (figure.client ?? client)) continue;
     const ours = byContender.get(figure.ours);
     const theirs = figure.peer === undefined ? undefined : byContender.get(figure.peer);
     if (ours === undefined || (figure.peer !== undefined && theirs === undefined)) continue;

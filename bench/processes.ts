@@ -1,6 +1,6 @@
 /** Starting, pinning and ending the processes of a measurement. */
 import { type ChildProcess, spawn, spawnSync } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { createInterface } from "node:readline";
 
 /** Lets pyenv, if it is there, offer 3.13. */
@@ -85,7 +85,14 @@ export class Program {
   }
 
   cpuSeconds(): number {
-    return cpuSecondsAt(this.#child.pid!, 11);
+    const threads = `/proc/${this.#child.pid!}/task`;
+    const nanosecondsOf = (id: string): number => Number.parseInt(readFileSync(`${threads}/${id}/schedstat`, "utf8"));
+    try {
+      return readdirSync(threads).reduce((sum, id) => sum + nanosecondsOf(id), 0) / 1e9;
+    } catch {
+      // Not every kernel has those, and this counts only hundredths of a second.
+      return cpuSecondsAt(this.#child.pid!, 11);
+    }
   }
 
   async end(): Promise<void> {

@@ -13,14 +13,16 @@ export function versionOf(node: string): { version: string; major: number } {
 const threeDigits = (value: number): number => Number(value.toPrecision(3));
 
 function describeServer(samples: Sample[]): string {
-  // A mean, since the kernel counts CPU time in hundredths of a second.
+  // A mean, since the kernel counts a client's CPU time in hundredths of a second.
   const cpu = (who: "server" | "client"): number =>
     samples.reduce((sum, each) => sum + each.cpu![who], 0) / samples.length;
   const busy = (who: "server" | "client"): string =>
     `${who} ${Math.round((100 * samples.reduce((sum, each) => sum + each.cpu![who] * each.value, 0)) / samples.length)}%`;
+  // The time of a client is known only once it has ended.
+  const client = median(samples.map((each) => each.cpu!.client)) > 0 ? `, ${busy("client")}` : "";
   const p99 =
     samples[0]!.p99 === undefined ? "" : `; p99 ${threeDigits(1e3 * median(samples.map((each) => each.p99!)))} ms`;
-  return `; ${threeDigits(1e6 * cpu("server"))} µs of CPU a request; busy: ${busy("server")}, ${busy("client")}${p99}`;
+  return `; ${threeDigits(1e6 * cpu("server"))} µs of CPU a request; busy: ${busy("server")}${client}${p99}`;
 }
 
 function describeSamples(samples: Sample[], unit: Case["unit"]): string {

@@ -51,7 +51,7 @@ class Contest {
         this.#entrants.set(name, entrant);
         if (warmUp > 0) await this.#warmUp(entrant, warmUp);
       }
-      for (let round = 0; round < rounds; round++) await this.#round(slice, round % 2 === 1);
+      for (let round = 0; round < rounds; round++) await this.#round(slice, round);
     } finally {
       for (const entrant of this.#entrants.values()) await entrant.stop();
       this.#entrants.clear();
@@ -70,9 +70,9 @@ class Contest {
   }
 
   /** Every other round is backwards, so that a drift of the machine favours nobody. */
-  async #round(seconds: number, backwards: boolean): Promise<void> {
-    const order = backwards ? [...this.#entrants].reverse() : [...this.#entrants];
-    for (const client of this.#clients) {
+  async #round(seconds: number, round: number): Promise<void> {
+    const order = round % 2 === 1 ? [...this.#entrants].reverse() : [...this.#entrants];
+    for (const client of this.#clients.filter((each) => round < (each?.rounds ?? Infinity))) {
       for (const [name, entrant] of order) {
         const sample = await this.#sample(entrant, seconds, client);
         if (sample === undefined) continue;

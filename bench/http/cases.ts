@@ -1,7 +1,7 @@
-import type { Case, Contender, Figure, Pace } from "../case.ts";
+import type { Case, Client, Contender, Figure, Pace } from "../case.ts";
 import { type Load, TLS_LOAD } from "../clients/load.ts";
 import { ownClient } from "../clients/own.ts";
-import { wrk } from "../clients/wrk.ts";
+import { STEADY_WRK, steadyWrk, wrk } from "../clients/wrk.ts";
 import { bunServer } from "../commands.ts";
 import { server } from "../contenders.ts";
 import { compute, ROUNDS_IN_A_MILLISECOND } from "../threads/jobs.ts";
@@ -14,9 +14,11 @@ interface Traffic {
   pace: Pace;
 }
 
-const PACE: Pace = { warmUp: 3, slice: 0.15, rounds: 9 };
+const PACE: Pace = { warmUp: 3, slice: 0.1, rounds: 15 };
 /** For loads whose time goes to the kernel, and not to code that V8 has yet to compile. */
-const BULK_PACE: Pace = { warmUp: 1, slice: 0.35, rounds: 5 };
+const BULK_PACE: Pace = { warmUp: 1, slice: 0.15, rounds: 11 };
+/** Long enough that the first request of each connection is far below a hundredth of all. */
+const LATENCY_SECONDS = 0.45;
 const SMALL: Traffic = { load: { connections: 100 }, path: "/", pace: PACE };
 const ONE: Traffic = { load: { connections: 1 }, path: "/", pace: PACE };
 const DOWNLOAD: Traffic = { load: { connections: 10 }, path: "/download", pace: BULK_PACE };
@@ -29,7 +31,11 @@ function app(name: AppName, how: string[], unpinned = false): Contender {
 
 function caseOf(id: string, title: string, traffic: Traffic, rest: Pick<Case, "contenders" | "figures">): Case {
   const { load, path, upload, pace } = traffic;
-  return { id: `http-${id}`, title, unit: "rate", pace, clients: [wrk(load, path, upload)], ...rest };
+  const fresh = wrk(load, path, upload);
+  const forLatency: Client = { ...fresh, rounds: 3, drive: (port) => fresh.drive(port, LATENCY_SECONDS) };
+  const clients = [steadyWrk(load, path, upload), forLatency];
+  const figures = rest.figures.map((figure) => ({ ...figure, client: figure.by === "p99" ? "wrk" : STEADY_WRK }));
+  return { id: `http-${id}`, title, unit: "rate", pace, clients, contenders: rest.contenders, figures };
 }
 
 function againstListen(ours: string, row: Figure["row"], target: Figure["target"]): Figure[] {
@@ -82,8 +88,7 @@ export const httpCases: Case[] = [
   // Express answers so few requests a second that V8 takes longer to compile it.
   underServeHttp("express", "Express", "express", { ...SMALL, pace: { ...PACE, warmUp: 5 } }),
   underServeHttp("node", "`node:http`", "node", SMALL),
-  // wrk times its handshakes too. Long slices keep those a small part.
-  underServeHttp("tls", "HTTPS", "https", { load: TLS_LOAD, path: "/", pace: { ...PACE, slice: 0.45, rounds: 5 } }),
+  underServeHttp("tls", "HTTPS", "https", { load: TLS_LOAD, path: "/", pace: PACE }),
   underServeHttp("node-one", "One connection", "node", ONE),
   underServeHttp("node-download", "1 MB responses", "node", DOWNLOAD),
   underServeHttp("node-upload", "1 MB uploads", "node", UPLOAD),
@@ -95,7 +100,7 @@ export const httpCases: Case[] = [
     id: "http-pool",
     title: "node:http, 1 ms of CPU a request",
     unit: "rate",
-    pace: { ...BULK_PACE, rounds: 3 },
+    pace: { warmUp: 1, slice: 0.35, rounds: 3 },
     clients: [ownClient(UNPINNED, { exchanges: [[...COMPUTE]], http: true }), wrk(UNPINNED, "/compute")],
     contenders: { "LoopPool of 2": app("node", ["pool"], true), "one loop": app("node", ["serveHttp"], true) },
     figures: [

@@ -125,7 +125,8 @@ export class Connection implements ClientConnection, RequestOwner {
   exchangeClosed(task: NodeTask): void {
     const { request, answered } = task.exchange;
     const open = this.#open;
-    if (open[0] === task) open.shift();
+    if (open.length === 1) open.pop();
+    else if (open[0] === task) open.shift();
     else open.splice(open.indexOf(task), 1);
     if (open.length > 0) return;
     if (this.#session !== undefined) return this.#streamsEnded(this.#session);

@@ -8,8 +8,6 @@ const REASONS = { 503: "Service Unavailable", 504: "Gateway Timeout" } as const;
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 
-const EXCHANGE = Symbol("asyncio-ts.exchange");
-
 /** A request of Node's, with what its handler answers on: a response, an HTTP/2 stream, or the connection of an upgrade. */
 export abstract class NodeExchange extends Exchange {
   readonly request: IncomingMessage;
@@ -41,18 +39,14 @@ export abstract class NodeExchange extends Exchange {
 
   /** Later would be too late: in `response.end(await work())`, the method is looked up before the wait. */
   override watchHandler(): void {
-    const peer = this.peer as unknown as { [EXCHANGE]: NodeExchange; end: Method };
-    if (peer.end !== (Object.getPrototypeOf(peer) as typeof peer).end) return;
-    peer[EXCHANGE] = this;
-    peer.end = NodeExchange.#watchedEnd;
+    const peer = this.peer as unknown as { end: Method };
+    if (Object.hasOwn(peer, "end")) return;
+    peer.end = (chunk, encoding, callback) => {
+      if (this.expectsLateAnswer) this.handlerAnsweredLate();
+      const end = this.#lateEnd ?? (Object.getPrototypeOf(peer) as typeof peer).end;
+      return end.call(peer, chunk, encoding, callback);
+    };
   }
-
-  static readonly #watchedEnd: Method = function (chunk, encoding, callback) {
-    const exchange = (this as { [EXCHANGE]: NodeExchange })[EXCHANGE];
-    if (exchange.expectsLateAnswer) exchange.handlerAnsweredLate();
-    const end = exchange.#lateEnd ?? (Object.getPrototypeOf(this) as { end: Method }).end;
-    return end.call(this, chunk, encoding, callback);
-  };
 
   override whenHandlerAnswers(callback: () => void): void {
     if (!this.expectsLateAnswer && !this.upgraded) noticeAnswer(this.peer, () => this.handlerAnsweredLate());
@@ -124,8 +118,7 @@ export class ResponseExchange extends NodeExchange {
 
   override watchHandler(): void {
     super.watchHandler();
-    if (this.peer.write === (Object.getPrototypeOf(this.peer) as ServerResponse).write)
-      this.peer.write = countingWrite as ServerResponse["write"];
+    if (!Object.hasOwn(this.peer, "write")) this.peer.write = countingWrite as ServerResponse["write"];
   }
 
   protected takeOver(status: OwnStatus, error: () => Error): void {

@@ -35,32 +35,19 @@ export interface ServerHooks {
   requested(request: IncomingMessage, peer: ServerResponse | Socket, upgraded: boolean): EventOwner | undefined;
 }
 
-const OWNER = Symbol("asyncio-ts.owner");
-const OWN_EMIT = Symbol("asyncio-ts.emit");
+const BINDING = Symbol("asyncio-ts.binding");
 
 interface BoundEmitter extends EventEmitter {
-  [OWNER]?: EventOwner;
-  [OWN_EMIT]?: Emit;
+  [BINDING]?: { owner: EventOwner };
 }
 
 /** Looked up each time, since Express swaps prototypes, and tracers patch them. */
-function plainEmit(emitter: BoundEmitter): Emit {
-  return emitter[OWN_EMIT] ?? (Object.getPrototypeOf(emitter) as { emit: Emit }).emit;
+function inheritedEmit(emitter: unknown): Emit {
+  return (Object.getPrototypeOf(emitter) as { emit: Emit }).emit;
 }
 
-function replaceEmit(emitter: BoundEmitter, emit: Emit): void {
-  const own = (emitter as { emit: Emit }).emit;
-  if (own !== plainEmit(emitter)) emitter[OWN_EMIT] = own;
-  emitter.emit = emit;
-}
-
-function emitInOwnerScope(this: BoundEmitter, ...args: Parameters<Emit>): boolean {
-  const owner = this[OWNER]!;
-  if (args[0] === "data") owner.read?.(args[1]);
-  const scope = (args[0] === "close" && owner.closing?.(this)) || owner.scope;
-  const emit = plainEmit(this);
-  if (inheritedScope() === scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);
-  return emitIn(scope, this, emit, ...args);
+function ownEmit(emitter: EventEmitter): Emit | undefined {
+  return Object.hasOwn(emitter, "emit") ? (emitter as { emit: Emit }).emit : undefined;
 }
 
 /** A separate function, so that its callers allocate no closure and no array on their fast path. */
@@ -70,8 +57,17 @@ function emitIn(scope: Scope, emitter: unknown, emit: Emit, ...args: Parameters<
 
 /** From now on, the listeners of `emitter` run in the scope of `owner`. */
 export function bindEvents(emitter: BoundEmitter, owner: EventOwner): void {
-  if (emitter[OWNER] === undefined) replaceEmit(emitter, emitInOwnerScope as Emit);
-  emitter[OWNER] = owner;
+  if (emitter[BINDING] !== undefined) return void (emitter[BINDING].owner = owner);
+  const [binding, own] = [(emitter[BINDING] = { owner }), ownEmit(emitter)];
+  // A closure, since reading a property of so many kinds of object is slow.
+  emitter.emit = function (this: EventEmitter, ...args: Parameters<Emit>): boolean {
+    const { owner } = binding;
+    if (args[0] === "data") owner.read?.(args[1]);
+    const scope = (args[0] === "close" && owner.closing?.(this)) || owner.scope;
+    const emit = own ?? inheritedEmit(this);
+    if (inheritedScope() === scope || this.listenerCount(args[0]) === 0) return emit.apply(this, args);
+    return emitIn(scope, this, emit, ...args);
+  };
 }
 
 /** A pipelined response's writes are made by the one before it, whose scope their callbacks would inherit. */
@@ -107,7 +103,8 @@ function callHook(hooks: ServerHooks, event: unknown, subject: unknown, peer: un
     case "connect": {
       const request = subject as IncomingMessage & BoundEmitter;
       // The application may pass a request on, or emit something of its own making.
-      if (request?.socket == null || request[OWNER] !== undefined || typeof (peer as Socket)?.on !== "function") return;
+      if (request?.socket == null || request[BINDING] !== undefined || typeof (peer as Socket)?.on !== "function")
+        return;
       const upgraded = event === "upgrade" || event === "connect";
       const owner = hooks.requested(request, peer as Socket, upgraded);
       if (owner === undefined) return "refused";
@@ -144,8 +141,9 @@ function hooksOf(server: BoundEmitter): ServerHooks[] {
   if (known !== undefined) return known;
   const list: ServerHooks[] = [];
   hooksByServer.set(server, list);
-  replaceEmit(server, function (this: unknown, ...args) {
-    const emit = plainEmit(server);
+  const own = ownEmit(server);
+  server.emit = function (this: unknown, ...args: Parameters<Emit>): boolean {
+    const emit = own ?? inheritedEmit(server);
     const scope = list[0] && callHook(list[0], args[0], args[1], args[2]);
     if (scope === undefined) return emit.apply(this, args);
     if (scope === "refused") return false;
@@ -153,7 +151,7 @@ function hooksOf(server: BoundEmitter): ServerHooks[] {
     // Leaving a scope costs as much as entering it.
     enterScope(scope);
     return emit.apply(this, args);
-  });
+  };
   return list;
 }
 

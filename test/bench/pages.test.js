@@ -44,7 +44,7 @@ test("a cell is the range of each run's lowest client", async () => {
 
 test("a server's row has its speed, the median CPU time of both sides, and its 99th percentile", async () => {
   const results = inventedResults([1, 3, 2]);
-  for (const run of results.cases["http-fastify"][24].runs) run["listen, by cpu"].wrk *= 10;
+  for (const run of results.cases["http-fastify"][24].runs) run["listen, by cpu"] = { wrk: 20 };
   const page = (await render(results)).get("docs/performance.md");
   assert.deepEqual(cells(page, "Fastify"), ["1.00–3.00x", "2 / 20", "1.00–3.00x"]);
 });
