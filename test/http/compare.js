@@ -14,7 +14,7 @@ import { onDrivers, REAL_DRIVERS } from "../support/harness.js";
 import { LOOPBACK } from "../support/net.js";
 import { ca } from "../support/programs.js";
 
-const PATIENCE_MS = 1000 * Number(process.env.TEST_PATIENCE ?? 20);
+const TIMEOUT_MS = 1000 * Number(process.env.TEST_TIMEOUT ?? 20);
 /** How often these come depends on how the kernel cut the bytes. */
 const UNRECORDED = new Set(["data", "readable", "pause", "resume", "drain", "socket", "newListener", "removeListener"]);
 
@@ -97,7 +97,7 @@ class Stage {
   tasks = [];
   #requests = new Map();
   #secured = 0;
-  #deadline = performance.now() + PATIENCE_MS;
+  #deadline = performance.now() + TIMEOUT_MS;
 
   constructor(underServeHttp) {
     this.underServeHttp = underServeHttp;

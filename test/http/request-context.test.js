@@ -57,18 +57,18 @@ const APPS = {
 /** Seeded requests on a few connections: pipelined or not, and with bodies that come late. */
 async function playRandomly({ dial }, seed) {
   const random = (limit) => (seed = (seed * 48271) % 2147483647) % limit;
-  const clients = [dial(), dial(), dial()].map((client) => Object.assign(client, { expected: [], owed: "" }));
+  const clients = [dial(), dial(), dial()].map((client) => Object.assign(client, { expected: [], unsent: "" }));
   for (let step = 0; step < 40; step++) {
     const client = clients[random(3)];
     const name = random(3) === 0 ? "" : `user${step}`;
     const sentAtOnce = random(3);
-    client.send(client.owed, post(`/${name}`, 2), "x".repeat(sentAtOnce));
-    client.owed = "x".repeat(2 - sentAtOnce);
+    client.send(client.unsent, post(`/${name}`, 2), "x".repeat(sentAtOnce));
+    client.unsent = "x".repeat(2 - sentAtOnce);
     client.expected.push(`200 ${name || "nobody"}`);
     if (random(2) === 0) await aio.sleep(0.001 * random(4));
   }
   for (const client of clients)
-    assert.deepEqual(await client.send(client.owed).answered(client.expected.length), client.expected);
+    assert.deepEqual(await client.send(client.unsent).answered(client.expected.length), client.expected);
 }
 
 function contextTests(it, serve) {
@@ -168,4 +168,17 @@ test("a variable that the first request makes does not reach later ones", async 
       console.log(await (await fetch("http://127.0.0.1:" + server.address().port + path)).text());
     server.close();`).ended;
   assert.deepEqual([stdout, stderr], ["/alice\nnobody\n/bob\nnobody\n", ""]);
+});
+
+loopTest("code that runs after a request has been emitted is not in that request's task", async () => {
+  const seen = [];
+  const note = (who) => seen.push(`${who}: ${aio.currentTask()?.getName().startsWith("GET") === true}`);
+  const server = createServer((_request, response) => (note("handler"), response.end()));
+  server.on("connection", (socket) => socket.on("data", () => note("after the parser")));
+  const front = createServer((request, response) => (server.emit("request", request, response), note("forwarder")));
+  await underServeHttp(server, {}, async ({ dial }) => {
+    await dial("GET / HTTP/1.1\r\nHost: test\r\n\r\n").answered();
+    await underListen(front, ({ dial }) => dial("GET / HTTP/1.1\r\nHost: test\r\n\r\n").answered());
+  });
+  assert.deepEqual(seen, ["handler: true", "after the parser: false", "handler: true", "forwarder: false"]);
 });

@@ -37,7 +37,7 @@ export const LOAD = {
     ),
 };
 
-export const report = (names, patience) => `probes.report(aio, { ${names.join(", ")} }, ${patience});`;
+export const report = (names, giveUpMs) => `probes.report(aio, { ${names.join(", ")} }, ${giveUpMs});`;
 
 export function write(folder, files) {
   for (const [name, text] of Object.entries(files)) {

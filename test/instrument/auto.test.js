@@ -12,7 +12,7 @@ const SMALL = ["dataloader", "postgres"];
 const TSX = "node_modules/tsx/dist/cli.mjs";
 const TSX_FIRST = ["--require", "tsx/cjs", "--require", "asyncio-ts/auto", "--import", "tsx/esm"];
 
-const program = (way, names, patience) => `${LOAD[way](names)}\n${report(names, patience)}`;
+const program = (way, names, giveUpMs) => `${LOAD[way](names)}\n${report(names, giveUpMs)}`;
 
 describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
   const WAYS = {

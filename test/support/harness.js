@@ -63,7 +63,7 @@ async function checked(start, body) {
     const loop = getRunningLoop();
     loop.setExceptionHandler((_loop, context) => reports.push(context));
     const takeReports = () => reports.splice(0);
-    await timeout(simulation ? undefined : Number(process.env.TEST_PATIENCE ?? 60), () =>
+    await timeout(simulation ? undefined : Number(process.env.TEST_TIMEOUT ?? 60), () =>
       body({ loop, takeReports, ...simulation }),
     );
     const others = () => [...allTasks()].filter((task) => task !== currentTask());

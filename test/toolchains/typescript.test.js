@@ -45,3 +45,10 @@ test("@arethetypeswrong/cli finds no problem with any entry point", slow, async 
   for (const entry of ["auto", "instrument", "testing", "inspect", "bullmq", "eslint"])
     assert.ok(report.includes(`asyncio-ts/${entry}`));
 });
+
+test("the types need no skipLibCheck with the newest @types/node", slow, async () => {
+  const folder = await project(undefined, "typescript@5.9.3", "@types/node@26");
+  writeFileSync(join(folder, "uses.mts"), `export * from "asyncio-ts"; export * from "asyncio-ts/testing";`);
+  const flags = ["--strict", "--skipDefaultLibCheck", "--noEmit", "--module", "nodenext"];
+  assert.equal(await succeed(folder, tool(folder, "tsc"), ...flags, "uses.mts"), "");
+});

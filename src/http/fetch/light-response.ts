@@ -4,6 +4,7 @@
  * only when something asks for the body, or when its arguments are unusual. So Node decides what is an error.
  */
 import { isUint8Array } from "node:util/types";
+import { otherRuntime } from "../../base/package-location.ts";
 import { HEADER_NAME } from "../request-settings.ts";
 import { copyBody, dropSpareBodies } from "./body-copies.ts";
 import { CONNECTION_HEADER, headOf, plainHead, type ResponseHead } from "./response-head.ts";
@@ -208,7 +209,7 @@ export function takeUnstreamed(response: object): Unstreamed | undefined {
 /** Until the returned function is called. A `Response` that somebody else has replaced, or made read-only, stays. */
 export function replaceResponse(): () => void {
   const current = globalThis.Response;
-  const isNodes = Object.getPrototypeOf(current) === Function.prototype;
+  const isNodes = otherRuntime === undefined && Object.getPrototypeOf(current) === Function.prototype;
   if (isNodes) defined ??= { ...defineClass(current), Native: current };
   if (current === defined?.Native) Reflect.set(globalThis, "Response", defined.Light);
   users++;

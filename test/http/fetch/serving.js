@@ -117,7 +117,7 @@ export class Client {
     return this.responses.map(({ status, body }) => `${status} ${body}`.trim());
   }
   async until(condition) {
-    await timeout(Number(process.env.TEST_PATIENCE ?? 60) / 2, async () => {
+    await timeout(Number(process.env.TEST_TIMEOUT ?? 60) / 2, async () => {
       while (!condition() && !this.socket.closed) await (this.#changed.clear(), this.#changed.wait());
     });
   }

@@ -117,7 +117,7 @@ for (const [name, use] of Object.entries({ ...READS, ...OTHER_USES })) {
 /** In a scope that can be cancelled, where the library has the most to do. */
 function play(name, program, fetch) {
   const body = () => aio.cancellable(outcome(() => program(fetch)));
-  return aio.timeout(Number(process.env.TEST_PATIENCE ?? 60), body, { name });
+  return aio.timeout(Number(process.env.TEST_TIMEOUT ?? 60), body, { name });
 }
 
 function compare(title, fetch) {

@@ -323,8 +323,8 @@ test("tasks on foreign promises end without a report, on other hosts and after a
     DeadlockError,
   );
   assert.deepEqual(seen, ["tidied"]);
-  await intercepted(() => (watch(), createTask(poll, { name: "deaf" }), sleep(1)));
-  assert.match(seen[1], /"deaf" did not end/);
+  await intercepted(() => (watch(), createTask(poll, { name: "stubborn" }), sleep(1)));
+  assert.match(seen[1], /"stubborn" did not end/);
 });
 
 interceptTest("a pool's own timer stays real, and kills a thread that the clock is waiting for", ({ loop }) =>
