@@ -170,15 +170,19 @@ test("a variable that the first request makes does not reach later ones", async 
   assert.deepEqual([stdout, stderr], ["/alice\nnobody\n/bob\nnobody\n", ""]);
 });
 
-loopTest("code that runs after a request has been emitted is not in that request's task", async () => {
-  const seen = [];
-  const note = (who) => seen.push(`${who}: ${aio.currentTask()?.getName().startsWith("GET") === true}`);
-  const server = createServer((_request, response) => (note("handler"), response.end()));
-  server.on("connection", (socket) => socket.on("data", () => note("after the parser")));
-  const front = createServer((request, response) => (server.emit("request", request, response), note("forwarder")));
-  await underServeHttp(server, {}, async ({ dial }) => {
-    await dial("GET / HTTP/1.1\r\nHost: test\r\n\r\n").answered();
-    await underListen(front, ({ dial }) => dial("GET / HTTP/1.1\r\nHost: test\r\n\r\n").answered());
-  });
-  assert.deepEqual(seen, ["handler: true", "after the parser: false", "handler: true", "forwarder: false"]);
+// In a process with no ContextVar, where a server under listen() is left as it is.
+test("code that runs after a request has been emitted is not in that request's task", async () => {
+  const { stdout, stderr } = await script(`
+    const [{ createServer }, { once }] = [await import("node:http"), await import("node:events")];
+    const note = (who) => console.log(who, String(aio.currentTask()?.getName() === "GET /"));
+    const server = createServer((_request, response) => (note("handler"), response.end()));
+    server.on("connection", (socket) => socket.on("data", () => note("after the parser")));
+    const front = createServer((request, response) => (server.emit("request", request, response), note("forwarder")));
+    await aio.run(async () => {
+      aio.createTask(aio.serveHttp(server, { host: "127.0.0.1", port: 0 }));
+      await Promise.all([once(server, "listening"), once(front.listen(0, "127.0.0.1"), "listening")]);
+      for (const each of [server, front]) await (await fetch("http://127.0.0.1:" + each.address().port)).text();
+      front.close();
+    });`).ended;
+  assert.deepEqual([stdout, stderr], ["handler true\nafter the parser false\nhandler true\nforwarder false\n", ""]);
 });

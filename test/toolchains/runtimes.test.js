@@ -38,6 +38,16 @@ gate.resolve();
 await aio.wait([task]);
 console.log(String(task.cancelled()));`;
 
+const FETCH_SERVER = `import * as aio from "asyncio-ts";
+await aio.run(async () => {
+  const port = new aio.Future();
+  const handler = async (request) => new Response(request.method === "GET" ? await aio.sleep(60) : await request.text());
+  const onListen = (address) => port.setResult(address.port);
+  aio.createTask(aio.serveFetch(handler, { host: "127.0.0.1", port: 0, timeout: "1s", onListen }));
+  const url = "http://127.0.0.1:" + (await port);
+  console.log(await (await fetch(url, { method: "POST", body: "echo" })).text(), String((await fetch(url)).status));
+});`;
+
 const RUNTIMES = {
   Bun: { package: "bun@1.5.0", run: [], test: ["test", "--timeout=120000"], passed: /[1-9]\d* pass\n[^]* 0 fail/ },
   Deno: {
@@ -83,6 +93,10 @@ for (const [name, runtime] of Object.entries(RUNTIMES)) {
         [stdout, stderr.includes("ASYNCIO_SWALLOWED")],
         name === "Bun" ? ["false\n", true] : ["true\n", false],
       );
+    });
+
+    test("serveFetch runs on node:http, with its deadline", async () => {
+      assert.deepEqual(await run(FETCH_SERVER), { code: 0, signal: null, stdout: "echo 504\n", stderr: "" });
     });
 
     test("matches every conformance trace", async () => {
