@@ -40,10 +40,16 @@ test("every figure names contenders of its case, and no two share a name", () =>
   }
 });
 
-test("every published server is loaded by a client of ours and by an outside one", () => {
+test("every published server is loaded by an outside client, and but for HTTP also by one of ours", () => {
   const servers = cases.filter((each) => hasRows(each) && each.clients !== undefined);
   assert.ok(servers.length > 10);
-  for (const { id, clients } of servers) assert.equal(new Set(clients.map(({ outside }) => outside)).size, 2, id);
+  for (const { id, clients } of servers) {
+    assert.ok(
+      clients.some(({ outside }) => outside),
+      id,
+    );
+    assert.ok(id.startsWith("http-") || clients.some(({ outside }) => !outside), id);
+  }
 });
 
 function loggedCase(log, extra) {

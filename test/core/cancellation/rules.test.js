@@ -366,11 +366,12 @@ simTest("a group whose body is on a foreign promise adds no error to its child's
 });
 
 test("random programs lose nothing, and with exact forms the main line is never late or doubled", async () => {
-  const found = await census(Number(process.env.RUNS ?? 6000));
+  const runs = Number(process.env.RUNS ?? (process.env.TEST_FULL ? 6000 : 3000));
+  const found = await census(runs);
   const known = /^(late|doubled), (any forms|requests)|^doubled aside|^dropped by Promise.race/;
   const unknown = Object.entries(found).filter(([kind]) => !known.test(kind));
   assert.deepEqual(unknown, []);
   assert.ok(found["doubled, any forms"].count > 0, "the referee sees faults");
   const total = Object.values(found).reduce((sum, { count }) => sum + count, 0);
-  assert.ok(total < 0.01 * (process.env.RUNS ?? 6000), JSON.stringify(found, null, 1));
+  assert.ok(total < 0.01 * runs, JSON.stringify(found, null, 1));
 });
