@@ -7,9 +7,9 @@ import { NODE_MAJOR } from "./sockets/node-internals.ts";
 const kept: unknown[] = [];
 
 /**
- * Before Node 24, a full collection that finds no `process.nextTick` pending drops the hidden class of Node's tick objects, and from
- * then on each is built on a slow path. It happens to any server that idles for ten seconds, and a response of
- * Node's has five ticks. So one such object is kept for good.
+ * Before Node 24, a full collection that finds no `process.nextTick` pending drops the hidden class of Node's tick objects,
+ * and from then on each is built on a slow path. That happens to a server that idles for ten seconds, and each response
+ * of Node's has several ticks. So one such object is kept for good.
  */
 export function keepTicksFast(): void {
   if (kept[0] !== undefined || NODE_MAJOR >= 24) return;
