@@ -37,6 +37,7 @@ if (flags.build === true && process.env.TEST_BUILT !== "1") run("npm run -s buil
 // Thousands of processes and threads load the same modules. From Node 22 on, they can share the compiled code.
 const compileCache = mkdtempSync(join(tmpdir(), "aio-compiled-"));
 process.on("exit", () => rmSync(compileCache, { recursive: true, force: true }));
+const extent = { ...(flags.full && { TEST_FULL: "1" }), ...(flags["by-version"] && { TEST_BY_VERSION: "1" }) };
 // Many tests mostly wait, so more files run at once than there are cores.
 const concurrency = Math.min(2 * availableParallelism(), 8);
 run(
@@ -44,5 +45,5 @@ run(
   ["--test", "--test-reporter=spec", `--test-concurrency=${concurrency}`, "--test-timeout=600000"].concat(
     files.map((file) => join("test", file)),
   ),
-  { env: { NODE_COMPILE_CACHE: compileCache, ...process.env, ...(flags.full === true && { TEST_FULL: "1" }) } },
+  { env: { NODE_COMPILE_CACHE: compileCache, ...process.env, ...extent } },
 );

@@ -80,7 +80,7 @@ console.log(await run(() => wrapFuture(executor.submit(threadFunction(new URL(".
 
 test(
   "BullMQ is not installed with it, errors say what to install, and then a job runs",
-  needsRedis,
+  { skip: slow.skip || needsRedis.skip },
   async (context) => {
     const { folder } = await installAndRun(await pack());
     const { url, stop } = await startRedis();

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { test } from "node:test";
 import { attempt } from "../support/package.js";
 import { root, scratchFolder } from "../support/programs.js";
 
@@ -83,3 +84,22 @@ export async function node(folder, ...args) {
 }
 
 export const ALL_STOPPED = { output: "[]", warnings: [] };
+
+export const AUTO = 'import "asyncio-ts/auto";\n';
+export const BY_HAND = 'import { instrument } from "asyncio-ts/instrument";\n';
+/** One CommonJS package and one of ES modules, both quick to load. */
+export const SMALL = ["dataloader", "postgres"];
+
+export const program = (way, names, giveUpMs) => `${LOAD[way](names)}\n${report(names, giveUpMs)}`;
+
+/** A test for each `[file name, text, ...flags]`. They share a project, so that tsx compiles its copy of the library once. */
+export function testWays(ways) {
+  const shared = linkedProject({}, [...ALL, "tsx"]);
+  for (const [index, [way, [name, text, ...flags]]] of Object.entries(ways).entries()) {
+    test(way, async () => {
+      const file = `${index}-${name}`;
+      write(shared, { [file]: text });
+      assert.deepEqual(await node(shared, ...flags, file), ALL_STOPPED);
+    });
+  }
+}

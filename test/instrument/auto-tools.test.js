@@ -6,9 +6,8 @@ import { attempt, project, slow, tool } from "../support/package.js";
 import { needsPostgres, startPostgres } from "../support/postgres.js";
 import { root } from "../support/programs.js";
 import { needsRedis, startRedis } from "../support/redis.js";
-import { ALL, link, linkedProject, LOAD, node, report, write } from "./auto-support.js";
+import { ALL, AUTO, link, linkedProject, LOAD, node, report, write } from "./auto-support.js";
 
-const AUTO = 'import "asyncio-ts/auto";\n';
 const NAMES = ["dataloader", "ioredis", "pg", "postgres", "openai"];
 const spec = (names) => `test("calls stop", () => check(aio, { ${names} }), 60_000);`;
 const imported = (names) => `${LOAD.import(names)} import check from "./checks.cjs"; ${spec(names)}`;

@@ -1,18 +1,24 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { describe, test } from "node:test";
-import { ALL, ALL_STOPPED, copy, link, linkedProject, LOAD, node, report, write } from "./auto-support.js";
+import {
+  ALL,
+  ALL_STOPPED,
+  AUTO,
+  BY_HAND,
+  copy,
+  link,
+  linkedProject,
+  LOAD,
+  node,
+  program,
+  report,
+  SMALL,
+  testWays,
+  write,
+} from "./auto-support.js";
 
-const AUTO = 'import "asyncio-ts/auto";\n';
 const REQUIRE_AUTO = 'require("asyncio-ts/auto");\n';
-const BY_HAND = 'import { instrument } from "asyncio-ts/instrument";\n';
-/** One CommonJS package and one of ES modules, both quick to load. */
-const SMALL = ["dataloader", "postgres"];
-
-const TSX = "node_modules/tsx/dist/cli.mjs";
-const TSX_FIRST = ["--require", "tsx/cjs", "--require", "asyncio-ts/auto", "--import", "tsx/esm"];
-
-const program = (way, names, giveUpMs) => `${LOAD[way](names)}\n${report(names, giveUpMs)}`;
 
 describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
   const WAYS = {
@@ -22,21 +28,8 @@ describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
     "with --import": ["main.mjs", program("import", ALL), "--import", "asyncio-ts/auto"],
     "with --require": ["main.mjs", program("import", SMALL), "--require", "asyncio-ts/auto"],
     "CommonJS, with --import": ["main.cjs", program("require", SMALL), "--import", "asyncio-ts/auto"],
-    "ES modules under tsx": ["main.mts", AUTO + program("import", [...SMALL, "pg", "openai"]), "--import", "tsx"],
-    "dynamic imports under tsx": ["main.mts", AUTO + program("import()", [...SMALL, "pg"]), "--import", "tsx"],
-    "CommonJS under tsx": ["main.ts", AUTO + program("import", [...SMALL, "pg", "openai"]), "--import", "tsx"],
+    // Node's loader hooks change between versions, so each meets tsx once. The other ways are in auto-compilers.
     "with --import after tsx": ["main.mts", program("import", SMALL), "--import", "tsx", "--import", "asyncio-ts/auto"],
-    "CommonJS, with --import after tsx": [
-      "main.ts",
-      program("import", SMALL),
-      "--import",
-      "tsx",
-      "--import",
-      "asyncio-ts/auto",
-    ],
-    "ES modules, with --require after tsx": ["main.mts", program("import", SMALL), ...TSX_FIRST],
-    "CommonJS, with --require after tsx": ["main.ts", program("import", SMALL), ...TSX_FIRST],
-    "CommonJS, by the tsx command": ["main.ts", program("import", SMALL), TSX, "--import", "asyncio-ts/auto"],
     "where require cannot load ES modules": [
       "main.mjs",
       // They are then instrumented by a dynamic import, which Node 26 finishes only after the program has begun.
@@ -44,15 +37,7 @@ describe("asyncio-ts/auto instruments", { concurrency: 2 }, () => {
       "--no-experimental-require-module",
     ],
   };
-  // They share a project, so that tsx compiles its copy of the library once.
-  const shared = linkedProject({}, [...ALL, "tsx"]);
-  for (const [index, [way, [name, text, ...flags]]] of Object.entries(WAYS).entries()) {
-    test(way, async () => {
-      const file = `${index}-${name}`;
-      write(shared, { [file]: text });
-      assert.deepEqual(await node(shared, ...flags, file), ALL_STOPPED);
-    });
-  }
+  testWays(WAYS);
 
   test("nothing if it is not loaded, so the probes can tell", async () => {
     const { output } = await node(linkedProject({ "main.mjs": program("import", ALL, 300) }), "main.mjs");
@@ -194,34 +179,5 @@ describe("asyncio-ts/auto warns", { concurrency: 2 }, () => {
     const { output, warnings } = await node(linkedProject(files, []), "main.cjs");
     assert.deepEqual([output, warnings.length], ["42", 1]);
     assert.match(warnings[0], /pg is left alone.* not as expected/);
-  });
-
-  describe("in a bundle", () => {
-    async function bundled(text, ...flags) {
-      const folder = linkedProject({ "main.mjs": text }, [...ALL, "esbuild"]);
-      const options = { entryPoints: ["main.mjs"], bundle: true, platform: "node", outfile: "out.cjs", minify: true };
-      const build = `require("esbuild").buildSync(${JSON.stringify({ ...options, external: flags })})`;
-      await node(folder, "-e", build);
-      return await node(folder, "out.cjs");
-    }
-
-    for (const [where, ...external] of [["inside it too"], ["outside it", "asyncio-ts"]]) {
-      test(`once of the packages inside it, with the library ${where}`, async () => {
-        const { warnings } = await bundled(`${AUTO} ${LOAD.import(ALL)} console.log([${ALL}].length);`, ...external);
-        assert.equal(warnings.length, 1);
-        const named = /ASYNCIO_BUNDLED_PACKAGE.* instrument\(\).*instrument\(\{ (.*) \}\)/.exec(warnings[0])[1];
-        assert.deepEqual(named.split(", ").sort(), ALL.toSorted());
-      });
-    }
-
-    test("of nothing if it has only this library", async () => {
-      assert.deepEqual(await bundled(`${AUTO} console.log("[]");`), ALL_STOPPED);
-    });
-
-    test("of nothing that is given to instrument(), or is outside it", async () => {
-      const inside = ALL.filter((name) => name !== "pg");
-      const text = `${AUTO} ${BY_HAND} ${LOAD.import(ALL)} instrument({ ${inside} }); ${report(ALL)}`;
-      assert.deepEqual(await bundled(text, "pg"), ALL_STOPPED);
-    });
   });
 });

@@ -99,11 +99,17 @@ describe("ioredis", needsRedis, () => {
       for (const server of servers) await eventually(async () => /state:ok/.test(await ask(server, "cluster", "info")));
     });
 
+    /** The owner must first have the highest epoch, or the other server's next message would take the slot back. */
     async function moveSlotTo(owner) {
       const id = await ask(owner, "cluster", "myid");
+      const epochOf = async (server) => Number(/cluster_my_epoch:(\d+)/.exec(await ask(server, "cluster", "info"))[1]);
+      const other = servers.find((server) => server !== owner);
+      await eventually(async () => {
+        await ask(owner, "cluster", "bumpepoch");
+        return (await epochOf(owner)) > (await epochOf(other));
+      });
       await ask(owner, "cluster", "setslot", SLOT, "node", id);
-      await ask(owner, "cluster", "bumpepoch");
-      for (const server of servers) if (server !== owner) await ask(server, "cluster", "setslot", SLOT, "node", id);
+      await ask(other, "cluster", "setslot", SLOT, "node", id);
     }
 
     for (const enableAutoPipelining of [false, true]) {

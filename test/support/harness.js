@@ -92,6 +92,8 @@ export function simTest(name, body, options) {
 /** Calls `define(it, driver)` for each driver. */
 export function onDrivers(drivers, define) {
   for (const driver of drivers) {
+    // The two Linux drivers use Node in the same way, so one of them is enough to try another version.
+    if (driver === "epoll" && process.env.TEST_BY_VERSION && drivers.includes("uring") && works("uring")) continue;
     if (driver === "simulated") {
       const options = { seed: 7, network: { latency: { min: 0, max: "2ms" } } };
       describe(driver, () => define((name, body) => simTest(name, body, options), driver));

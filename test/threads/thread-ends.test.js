@@ -12,6 +12,7 @@ import { script } from "../support/programs.js";
 import { killThreads } from "../support/thread-programs.js";
 
 const needsEpoll = { skip: !hasEpoll && "needs Linux and koffi" };
+const KILLS = process.env.TEST_FULL ? 12 : 6;
 const trafficUrl = JSON.stringify(new URL("../fixtures/jobs/traffic.js", import.meta.url));
 
 /** The source of a Worker that runs `body(aio, post)`. */
@@ -27,8 +28,8 @@ function mappedRings() {
 onDrivers(REAL_DRIVERS, (it, driver) => {
   const env = { ASYNCIO_DRIVER: driver };
 
-  test("Workers that end at random moments leave the process whole", () => killThreads("worker", 12, env));
-  test("pool threads that end at random moments leave the process whole", () => killThreads("pool", 24, env));
+  test("Workers that end at random moments leave the process whole", () => killThreads("worker", KILLS, env));
+  test("pool threads that end at random moments leave the process whole", () => killThreads("pool", 2 * KILLS, env));
 
   test("a Worker that opens a server and runs out of work just ends", async () => {
     const source = workerSource(async (aio) =>

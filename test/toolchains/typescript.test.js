@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { before, describe, test } from "node:test";
 import { pack, project, slow, succeed, tool } from "../support/package.js";
 
-describe("a CommonJS project", () => {
+describe("a CommonJS project", slow, () => {
   let folder;
   before(async () => (folder = await project("typescript", "typescript@5.9.3", "@types/node@20")));
   const tsc = (...args) => succeed(folder, tool(folder, "tsc"), "--strict", "--skipDefaultLibCheck", ...args);

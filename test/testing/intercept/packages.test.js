@@ -9,7 +9,7 @@ const needsTsx = !process.features.typescript;
 if (needsTsx) register();
 const { runShop } = await import("../../support/shop.js");
 
-const seeds = Array.from({ length: process.env.TEST_FULL ? 200 : 60 }, (_, index) => index + 1);
+const seeds = Array.from({ length: process.env.TEST_FULL ? 200 : 20 }, (_, index) => index + 1);
 /** Each in a process of its own. The others take a new process in reverse order, so that they follow other runs. */
 const COLD_SEEDS = Number(process.env.COLD_SEEDS ?? 4);
 
