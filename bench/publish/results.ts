@@ -44,8 +44,8 @@ export async function saveResults(results: Results, file = RESULTS_FILE): Promis
   renameSync(`${file}.new`, file);
 }
 
-/** Over the runs, of each run's lowest reading, or of its reading under one client. */
-export function rangeOf(results: Results, { id }: Case, figure: Figure, major: number, client?: string): Range {
+/** Each run's lowest reading, or its reading under one client. */
+export function valuesOf(results: Results, { id }: Case, figure: Figure, major: number, client?: string): number[] {
   const values = (results.cases[id]?.[major]?.runs ?? []).flatMap((run) => {
     const readings = run[nameOf(figure)];
     return readings === undefined ? [] : ((client === undefined ? lowest(readings) : readings[client]) ?? []);
@@ -54,5 +54,10 @@ export function rangeOf(results: Results, { id }: Case, figure: Figure, major: n
     const fix = `npm run bench -- --publish ${id}`;
     throw new Error(`"${nameOf(figure)}" has ${values.length} of its ${RUNS} runs on Node ${major}; use ${fix}`);
   }
+  return values;
+}
+
+export function rangeOf(results: Results, subject: Case, figure: Figure, major: number, client?: string): Range {
+  const values = valuesOf(results, subject, figure, major, client);
   return { low: Math.min(...values), median: median(values), high: Math.max(...values) };
 }

@@ -1,8 +1,8 @@
 /** The Markdown that goes between each pair of markers. */
 import type { Case, Client, Figure, Table } from "../case.ts";
 import { cases, hasRows } from "../cases.ts";
-import { digits, nameOf, suffix } from "../figures.ts";
-import { MAJORS, type Range, rangeOf, type Results } from "./results.ts";
+import { digits, median, nameOf, suffix } from "../figures.ts";
+import { MAJORS, type Range, rangeOf, type Results, valuesOf } from "./results.ts";
 import { BY_CLIENT, HEADLINES, type Row, rowOf } from "./selections.ts";
 
 const NODE_HEADINGS = MAJORS.map((major) => `Node ${major}`);
@@ -46,13 +46,16 @@ function ratioColumn(heading: string, name: string, major: number): Column {
   return [heading, cell];
 }
 
-/** Both sides in the median run of each. */
+/** Both sides come from one run, that of the median speed, since the machine's own speed changes between runs. */
 function cpuColumn(ours: string, major: number): Column {
-  const cell: Column[1] = (subject, results) =>
-    [ours, "listen"]
+  const cell: Column[1] = (subject, results) => {
+    const speeds = valuesOf(results, subject, figureOf(subject, `${ours} against listen`)!, major);
+    const run = speeds.indexOf(median(speeds));
+    return [ours, "listen"]
       .map((name) => figureOf(subject, `${name}, by cpu`)!)
-      .map((figure) => digits(rangeOf(results, subject, figure, major).median, figure))
+      .map((figure) => digits(valuesOf(results, subject, figure, major)[run]!, figure))
       .join(" / ");
+  };
   return ["CPU, µs", cell];
 }
 

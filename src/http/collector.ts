@@ -1,4 +1,4 @@
-/** Two ways in which V8's garbage collector slows a server down. Both remedies change speed and nothing else. */
+/** Ways in which the freeing of memory slows a server down. No remedy changes what the program sees. */
 import { executionAsyncResource } from "node:async_hooks";
 import { nextTick } from "../base/real-timers.ts";
 import { outsideScopes } from "../core/current.ts";
@@ -18,8 +18,6 @@ export function keepTicksFast(): void {
 
 /** The size of each piece of garbage, in array elements of 8 bytes, and the bytes of a body that it stands for. */
 const [GARBAGE_LENGTH, BYTES_FOR_EACH] = [2048, 40 * 1024];
-/** Smaller pieces come with enough garbage of their own. */
-const SMALLEST_COUNTED = 8 * 1024;
 let unaccounted = 0;
 
 /**
@@ -27,8 +25,34 @@ let unaccounted = 0;
  * no minor collection comes to free those pieces, and V8 runs a full one for every 64 MB. Its cost grows with the whole
  * heap. Two fifths as much garbage inside the heap brings a minor one first.
  */
-export function encourageMinorCollection(bodyBytes: number): void {
-  if (!(bodyBytes >= SMALLEST_COUNTED)) return;
+function encourageMinorCollection(bodyBytes: number): void {
   for (unaccounted += bodyBytes; unaccounted >= BYTES_FOR_EACH; unaccounted -= BYTES_FOR_EACH)
     kept[1] = new Array(GARBAGE_LENGTH);
+}
+
+const LARGE_BLOCK = 16 * 1024 * 1024;
+let bytesUntilBlock = LARGE_BLOCK;
+
+/**
+ * A collection frees many pieces at once. glibc then gives their memory back to the kernel, and the next pieces fault it
+ * in again, page by page. But it keeps up to twice the largest block that has ever been freed (see M_MMAP_THRESHOLD in
+ * mallopt(3)). So a server that takes large uploads drops one such block, whose pages it never touches.
+ */
+function keepFreedMemory(bodyBytes: number): void {
+  if (bytesUntilBlock <= 0 || (bytesUntilBlock -= bodyBytes) > 0) return;
+  try {
+    Buffer.allocUnsafeSlow(LARGE_BLOCK);
+  } catch {
+    // With no address space to spare, uploads stay as they are. The parser's callbacks must not throw.
+  }
+}
+
+/** Smaller pieces come with enough garbage of their own. */
+const SMALLEST_COUNTED = 8 * 1024;
+
+/** Call it for each piece of a request's body. */
+export function countUpload(bodyBytes: number): void {
+  if (!(bodyBytes >= SMALLEST_COUNTED)) return;
+  encourageMinorCollection(bodyBytes);
+  keepFreedMemory(bodyBytes);
 }

@@ -16,7 +16,7 @@ import type { TimerHandle } from "../core/handle.ts";
 import { Scope } from "../core/scope.ts";
 import { NO_WORK, Task } from "../core/task.ts";
 import type { ConnectionOwner } from "./client-connection.ts";
-import { encourageMinorCollection } from "./collector.ts";
+import { countUpload } from "./collector.ts";
 import type { Exchange, OwnStatus } from "./exchange.ts";
 import { whenCodeStops } from "./one-by-one.ts";
 import { expectCancellation } from "./quiet-frameworks.ts";
@@ -149,8 +149,7 @@ export class RequestTask<Kind extends Exchange = Exchange> extends Task<void> im
   }
 
   read(chunk: unknown): void {
-    if (this.#exchange?.upgraded === false)
-      encourageMinorCollection((chunk as { length?: number } | null)?.length ?? 0);
+    if (this.#exchange?.upgraded === false) countUpload((chunk as { length?: number } | null)?.length ?? 0);
   }
 
   /** Gives the scope for code that is told of a close. */

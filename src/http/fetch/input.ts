@@ -1,7 +1,7 @@
 import { copyOf } from "../../drivers/bytes.ts";
 import type { Channel } from "../../drivers/driver.ts";
 import type { Clock } from "../../scheduler/clock.ts";
-import { encourageMinorCollection } from "../collector.ts";
+import { countUpload } from "../collector.ts";
 import { type ExchangeOwner, FetchExchange } from "./fetch-exchange.ts";
 import { type Llhttp, type ParserOwner, type RequestHead, RequestParser } from "./parser.ts";
 import type { FetchSettings } from "./settings.ts";
@@ -103,7 +103,7 @@ export class Input implements ParserOwner {
   }
 
   bodyParsed(chunk: Uint8Array): void {
-    encourageMinorCollection(chunk.length);
+    countUpload(chunk.length);
     this.arriving?.body?.push(chunk);
   }
 
