@@ -1,5 +1,5 @@
 // npm run bench -- [CASE or http]... [--node PATH]... [--rounds N] [--skip CONTENDER or CLIENT]... [--all]
-// npm run bench -- --publish [CASE or http]... [--node PATH]...
+// npm run bench -- --publish [--add] [CASE or http]... [--node PATH]...
 // npm run bench -- --render (only rewrites the tables and the chart)
 // npm run bench -- --causes [--node PATH]...
 // npm run bench -- --overload [--publish] [--node PATH]
@@ -20,6 +20,7 @@ const { values: flags, positionals: names } = parseArgs({
     skip: { type: "string", multiple: true, default: [] },
     all: { type: "boolean", default: false },
     publish: { type: "boolean", default: false },
+    add: { type: "boolean", default: false },
     render: { type: "boolean", default: false },
     overload: { type: "boolean", default: false },
     tune: { type: "boolean", default: false },
@@ -32,6 +33,8 @@ if (rounds !== undefined && !(Number.isInteger(rounds) && rounds >= 1))
   throw new Error("--rounds takes a whole number, 1 or more");
 if (flags.publish && (rounds !== undefined || skip.length > 0 || all))
   throw new Error("--publish keeps to the published method, so it takes no --rounds, --skip or --all");
+if (flags.add && (!flags.publish || flags.overload))
+  throw new Error("--add goes only with --publish, and not with --overload");
 const chosen = names.length > 0 ? casesNamed(names) : cases.filter((each) => all || hasRows(each));
 
 function onMissing(name: string, what: string): void {
@@ -52,5 +55,5 @@ if (flags.render) await render().then(() => publishOverload());
 else if (flags.overload && flags.tune) await tunePeers(flags.node[0]!);
 else if (flags.overload && flags.publish) await publishOverload(await measureOverload(flags.node[0]!));
 else if (flags.overload) await measureOverload(flags.node[0]!);
-else if (flags.publish) await publish(chosen, flags.node);
+else if (flags.publish) await publish(chosen, flags.node, flags.add);
 else for (const node of flags.node) await measureOn(node);

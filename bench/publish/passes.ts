@@ -13,6 +13,8 @@ export interface Plan {
   nodes: NodeBinary[];
   /** Unfinished runs are resumed only if they measured the same build. */
   build: string;
+  /** The new runs join the stored ones of the same Node, and do not replace them. */
+  add: boolean;
   measure(subject: Case, node: NodeBinary, pass: number): Promise<Run>;
   save(results: Results): Promise<void>;
 }
@@ -36,7 +38,11 @@ export async function takePasses(results: Results, plan: Plan): Promise<void> {
         }
         const series = { node: node.version, date: new Date().toISOString().slice(0, 10), runs };
         (unfinished[subject.id] ??= {})[node.major] = series;
-        if (runs.length === RUNS) (results.cases[subject.id] ??= {})[node.major] = series;
+        if (runs.length === RUNS) {
+          const stored = (results.cases[subject.id] ??= {});
+          const kept = plan.add && stored[node.major]?.node === node.version ? stored[node.major]!.runs : [];
+          stored[node.major] = { ...series, runs: [...kept, ...runs] };
+        }
         await plan.save(results);
       }
     }

@@ -33,7 +33,7 @@ export async function render(): Promise<void> {
   }
 }
 
-export async function publish(cases: Case[], paths: string[]): Promise<void> {
+export async function publish(cases: Case[], paths: string[], add: boolean): Promise<void> {
   const nodes = paths.map((path) => ({ path, ...versionOf(path) }));
   const majors = nodes.map(({ major }) => major);
   if (majors.some((major, index) => !MAJORS.includes(major) || majors.indexOf(major) !== index))
@@ -47,7 +47,7 @@ export async function publish(cases: Case[], paths: string[]): Promise<void> {
 
   const began = performance.now();
   try {
-    await takePasses(results, { cases: published, nodes, build: digestOfBuild(), measure, save: saveResults });
+    await takePasses(results, { cases: published, nodes, build: digestOfBuild(), add, measure, save: saveResults });
   } finally {
     // Afterwards, since Bun is installed when it is first measured.
     await saveResults({ ...results, versions: { ...results.versions, ...findVersions() } });

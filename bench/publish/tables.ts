@@ -1,7 +1,7 @@
 /** The Markdown that goes between each pair of markers. */
 import type { Case, Client, Figure, Table } from "../case.ts";
 import { cases, hasRows } from "../cases.ts";
-import { digits, median, nameOf, suffix } from "../figures.ts";
+import { digits, nameOf, suffix } from "../figures.ts";
 import { MAJORS, type Range, rangeOf, type Results, valuesOf } from "./results.ts";
 import { BY_CLIENT, HEADLINES, type Row, rowOf } from "./selections.ts";
 
@@ -50,7 +50,7 @@ function ratioColumn(heading: string, name: string, major: number): Column {
 function cpuColumn(ours: string, major: number): Column {
   const cell: Column[1] = (subject, results) => {
     const speeds = valuesOf(results, subject, figureOf(subject, `${ours} against listen`)!, major);
-    const run = speeds.indexOf(median(speeds));
+    const run = speeds.indexOf(speeds.toSorted((a, b) => a - b)[(speeds.length - 1) >> 1]!);
     return [ours, "listen"]
       .map((name) => figureOf(subject, `${name}, by cpu`)!)
       .map((figure) => digits(valuesOf(results, subject, figure, major)[run]!, figure))

@@ -42,9 +42,9 @@ test("a cell is the range of each run's lowest client", async () => {
   assert.match(pages.get("docs/performance.md"), /\| redis-benchmark +\| 1\.50–2\.40x +\| 1\.80–5\.00x +\|/);
 });
 
-test("a server's row has its speed, the median CPU time of both sides, and its 99th percentile", async () => {
+test("a server's row has its speed, both sides' CPU time in its median run, and its 99th percentile", async () => {
   const results = inventedResults([1, 3, 2]);
-  for (const run of results.cases["http-fastify"][24].runs) run["listen, by cpu"] = { wrk: 20 };
+  results.cases["http-fastify"][24].runs.forEach((run, index) => (run["listen, by cpu"] = { wrk: 40 - 10 * index }));
   const page = (await render(results)).get("docs/performance.md");
   assert.deepEqual(cells(page, "Fastify"), ["1.00–3.00x", "2 / 20", "1.00–3.00x"]);
 });

@@ -17,12 +17,13 @@ async function storedResults() {
 }
 
 /** Measures the cases a and b. Gives the runs that it took, such as "a1" for the first pass over a. */
-async function publish(file, { build = "one", failAt, interruptAfter } = {}) {
+async function publish(file, { build = "one", add, failAt, interruptAfter } = {}) {
   const taken = [];
   await takePasses(loadResults(file), {
     cases: [{ id: "a" }, { id: "b" }],
     nodes: [{ version: "20.1.0", major: 20 }],
     build,
+    add,
     async measure({ id }, _node, pass) {
       if (id + pass === failAt) throw new Error("a wrong reply");
       taken.push(id + pass);
@@ -65,4 +66,12 @@ test("a run that fails holds up no other case, and is all that the next attempt 
   await assert.rejects(publish(file, { failAt: "a2" }), /some runs failed/);
   assert.deepEqual([loadResults(file).cases.a, passesIn(file, "b")], [OLD, [1, 2, 3]]);
   assert.deepEqual(await publish(file), ["a3"]);
+});
+
+test("runs that are added join those of the same Node, once, even if they were interrupted", async () => {
+  const file = await storedResults();
+  await publish(file, { add: true });
+  await assert.rejects(publish(file, { add: true, interruptAfter: "a3" }), /interrupted/);
+  await publish(file, { add: true });
+  for (const id of ["a", "b"]) assert.deepEqual(passesIn(file, id), [1, 2, 3, 1, 2, 3]);
 });
