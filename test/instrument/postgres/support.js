@@ -76,9 +76,11 @@ export async function stopped(call, moment) {
 }
 
 /** Makes the deadline pass while the caller waits for something that cannot be cancelled. */
-export function letExpire(control) {
+export async function letExpire(control) {
   control.reschedule(0);
-  return new Promise((resolve) => setTimeout(resolve, 5));
+  // After a stall, Node's timer can fire before the deadline's.
+  do await new Promise((resolve) => setTimeout(resolve, 5));
+  while (!control.expired());
 }
 
 export const never = () => new Promise(() => {});
