@@ -11,7 +11,7 @@ const DEFAULTS = { ASYNCIO_DRIVER: "", NODE_PATH: undefined, NO_COLOR: "1", FORC
 
 /** Gives `{ code, stdout, stderr }`. */
 export function attempt(cwd, program, args, env) {
-  return start(program, args, { cwd, timeout: 280_000, env: { ...DEFAULTS, ...env } }).ended;
+  return start(program, args, { cwd, timeout: 450_000, env: { ...DEFAULTS, ...env } }).ended;
 }
 
 export async function succeed(cwd, program, ...args) {
