@@ -1,7 +1,7 @@
 /** The stored results, from which every published figure is drawn. */
 import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import type { Case, Figure } from "../case.ts";
-import { lowest, median, nameOf, type Readings } from "../figures.ts";
+import { lowest, nameOf, type Readings } from "../figures.ts";
 import { formatted } from "./formatted.ts";
 
 export const RESULTS_FILE = "bench/results.json";
@@ -30,7 +30,6 @@ export interface Results {
 
 export interface Range {
   low: number;
-  median: number;
   high: number;
 }
 
@@ -59,5 +58,5 @@ export function valuesOf(results: Results, { id }: Case, figure: Figure, major: 
 
 export function rangeOf(results: Results, subject: Case, figure: Figure, major: number, client?: string): Range {
   const values = valuesOf(results, subject, figure, major, client);
-  return { low: Math.min(...values), median: median(values), high: Math.max(...values) };
+  return { low: Math.min(...values), high: Math.max(...values) };
 }
