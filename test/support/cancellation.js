@@ -47,3 +47,12 @@ export async function stopsExactly(call, cleanUp = () => sleep(0.001)) {
 
 /** Cleanup that begins with a foreign promise leaves no evidence, so only an exact form gets through it. */
 export const afterForeignCleanUp = () => nodeSleep(2);
+
+/** Lets a timeout's deadline fall while the caller waits for something that cannot be cancelled. */
+export async function expireNow(control) {
+  // The global timer, since instrumenting makes `nodeSleep` cancellable.
+  const pause = () => new Promise((resolve) => setTimeout(resolve, 1));
+  control.reschedule(0);
+  while (!control.expired()) await pause();
+  await pause();
+}

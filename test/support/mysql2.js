@@ -4,6 +4,7 @@ import { createRequire } from "node:module";
 import { after, before } from "node:test";
 import { CancelledError, detached, sleep, timeout, TimeoutError, uncancellable } from "asyncio-ts";
 import { instrument } from "asyncio-ts/instrument";
+import { expireNow } from "./cancellation.js";
 import { loopTest, thrownBy } from "./harness.js";
 import { needsMariadb, startMariadb } from "./mariadb.js";
 
@@ -67,8 +68,7 @@ export async function stopped(call, when) {
 /** Runs `body` with a cancellation pending that nothing has delivered. It must time out. */
 export async function expired(body) {
   const work = async (control) => {
-    control.reschedule(0);
-    while (!control.expired()) await new Promise((resolve) => setTimeout(resolve, 1));
+    await expireNow(control);
     await body();
   };
   const error = await thrownBy(timeout(null, work));

@@ -5,6 +5,7 @@ import http from "node:http";
 import https from "node:https";
 import { CancelledError, detached, sleep, timeout, TimeoutError, uncancellable } from "asyncio-ts";
 import { instrument } from "asyncio-ts/instrument";
+import { expireNow } from "../../support/cancellation.js";
 import { loopTest, thrownBy, until } from "../../support/harness.js";
 import { identity } from "../../support/programs.js";
 
@@ -66,13 +67,6 @@ export async function expiring(condition, body) {
 
 /** A promise that neither the library nor instrumenting can interrupt. */
 export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
-
-/** Lets the deadline fall while nothing is in flight. */
-export async function expireNow(control) {
-  control.reschedule(0);
-  while (!control.expired()) await pause(1);
-  await pause(1);
-}
 
 /** Runs `body` while a cancellation is pending. */
 export async function whilePending(body, before = () => {}) {

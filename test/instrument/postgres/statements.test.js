@@ -7,7 +7,7 @@ import { describe } from "node:test";
 import { createTask, currentTask, detached, sleep, timeout, uncancellable } from "asyncio-ts";
 import { sql as raw } from "drizzle-orm";
 import { drizzle } from "drizzle-orm/postgres-js";
-import { deferred } from "../../support/cancellation.js";
+import { deferred, expireNow } from "../../support/cancellation.js";
 import { thrownBy, until } from "../../support/harness.js";
 import { scratchFolder } from "../../support/programs.js";
 import {
@@ -19,7 +19,6 @@ import {
   expire,
   isVersion4,
   items,
-  letExpire,
   locks,
   neighbour,
   never,
@@ -174,7 +173,7 @@ describe("whose scope", () => {
     const sql = connect();
     const heard = [];
     await expire(async (control) => {
-      await letExpire(control);
+      await expireNow(control);
       await sql.listen("news", (text) => heard.push(text));
     }, never);
     await sql.notify("news", "hello");
@@ -218,7 +217,7 @@ describe("after the deadline", () => {
       );
     const outcomes = [];
     await expire(async (control) => {
-      await letExpire(control);
+      await expireNow(control);
       for (const id of [1, 1, 2]) outcomes.push(await insert(id));
     }, never);
     assert.deepEqual([outcomes, await items()], [["AbortError", "AbortError", "done"], [2]]);
@@ -228,7 +227,7 @@ describe("after the deadline", () => {
     const sql = connect();
     for (const call of [() => sql`SELECT 1`, () => sql.begin((tx) => tx`SELECT 1`)]) {
       await expire(async (control) => {
-        await letExpire(control);
+        await expireNow(control);
         let turned = false;
         setImmediate(() => (turned = true));
         await thrownBy(call());
@@ -277,9 +276,9 @@ describe("transactions", () => {
     stopped: (tx) => slowInsert(tx),
     swallowed: (tx) => slowInsert(tx).catch(() => {}),
     "several at once": (tx) => Promise.allSettled([slowInsert(tx), insert(tx, 2), insert(tx, 3)]),
-    refused: (tx, control) => letExpire(control).then(() => insert(tx, 2).catch(() => {})),
-    "refused file": (tx, control) => letExpire(control).then(() => tx.file(file).catch(() => {})),
-    "refused at its COMMIT": (_tx, control) => letExpire(control),
+    refused: (tx, control) => expireNow(control).then(() => insert(tx, 2).catch(() => {})),
+    "refused file": (tx, control) => expireNow(control).then(() => tx.file(file).catch(() => {})),
+    "refused at its COMMIT": (_tx, control) => expireNow(control),
     async "rolled back to a savepoint"(tx) {
       await tx`SAVEPOINT a`;
       await slowInsert(tx).catch(() => tx`ROLLBACK TO a`);
@@ -312,7 +311,7 @@ describe("transactions", () => {
   for (const way of ["max: 1", "reserve"]) {
     sqlTest(`${way}: the COMMIT of a caller that was not cancelled fails loudly`, async (connect) => {
       const sql = connect();
-      const refused = (tx) => stopped((control) => letExpire(control).then(() => insert(tx, 2)), never);
+      const refused = (tx) => stopped((control) => expireNow(control).then(() => insert(tx, 2)), never);
       for (const cancelOne of stopsRunning(way) ? [(tx) => stopped(() => slowInsert(tx)), refused] : [refused]) {
         const work = async (tx) => {
           await insert(tx, 1);
@@ -364,7 +363,7 @@ describe("transactions", () => {
         await insert(own, 2);
         await insert(own, 3).finally(own.release);
       });
-      await letExpire(control);
+      await expireNow(control);
       await insert(reserved, 1).finally(reserved.release);
     }, never);
     await next;
@@ -401,7 +400,7 @@ describe("transactions", () => {
   sqlTest("a transaction that was to be prepared is rolled back", async (connect) => {
     const sql = connect();
     await stopped(
-      (control) => sql.begin(async (tx) => (await insert(tx, 1), tx.prepare("one"), letExpire(control))),
+      (control) => sql.begin(async (tx) => (await insert(tx, 1), tx.prepare("one"), expireNow(control))),
       never,
     );
     assert.deepEqual([await ask("SELECT gid FROM pg_prepared_xacts"), await items()], [[], []]);
@@ -427,7 +426,7 @@ describe("session locks", () => {
     const sql = connect();
     await expire(async (control) => {
       await sql`SELECT pg_advisory_lock(${1})`;
-      await letExpire(control);
+      await expireNow(control);
       await sql`SELECT ${sql`pg_advisory_unlock(${1})`}`;
     }, never);
     assert.deepEqual(await locks(), []);
@@ -477,9 +476,9 @@ describe("cursors and COPY end, and give their connection back", () => {
   const discard = () => new Writable({ write: (_chunk, _encoding, done) => done() });
   const shapes = {
     async "an iterator between fetches"(sql, control) {
-      for await (const [{ n }] of numbers(sql).cursor()) if (n === 3) await letExpire(control);
+      for await (const [{ n }] of numbers(sql).cursor()) if (n === 3) await expireNow(control);
     },
-    "a callback between fetches": (sql, control) => numbers(sql).cursor(([{ n }]) => n === 3 && letExpire(control)),
+    "a callback between fetches": (sql, control) => numbers(sql).cursor(([{ n }]) => n === 3 && expireNow(control)),
     async "an iterator in a fetch"(sql) {
       for await (const rows of sql`SELECT pg_sleep(n / 3 * 60) FROM generate_series(1, 5) n`.cursor())
         assert.equal(rows.length, 1);
@@ -550,7 +549,7 @@ describe("cursors and COPY end, and give their connection back", () => {
     const seen = [];
     await expire(async (control) => {
       for await (const [{ id }] of sql`INSERT INTO items VALUES (1), (2), (3) RETURNING id`.cursor()) {
-        if (seen.push(id) === 1) await letExpire(control);
+        if (seen.push(id) === 1) await expireNow(control);
       }
     }, never);
     assert.deepEqual(

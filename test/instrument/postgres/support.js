@@ -75,14 +75,6 @@ export async function stopped(call, moment) {
   return error;
 }
 
-/** Makes the deadline pass while the caller waits for something that cannot be cancelled. */
-export async function letExpire(control) {
-  control.reschedule(0);
-  // After a stall, Node's timer can fire before the deadline's.
-  do await new Promise((resolve) => setTimeout(resolve, 5));
-  while (!control.expired());
-}
-
 export const never = () => new Promise(() => {});
 export const backendOf = async (sql) => (await sql`SELECT pg_backend_pid() AS pid`)[0].pid;
 /** Starts a query, or whatever `call` does, for a caller that nothing can cancel. */
